@@ -1,0 +1,103 @@
+"""Array conversions and products shared by the whole package."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.typing import ArrayLike, DTypeLike
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""Anything that converts to an array: a number, a nested list or an array."""
+
+Parts: TypeAlias = tuple[Array, ...]
+"""A state as the integrators hold it: ``(y,)`` or ``(q, p)``."""
+
+
+def as_inexact(value: Numbers, name: str) -> Array:
+    """Convert to a real or complex array. Integers take the default precision."""
+    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+        value = value.astype(value.dtype.newbyteorder("="))
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        hint = " Pass its `.ys`." if hasattr(value, "ys") else ""
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of numbers, "
+            f"but is a {type(value).__name__}.{hint}"
+        ) from error
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_real(value: Numbers, name: str) -> Array:
+    """Convert to a real floating-point array."""
+    array = as_inexact(value, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"{name} is complex, but must be real. "
+            "A field ψ = q + ip is the state concatenate([ψ.real, ψ.imag])."
+        )
+    return array
+
+
+def as_states(value: Numbers, name: str) -> Array:
+    """Convert to real states, reading a complex ψ = q + ip as ``[q, p]``."""
+    array = as_inexact(value, name)
+    if array.ndim == 0:
+        raise ValueError(f"{name} is a scalar, but the state must be its last axis.")
+    if jnp.iscomplexobj(array):
+        return jnp.concatenate([array.real, array.imag], axis=-1)
+    return array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast_floats(tree: Any, dtype: DTypeLike) -> Any:
+    """Give every real floating-point array of a pytree one precision."""
+
+    def cast(leaf: Any) -> Any:
+        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype) if real else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """``a @ b`` at full precision: a GPU's default would spoil symplecticity."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def halves(y: Array) -> tuple[Array, Array]:
+    """Split the last axis into ``(q, p)``."""
+    n = y.shape[-1] // 2
+    return y[..., :n], y[..., n:]
+
+
+def apply_j(y: Array) -> Array:
+    """The canonical matrix J = [[0, I], [−I, 0]], applied to the last axis."""
+    q, p = halves(y)
+    return jnp.concatenate([p, -q], axis=-1)
+
+
+def map_states(function: Callable[[Array], Array], states: Array) -> Array:
+    """Apply a function of one state to states with any leading axes."""
+    if states.ndim == 1:
+        return function(states)
+    values = jax.vmap(function)(states.reshape(-1, states.shape[-1]))
+    return values.reshape(states.shape[:-1] + values.shape[1:])
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no floating-point leaf holds a NaN or an infinity."""
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            finite &= jnp.isfinite(leaf).all()
+    return finite

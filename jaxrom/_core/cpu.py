@@ -1,0 +1,107 @@
+"""Compile a whole loop as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop on its own, which dominates
+the cost of small systems. An experimental attribute turns that off for one call.
+It fails to compile around anything that XLA hands to a library (FFTs, LAPACK,
+callbacks, matrix-matrix products, long reductions), so it is applied only to
+programs made wholly of operations known to be safe.
+
+Set the environment variable ``JAXROM_ONE_KERNEL=0`` to switch it off.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+
+# Later versions of XLA merge small loops by themselves, to the same effect.
+_NEEDED = jax.__version_info__ < (0, 11)
+
+# From this many elements on, XLA gives a reduction to a library.
+_LIBRARY_REDUCTION = 4096
+
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
+_SAFE = {
+    *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_linear_solve"),
+    *("scan", "while", "cond", "stop_gradient", "copy", "iota", "select_n"),
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min"),
+    *("integer_pow", "pow", "square", "sqrt", "rsqrt", "floor", "rem", "is_finite"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"),
+    *("reduce_and", "reduce_or", "convert_element_type", "broadcast_in_dim"),
+    *("reshape", "squeeze", "transpose", "rev", "slice", "split", "pad"),
+    *("concatenate", "stack", "unstack", "dynamic_slice", "dynamic_update_slice"),
+}
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function of arrays so that it is one CPU kernel, where that is safe."""
+
+    def wrapped(*args: Any) -> Any:
+        traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+        run = jaxpr_as_fun(traced)
+        wanted = _NEEDED and os.environ.get("JAXROM_ONE_KERNEL") != "0"
+        if wanted and is_fusible(traced.jaxpr):
+            results = _tagged_call(run, args)
+        else:
+            results = run(*args)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    return wrapped
+
+
+def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:
+    filled = [i for i, arg in enumerate(args) if arg.size]
+
+    def call(*given: Array) -> tuple[list[Array], list[Array]]:
+        known = dict(zip(filled, given, strict=True))
+        whole = [
+            known[i] if a.size else jnp.zeros(a.shape, a.dtype)
+            for i, a in enumerate(args)
+        ]
+        # XLA aborts on such a call if nothing in it reads one of its arguments.
+        return run(*whole), [arg.reshape(-1)[:1] for arg in given]
+
+    results, _ = set_xla_metadata(
+        jax.jit(call)(*(args[i] for i in filled)),
+        xla_cpu_small_call="true",
+        inlineable="false",
+    )
+    return results
+
+
+def is_fusible(jaxpr: Any) -> bool:
+    """Whether XLA emits code for every operation of a program itself."""
+    return all(
+        _is_safe(equation) and all(map(is_fusible, _subprograms(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _subprograms(equation: Any) -> list[Any]:
+    if equation.primitive.name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve.jaxpr]
+    return list(jaxprs_in_params(equation.params))
+
+
+def _is_safe(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _REDUCTIONS:
+        size = equation.invars[0].aval.size
+        return size < _LIBRARY_REDUCTION or size == equation.outvars[0].aval.size
+    if name == "dot_general":
+        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+        left, right = (atom.aval for atom in equation.invars)
+        length = math.prod(left.shape[axis] for axis in contracted)
+        is_vector = min(left.size, right.size) == length
+        plain = max(left.ndim, right.ndim) <= 2 and len(contracted) <= 1
+        small = max(left.size, right.size) < _LIBRARY_REDUCTION
+        both_vectors = left.size == right.size
+        return plain and not batched and is_vector and (small or not both_vectors)
+    return name in _SAFE

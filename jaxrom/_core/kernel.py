@@ -1,0 +1,251 @@
+"""A JAX primitive that runs a block of work by the first strategy that succeeds.
+
+Being a primitive, it sees every ``vmap`` and every derivative taken around it, by
+the driver or by a user, before it is lowered. That buys three things which plain
+``lax`` control flow cannot give:
+
+- a fallback strategy costs nothing unless a member of the batch needs it;
+- each back end batches in its own best way (see ``lanes``);
+- derivatives are kernels of the same kind, which recompute the block from its
+  inputs. So they are as fast as the block itself, and store none of its steps.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from jaxrom._core.arrays import all_finite
+from jaxrom._core.lanes import Level, run_lanes
+
+
+@dataclass(frozen=True, eq=False)
+class _Program:
+    """Strategies with one signature, each written for one member of a batch."""
+
+    jaxprs: tuple[Any, ...]
+    width: int
+    # Set on a tangent program: what it differentiates, and in which inputs.
+    origin: "tuple[_Program, tuple[int, ...]] | None" = None
+
+    @property
+    def inputs(self) -> list[Any]:
+        return self.jaxprs[0].in_avals
+
+    @property
+    def outputs(self) -> list[Any]:
+        return self.jaxprs[0].out_avals
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [jaxpr_as_fun(jaxpr) for jaxpr in self.jaxprs]
+
+    @property
+    def float_outputs(self) -> list[int]:
+        dtypes = [aval.dtype for aval in self.outputs]
+        return [
+            i for i, dtype in enumerate(dtypes) if jnp.issubdtype(dtype, np.inexact)
+        ]
+
+
+_kernel = Primitive("jaxrom_kernel")
+_kernel.multiple_results = True
+
+
+def first_success(
+    strategies: Sequence[Callable[[], Any]],
+    first: Array | int,
+    retry: Array,
+    width: int,
+) -> Any:
+    """The result of the first strategy, from number ``first`` on, that is finite.
+
+    Args:
+        strategies: closures that compute the same pytree in different ways.
+        first: the index of the first strategy worth trying.
+        retry: whether to go on to the later ones after a failure.
+        width: how many members of a batch a CPU should advance together.
+    """
+    traces = [jax.make_jaxpr(run, return_shape=True)() for run in strategies]
+    operands = {id(c): c for traced, _ in traces for c in traced.consts}
+    position = {identity: i for i, identity in enumerate(operands)}
+
+    def opened(traced: Any) -> Callable[..., Any]:
+        chosen = [position[id(const)] for const in traced.consts]
+        return lambda *args: jax.core.eval_jaxpr(
+            traced.jaxpr, [args[i] for i in chosen]
+        )
+
+    arrays = [jnp.asarray(operand) for operand in operands.values()]
+    jaxprs = tuple(jax.make_jaxpr(opened(traced))(*arrays) for traced, _ in traces)
+    control = jnp.array([first, retry], jnp.int32)
+    results = _kernel.bind(control, *arrays, program=_Program(jaxprs, width), levels=())
+    return jax.tree.unflatten(jax.tree.structure(traces[0][1]), results)
+
+
+def _run(
+    *operands: Array, program: _Program, levels: tuple[Level, ...], cpu: bool = False
+) -> list[Array]:
+    width = program.width if cpu else None
+    return run_lanes(program.functions, program.outputs, operands, levels, width)
+
+
+def _abstract(*_: Any, program: _Program, levels: tuple[Level, ...]) -> Any:
+    batch = tuple(level.size for level in levels)
+    effects = frozenset().union(*(jaxpr.effects for jaxpr in program.jaxprs))
+    return [ShapedArray(batch + a.shape, a.dtype) for a in program.outputs], effects
+
+
+def _batch(
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    program: _Program,
+    levels: tuple[Level, ...],
+) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    level = Level(size, tuple(axis is not None for axis in axes))
+    results = _kernel.bind(*moved, program=program, levels=(level, *levels))
+    return results, [0] * len(results)
+
+
+def _restricted(
+    function: Callable[..., Any],
+    program: _Program,
+    varied: tuple[int, ...],
+    point: Sequence[Array],
+) -> Callable[..., list[Array]]:
+    """A strategy's floating-point outputs, as a function of the varied inputs."""
+
+    def restricted(*values: Array) -> list[Array]:
+        changed = dict(zip(varied, values, strict=True))
+        results = function(*(changed.get(i, x) for i, x in enumerate(point)))
+        return [results[i] for i in program.float_outputs]
+
+    return restricted
+
+
+# Loops visit their bodies several times when differentiated, hence the caches.
+@functools.lru_cache(maxsize=32)
+def _tangent_program(program: _Program, varied: tuple[int, ...]) -> _Program:
+    n = len(program.inputs)
+
+    def tangent(function: Callable[..., Any], *args: Array) -> list[Array]:
+        restricted = _restricted(function, program, varied, args[:n])
+        return jax.jvp(restricted, [args[i] for i in varied], list(args[n:]))[1]
+
+    avals = [*program.inputs, *(program.inputs[i] for i in varied)]
+    return _Program(_trace(tangent, program, avals), program.width, (program, varied))
+
+
+@functools.lru_cache(maxsize=32)
+def _adjoint_program(program: _Program, varied: tuple[int, ...]) -> _Program:
+    n = len(program.inputs)
+
+    def adjoint(function: Callable[..., Any], *args: Array) -> list[Array]:
+        restricted = _restricted(function, program, varied, args[:n])
+        results = jax.vjp(restricted, *(args[i] for i in varied))[1](list(args[n:]))
+        # A failed member that the loss ignores must not spread 0 · NaN to the
+        # inputs that it shares with the others.
+        ignored = jnp.stack([(cotangent == 0).all() for cotangent in args[n:]]).all()
+        spoilt = ignored & ~all_finite(results)
+        return [jnp.where(spoilt, 0, result) for result in results]
+
+    avals = [*program.inputs, *(program.outputs[i] for i in program.float_outputs)]
+    return _Program(_trace(adjoint, program, avals), program.width)
+
+
+def _trace(rule: Callable[..., Any], program: _Program, avals: list[Any]) -> Any:
+    shapes = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals
+    ]
+    return tuple(
+        jax.make_jaxpr(functools.partial(rule, function))(*shapes)
+        for function in program.functions
+    )
+
+
+def _jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    program: _Program,
+    levels: tuple[Level, ...],
+) -> Any:
+    results = _kernel.bind(*primals, program=program, levels=levels)
+    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    changes = _kernel.bind(
+        *primals,
+        *(tangents[i] for i in moving),
+        program=_tangent_program(program, tuple(i - 1 for i in moving)),
+        levels=tuple(
+            Level(size, (*mapped, *(mapped[i] for i in moving)))
+            for size, mapped in levels
+        ),
+    )
+    known = dict(zip(program.float_outputs, changes, strict=True))
+    return results, [
+        known[i] if i in known else ad.Zero(jax.typeof(result).to_tangent_aval())
+        for i, result in enumerate(results)
+    ]
+
+
+def _transpose(
+    cotangents: Sequence[Any],
+    *operands: Any,
+    program: _Program,
+    levels: tuple[Level, ...],
+) -> list[Any]:
+    unknown = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    if program.origin is None:  # linear as it stands, so any point will do
+        source, varied = program, tuple(i - 1 for i in unknown)
+        linear = unknown
+        point = [
+            ad.zeros_like_aval(x.aval) if i in unknown else x
+            for i, x in enumerate(operands)
+        ]
+    else:
+        source, varied = program.origin
+        point = list(operands[: 1 + len(source.inputs)])
+        linear = list(range(len(point), len(operands)))
+    seeds = [ad.instantiate_zeros(cotangents[i]) for i in program.float_outputs]
+    results = _kernel.bind(
+        *point,
+        *seeds,
+        program=_adjoint_program(source, varied),
+        levels=tuple(
+            Level(size, (*mapped[: len(point)], *[True] * len(seeds)))
+            for size, mapped in levels
+        ),
+    )
+    totals = {
+        i: result.sum(
+            [axis for axis, level in enumerate(levels) if not level.mapped[i]]
+        )
+        for i, result in zip(linear, results, strict=True)
+        if i in unknown
+    }
+    return [totals.get(i) for i in range(len(operands))]
+
+
+_kernel.def_impl(_run)
+_kernel.def_effectful_abstract_eval(_abstract)
+batching.primitive_batchers[_kernel] = _batch
+ad.primitive_jvps[_kernel] = _jvp
+ad.primitive_transposes[_kernel] = _transpose
+mlir.register_lowering(_kernel, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(
+    _kernel,
+    mlir.lower_fun(functools.partial(_run, cpu=True), multiple_results=True),
+    platform="cpu",
+)

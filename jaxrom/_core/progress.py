@@ -1,0 +1,44 @@
+"""Progress bars for terminals and notebooks."""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_open_bars: dict[int, Any] = {}
+_identities = itertools.count()
+
+
+def progress_bar(total: int | None, label: str, unit: str, show: bool = True) -> Any:
+    """A tqdm bar: a widget in a notebook that has widgets, and text elsewhere."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # tqdm's advice to install ipywidgets
+        from tqdm.auto import tqdm
+    return tqdm(total=total, desc=label, unit=unit, disable=not show)
+
+
+def open_compiled_bar(total: int, label: str, unit: str) -> np.ndarray:
+    """Return a handle by which compiled code advances a bar.
+
+    The handle is an array, so that a new bar does not cause a new compilation.
+    """
+    handle = next(_identities)
+    _open_bars[handle] = progress_bar(total, label, unit)
+    return np.asarray(handle, np.int32)
+
+
+def report_progress(handle: Array | None, done: Array) -> None:
+    """From compiled code, move a bar forward to ``done`` and close it at its end."""
+    if handle is not None:
+        jax.debug.callback(_advance, handle, done)
+
+
+def _advance(handle: Any, done: Any) -> None:
+    bar = _open_bars.get(int(handle))
+    if bar is not None and int(done) > bar.n:
+        bar.update(min(int(done), bar.total) - bar.n)
+        if bar.n == bar.total:
+            _open_bars.pop(int(handle), bar).close()

@@ -1,0 +1,1 @@
+"""Errors, invariants and bounds."""

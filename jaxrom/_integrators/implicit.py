@@ -1,0 +1,60 @@
+"""The options that implicit methods share."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrom._core.arrays import as_real, is_traced
+from jaxrom._core.checks import count
+from jaxrom._integrators.fixed_point import Stopping
+from jaxrom._integrators.method import Method
+
+# Stands for the default, so that giving a tolerance does not recompile either.
+_BY_PRECISION = -1.0
+
+
+class ImplicitMethod(Method):
+    """A method whose steps solve an equation by iteration."""
+
+    rtol: Array | np.ndarray
+    atol: Array | np.ndarray
+    max_iterations: Array | np.ndarray
+
+    def __init__(
+        self,
+        rtol: ArrayLike | None = None,
+        atol: ArrayLike = 0.0,
+        max_iterations: int = 50,
+    ) -> None:
+        self.rtol = (
+            np.array(_BY_PRECISION) if rtol is None else _tolerance(rtol, "rtol")
+        )
+        self.atol = _tolerance(atol, "atol")
+        self.max_iterations = np.array(
+            count(max_iterations, "max_iterations"), np.int32
+        )
+
+    def __repr__(self) -> str:
+        rtol = None if not is_traced(self.rtol) and self.rtol < 0 else self.rtol
+        return (
+            f"{type(self).__name__}(rtol={rtol}, atol={self.atol}, "
+            f"max_iterations={self.max_iterations})"
+        )
+
+    def _stopping(self, dtype: DTypeLike) -> Stopping:
+        default = 1e-12 if jnp.dtype(dtype) == jnp.float64 else 1e-6
+        return Stopping(
+            jnp.where(self.rtol < 0, default, self.rtol).astype(dtype),
+            jnp.asarray(self.atol, dtype),
+            jnp.asarray(self.max_iterations),
+        )
+
+
+def _tolerance(value: ArrayLike, name: str) -> Array | np.ndarray:
+    if is_traced(value):
+        return as_real(value, name)
+    number = np.asarray(value)
+    if number.shape or number.dtype.kind not in "fiu" or not 0 <= number < np.inf:
+        raise ValueError(f"{name}={value!r} is not a tolerance. Use a number ≥ 0.")
+    return number.astype(float)

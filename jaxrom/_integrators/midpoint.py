@@ -1,0 +1,74 @@
+"""The implicit midpoint rule."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Parts
+from jaxrom._integrators.fixed_point import (
+    Accelerator,
+    fixed_point,
+    newton,
+    norm,
+    picard,
+)
+from jaxrom._integrators.implicit import ImplicitMethod
+from jaxrom._integrators.method import Plan, Step
+from jaxrom._systems.field import Field, Map
+
+# Past this ½Δt‖L‖, solving for the linear part beats plain iteration.
+_STIFF = 0.6
+
+
+class Midpoint(ImplicitMethod):
+    """The stochastic implicit midpoint rule: y′ = y + f((y + y′)/2).
+
+    Here f = a Δt + b ΔW. It is symplectic, and keeps every quadratic invariant.
+    Its strong order is 1 for commuting noises, and ½ otherwise.
+
+    The equation is solved by fixed-point iteration, with a declared linear part
+    solved exactly when it is stiff. Where that fails, Newton–Krylov takes over.
+
+    Args:
+        rtol: an iteration ends once ‖update‖₁ ≤ atol + rtol ‖y‖₁, or at round-off.
+            The default is 1e-12 in float64, and 1e-6 in float32.
+        atol: the absolute part of that bound.
+        max_iterations: the most iterations that each solver may take in one step.
+    """
+
+    def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
+        stop = self._stopping(like.dtype)
+
+        def solved_by(
+            iteration: Callable[[Parts, Array], Map], how: Accelerator
+        ) -> Step:
+            def step(y: Parts, dw: Array) -> Parts:
+                middle = fixed_point(iteration(y, dw), y, norm(y), how, stop)
+                return tuple(2 * a - b for a, b in zip(middle, y, strict=True))
+
+            return step
+
+        plain, linear = functools.partial(_in_turn, field, dt), field.linear_solver(dt)
+        best = plain if linear is None else linear.iteration
+        steps = (solved_by(best, picard), solved_by(best, newton))
+        if linear is None or linear.stiffness is None:
+            return Plan(field, steps, is_implicit=True)
+        first = jnp.where(linear.stiffness > _STIFF, 1, 0)
+        return Plan(field, (solved_by(plain, picard), *steps), first, is_implicit=True)
+
+
+def _in_turn(field: Field, dt: Array, y: Parts, dw: Array) -> Map:
+    """The map x ↦ y + ½ f(x), with p updated from the new q.
+
+    For waves that squares the rate of convergence at no cost, and leaves Newton's
+    method a positive definite system.
+    """
+
+    def sweep(x: Parts) -> Parts:
+        for i in range(len(x)):
+            x = (*x[:i], y[i] + field.increment(x, dt / 2, dw / 2)[i], *x[i + 1 :])
+        return x
+
+    return sweep

@@ -1,0 +1,1 @@
+"""Wiener paths and the time grid."""

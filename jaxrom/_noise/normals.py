@@ -1,0 +1,52 @@
+"""Standard normal numbers addressed by (key, stream, path, step, channel).
+
+The generator is Threefry-2x32 with 20 rounds (Salmon et al., 2011), as in
+``jax.random``. It is spelled out here for two reasons. Any step can be read
+without generating its neighbours, and the numbers are fixed by this file, so a
+saved noise is the same noise under every JAX version and setting.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+# Keeps our counters apart from those of jax.random.split and fold_in.
+_FIRST_STREAM = 0x6A780000
+
+
+def threefry(
+    key: tuple[Array, Array], a: ArrayLike, b: ArrayLike
+) -> tuple[Array, Array]:
+    """Encrypt the counters ``(a, b)`` under a key of two 32-bit words."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    x = jnp.asarray(a).astype(jnp.uint32) + key[0]
+    y = jnp.asarray(b).astype(jnp.uint32) + key[1]
+    for injection in range(1, 6):
+        for bits in _ROTATIONS[(injection - 1) % 2]:
+            x = x + y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x = x + schedule[injection % 3]
+        y = y + schedule[(injection + 1) % 3] + np.uint32(injection)
+    return x, y
+
+
+def normals(
+    key: Array, stream: int, path: Array, steps: Array, channels: int, dtype: DTypeLike
+) -> Array:
+    """The numbers of one path at the given steps, of shape ``(steps, channels)``."""
+    path_key = threefry((key[0], key[1]), np.uint32(_FIRST_STREAM + stream), path)
+    # Without the barrier, XLA would derive the path's key again for every step.
+    path_key = lax.optimization_barrier(path_key)
+    high, low = threefry(path_key, steps[:, None], jnp.arange(channels))
+    # Both precisions read the same leading bits, and so see the same path.
+    if jnp.dtype(dtype) == jnp.float64:
+        cell, bits = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype), 52
+    else:
+        cell, bits = (high >> 9).astype(jnp.float32), 23
+    uniform = (cell + 0.5) * 2.0 ** (1 - bits) - 1
+    return (math.sqrt(2) * lax.erf_inv(uniform)).astype(dtype)

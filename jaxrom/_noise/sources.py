@@ -1,0 +1,86 @@
+"""Where increments come from. Each source can produce any steps of any path."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._noise.normals import normals
+
+
+class Source(eqx.Module):
+    """Random access to the increments of a family of paths."""
+
+    @abc.abstractmethod
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        """The increments of one path at consecutive steps: ``(steps, channels)``."""
+
+    @property
+    def refinements(self) -> int:
+        """How many Brownian bridges lie beneath. Each takes its own stream."""
+        return 0
+
+
+class Generated(Source):
+    """Increments drawn from a key."""
+
+    key: Array
+    channels: int = eqx.field(static=True)
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        return jnp.sqrt(dt) * normals(self.key, 0, path, steps, self.channels, dt.dtype)
+
+
+class Stored(Source):
+    """Increments given as an array of shape ``(paths, steps, channels)``."""
+
+    values: Array
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        return self.values.at[path, steps].get(mode="clip")
+
+
+class Coarsened(Source):
+    """Sums of ``factor`` consecutive increments."""
+
+    fine: Source
+    factor: int = eqx.field(static=True)
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        within = (steps[:, None] * self.factor + jnp.arange(self.factor)).ravel()
+        values = self.fine.read(path, within, dt / self.factor)
+        return values.reshape(len(steps), self.factor, values.shape[-1]).sum(axis=1)
+
+    @property
+    def refinements(self) -> int:
+        return self.fine.refinements
+
+
+class Refined(Source):
+    """Each increment cut into ``factor`` by a Brownian bridge.
+
+    With independent normals zᵢ, the pieces ΔW/f + √δt (zᵢ − z̄) add up to ΔW, and
+    are independent with variance δt.
+    """
+
+    coarse: Source
+    key: Array
+    factor: int = eqx.field(static=True)
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        # Steps are consecutive, so this many coarse ones cover them.
+        first = steps[0] // self.factor
+        covering = first + jnp.arange((len(steps) - 2) // self.factor + 2)
+        whole = self.coarse.read(path, covering, dt * self.factor)
+        total, channels = len(covering) * self.factor, whole.shape[-1]
+        within = first * self.factor + jnp.arange(total)
+        z = normals(self.key, self.refinements, path, within, channels, dt.dtype)
+        z = z.reshape(len(covering), self.factor, channels)
+        bridge = jnp.sqrt(dt) * (z - z.mean(axis=1, keepdims=True))
+        pieces = (whole[:, None] / self.factor + bridge).reshape(total, channels)
+        return pieces[steps - first * self.factor]
+
+    @property
+    def refinements(self) -> int:
+        return self.coarse.refinements + 1

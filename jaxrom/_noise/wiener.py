@@ -1,0 +1,186 @@
+"""Wiener paths on a uniform time grid."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrom._core.arrays import Numbers, as_real, is_traced
+from jaxrom._core.checks import count
+from jaxrom._core.memory import require_memory
+from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
+
+# Steps and paths are counted in 32-bit integers, with room for padding.
+_MAX_COUNT = 2**30
+
+
+class Wiener(eqx.Module):
+    """Paths of an m-dimensional Wiener process, and the time grid they live on.
+
+    Nothing is stored: a solve generates the increments block by block. A path
+    depends only on the key and its index, so more paths, steps or channels extend
+    a noise without changing what it had. ``paths=None`` is path 0.
+
+    Args:
+        key: a JAX random key, or an integer seed.
+        dt: the time step, positive.
+        steps: the number of steps, at most 2³⁰.
+        channels: the number m of independent components; 0 for a time grid alone.
+        paths: the number of paths, or None for one path and no paths axis.
+    """
+
+    source: Source
+    dt: Array
+    steps: int = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+    paths: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        key: ArrayLike | Source,
+        dt: ArrayLike,
+        steps: int,
+        channels: int = 1,
+        paths: int | None = None,
+    ) -> None:
+        self.dt = _time_step(dt)
+        self.steps = count(steps, "steps")
+        self.channels = count(channels, "channels", minimum=0)
+        self.paths = None if paths is None else count(paths, "paths")
+        if max(self.steps, self.paths or 1) > _MAX_COUNT:
+            raise ValueError(
+                f"steps={steps}, paths={paths} is past the limit of {_MAX_COUNT:,} "
+                "for each. Split the work into runs with different keys."
+            )
+        if not isinstance(key, Source):
+            key = Generated(_key_words(key), self.channels)
+        self.source = key
+
+    @classmethod
+    def from_increments(cls, dw: Numbers, dt: ArrayLike) -> "Wiener":
+        """A noise with given increments, which can be differentiated.
+
+        Args:
+            dw: increments of shape ``(steps,)``, ``(steps, m)`` or
+                ``(paths, steps, m)``.
+            dt: the time step.
+        """
+        values = as_real(dw, "dw")
+        if not 1 <= values.ndim <= 3:
+            raise ValueError(
+                f"dw has shape {values.shape}. Pass (steps,), (steps, channels) or "
+                "(paths, steps, channels)."
+            )
+        if not is_traced(values) and not np.isfinite(values).all():
+            raise ValueError("dw holds NaN or infinite values. Remove or replace them.")
+        paths = len(values) if values.ndim == 3 else None
+        values = values[:, None] if values.ndim == 1 else values
+        values = values[None] if paths is None else values
+        dt = _time_step(dt).astype(jnp.result_type(values, dt))
+        return cls(Stored(values), dt, *values.shape[1:], paths=paths)
+
+    def increments(self) -> Array:
+        """All increments: ``(steps, m)``, or ``(paths, steps, m)`` with paths."""
+        size = (self.paths or 1) * self.steps * self.channels * self.dt.dtype.itemsize
+        remedy = "`solve` never stores them; to look at them, use fewer paths or steps."
+        require_memory(size, "The increments", remedy)
+        return _all_increments(self)
+
+    def coarsen(self, factor: int) -> "Wiener":
+        """The same paths on a grid whose step is ``factor`` times longer."""
+        factor = count(factor, "factor")
+        if self.steps % factor:
+            raise ValueError(
+                f"{self.steps} steps cannot be joined in groups of {factor}. "
+                "Use a factor that divides the number of steps."
+            )
+        source = Coarsened(self.source, factor)
+        return self._regridded(source, self.dt * factor, self.steps // factor)
+
+    def refine(self, factor: int, key: ArrayLike | None = None) -> "Wiener":
+        """The same paths on a grid ``factor`` times finer, by Brownian bridges.
+
+        Refining a coarsened noise brings back the detail that it had.
+
+        Args:
+            factor: the number of pieces that each step is cut into.
+            key: draws the new detail. It defaults to the noise's own key, and to
+                a fixed one for a noise made from increments.
+        """
+        factor = count(factor, "factor")
+        source = self.source
+        if isinstance(source, Coarsened) and key is None and not source.factor % factor:
+            source = Coarsened(source.fine, source.factor // factor)
+        else:
+            words = _own_key(source) if key is None else _key_words(key)
+            source = Refined(source, words, factor)
+        return self._regridded(source, self.dt / factor, self.steps * factor)
+
+    def __repr__(self) -> str:
+        dt = "traced" if is_traced(self.dt) or self.dt.ndim else f"{float(self.dt):g}"
+        return (
+            f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, "
+            f"paths={self.paths})"
+        )
+
+    def _regridded(self, source: Source, dt: Array, steps: int) -> "Wiener":
+        return Wiener(source, dt, steps, self.channels, self.paths)
+
+
+def read_steps(noise: Wiener, path: ArrayLike, start: ArrayLike, length: int) -> Array:
+    """``length`` increments of one path from step ``start`` on: ``(length, m)``."""
+    steps = start + jnp.arange(length, dtype=jnp.int32)
+    return noise.source.read(jnp.asarray(path), steps, noise.dt)
+
+
+def require_noise(noise: object) -> None:
+    """Refuse anything but a `Wiener` where a noise is expected."""
+    if not isinstance(noise, Wiener):
+        raise TypeError(
+            f"noise is a {type(noise).__name__}. Pass Wiener(key, dt, steps), or "
+            "Wiener.from_increments(dw, dt)."
+        )
+
+
+@eqx.filter_jit
+def _all_increments(noise: Wiener) -> Array:
+    if noise.paths is None:
+        return read_steps(noise, 0, 0, noise.steps)
+    paths = jnp.arange(noise.paths)
+    return jax.vmap(lambda path: read_steps(noise, path, 0, noise.steps))(paths)
+
+
+def _time_step(dt: ArrayLike) -> Array:
+    step = as_real(dt, "dt")
+    if step.ndim:
+        raise ValueError(
+            f"dt has shape {step.shape}. The grid is uniform: pass one step."
+        )
+    if not is_traced(step) and not 0 < float(step) < np.inf:
+        raise ValueError(f"dt={dt} is not a positive, finite number. Use dt > 0.")
+    return step.astype(step.dtype)  # drops the weak type, which would recompile
+
+
+def _key_words(key: ArrayLike) -> Array:
+    """The two 32-bit words of a typed key, a raw key or a seed."""
+    try:
+        array = jnp.asarray(key)
+        if array.ndim == 0 and jnp.issubdtype(array.dtype, jnp.integer):
+            array = jax.random.key(array)
+        words = jax.random.key_data(array)
+        return words if words.shape == (2,) else jax.random.bits(array, (2,), "uint32")
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "key must be a single random key. Pass jax.random.key(0) or an integer "
+            "seed, and ask for many paths with `paths=`."
+        ) from error
+
+
+def _own_key(source: Source) -> Array:
+    if isinstance(source, Coarsened):
+        return _own_key(source.fine)
+    if isinstance(source, Generated | Refined):
+        return source.key
+    return jnp.zeros(2, jnp.uint32)

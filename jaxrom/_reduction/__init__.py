@@ -1,0 +1,1 @@
+"""From a system and a basis to a smaller system."""

@@ -1,0 +1,53 @@
+"""Sets of parameter values."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, as_real
+
+
+def grid(**axes: Numbers) -> dict[str, Array]:
+    """Every combination of some parameter values, as the cases of a `sweep`.
+
+    Args:
+        **axes: the values of each parameter.
+
+    Returns:
+        A dict of arrays of one length, in which the last name varies fastest.
+    """
+    if not axes:
+        raise ValueError("grid() needs a parameter, as in grid(beta=[0.1, 0.2]).")
+    values = {name: jnp.atleast_1d(as_real(v, name)) for name, v in axes.items()}
+    for name, array in values.items():
+        if not len(array):
+            raise ValueError(f"{name} has no values. Give at least one.")
+    indices = jnp.indices([len(array) for array in values.values()])
+    return {
+        name: array[index.ravel()]
+        for (name, array), index in zip(values.items(), indices, strict=True)
+    }
+
+
+def as_cases(cases: Mapping[str, Numbers]) -> dict[str, Array]:
+    """Check that ``cases`` maps names to arrays of one length."""
+    if not isinstance(cases, Mapping):
+        raise TypeError(
+            f"cases is a {type(cases).__name__}. Pass a dict of parameter names to "
+            "arrays, or use jaxrom.grid(...)."
+        )
+    arrays = {name: as_real(value, f"cases[{name!r}]") for name, value in cases.items()}
+    lengths = {name: array.shape[:1] for name, array in arrays.items()}
+    if len(set(lengths.values())) != 1 or set(lengths.values()) & {(), (0,)}:
+        shapes = {name: array.shape for name, array in arrays.items()}
+        raise ValueError(
+            f"cases must hold one or more arrays of one length, but its shapes are "
+            f"{shapes}. For every combination of values, use jaxrom.grid(...)."
+        )
+    return {name: array.astype(array.dtype) for name, array in arrays.items()}
+
+
+def count_cases(cases: Mapping[str, Array]) -> int:
+    """The number of cases; 1 for a plain solve, which has none."""
+    return len(next(iter(cases.values()))) if cases else 1

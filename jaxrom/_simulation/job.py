@@ -1,0 +1,150 @@
+"""A validated request to simulate, and its batched evaluation."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, is_traced
+from jaxrom._core.checks import Check, count
+from jaxrom._integrators.method import Method, Plan, require_method
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._noise.wiener import Wiener, require_noise
+from jaxrom._simulation.cases import count_cases
+from jaxrom._simulation.rollout import Observe, rollout
+from jaxrom._simulation.schedule import Schedule
+from jaxrom._systems.sde import SDE, require_system
+
+
+class Survey(NamedTuple):
+    """What is known of a job before any step is taken."""
+
+    checks: list[Check]
+    valid: Array  # for each case, whether it passed the checks
+    is_implicit: bool
+
+
+class Job(eqx.Module):
+    """Everything that defines a solve. Only its arrays vary without recompiling."""
+
+    model: SDE
+    y0: Array
+    noise: Wiener
+    cases: dict[str, Array]
+    method: Method
+    observe: Observe | None
+    save_every: int
+    noise_checks: list[Check]
+
+    @property
+    def like(self) -> Array:
+        """A state of the right size and precision."""
+        return jnp.zeros(self.y0.shape[-1], self.y0.dtype)
+
+    def case(self, values: Mapping[str, Array]) -> SDE:
+        """The model with one case's parameters, in the precision of the state."""
+        model = cast_floats(self.model, self.y0.dtype)
+        return model.replace(**cast_floats(values, self.y0.dtype)) if values else model
+
+    def plan(self, model: SDE) -> Plan:
+        field = model._field(self.like)
+        if field.channels not in (0, self.noise.channels):
+            raise ValueError(
+                f"The noise has {self.noise.channels} channel(s), but this "
+                f"{type(model).__name__} is driven by {field.channels}. "
+                f"Use Wiener(..., channels={field.channels})."
+            )
+        return self.method._plan(field, self.like, self.noise.dt.astype(self.y0.dtype))
+
+    def survey(self) -> Survey:
+        """Probe the declarations of every case."""
+        messages, implicit = [], []
+
+        def probe(values: Mapping[str, Array]) -> Array:
+            model = self.case(values)
+            implicit.append(self.plan(model).is_implicit)
+            checks = [*self.noise_checks, *model._checks(self.like)]
+            messages.extend(check.message for check in checks)
+            return jnp.array([check.passed for check in checks], bool)
+
+        flags = jax.vmap(probe, axis_size=count_cases(self.cases))(self.cases)
+        checks = [Check(flags[:, i], message) for i, message in enumerate(messages)]
+        return Survey(checks, flags.all(axis=1), implicit[0])
+
+    def save_shape(self) -> Any:
+        """The shapes of one save."""
+        return jax.eval_shape(lambda y: (self.observe or jnp.asarray)(y), self.like)
+
+    def save_bytes(self) -> int:
+        leaves = jax.tree.leaves(self.save_shape())
+        itemsize = self.y0.dtype.itemsize
+        return sum(math.prod(x.shape) * max(x.dtype.itemsize, itemsize) for x in leaves)
+
+    def schedule(self, cases: int = 1, paths: int = 1) -> Schedule:
+        noise_size, state_size = paths * self.noise.channels, self.y0.shape[-1]
+        return Schedule.of(
+            self.noise.steps, self.save_every, noise_size, cases * paths * state_size
+        )
+
+    def run(
+        self, cases: dict[str, Array], valid: Array, paths: Array, bar: Array | None
+    ) -> tuple[Any, Array]:
+        """Saves and counts of good steps, with leading axes ``(cases, paths)``."""
+        schedule = self.schedule(len(valid), len(paths))
+        starts = self.y0[paths] if self.y0.ndim == 2 else self.y0
+
+        def one_case(values: dict[str, Array], valid: Array) -> Any:
+            plan = self.plan(self.case(values))
+            one_path = functools.partial(
+                rollout, plan, schedule, self.noise, self.observe, bar
+            )
+            axes = (0 if starts.ndim == 2 else None, 0)
+            return jax.vmap(one_path, axes)(jnp.where(valid, starts, jnp.nan), paths)
+
+        return jax.vmap(one_case)(cases, valid)
+
+
+def make_job(
+    model: SDE,
+    y0: Numbers,
+    noise: Wiener,
+    cases: dict[str, Array],
+    method: Method | None,
+    save_every: int,
+    observe: Observe | None,
+) -> Job:
+    """Check the arguments of a solve."""
+    require_system(model)
+    require_noise(noise)
+    method = Midpoint() if method is None else method
+    require_method(method)
+    if observe is not None and not callable(observe):
+        raise TypeError(
+            f"observe={observe!r} is not a function. Pass one of the state."
+        )
+    y0 = as_states(y0, "y0") if model._parts == 2 else as_real(y0, "y0")
+    model, noise, noise_checks = model._ready(cases)._driven_by(noise)
+    if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
+        raise ValueError(
+            f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
+            "state, of shape (state,), or one for each path, of shape (paths, state)."
+        )
+    # One bad start among many paths is that path's failure, not an error here.
+    if y0.ndim == 1 and not is_traced(y0) and not np.isfinite(y0).all():
+        raise ValueError("y0 holds NaN or infinite values. Pass a finite state.")
+    return Job(
+        jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, model),
+        y0.astype(y0.dtype),
+        noise,
+        cases,
+        method,
+        observe,
+        count(save_every, "save_every"),
+        noise_checks,
+    )

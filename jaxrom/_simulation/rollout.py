@@ -1,0 +1,133 @@
+"""The trajectory of one path of one case. Batching belongs to the caller."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrom._core.arrays import Parts, all_finite
+from jaxrom._core.kernel import first_success
+from jaxrom._core.progress import report_progress
+from jaxrom._integrators.method import Plan, Step
+from jaxrom._noise.wiener import Wiener, read_steps
+from jaxrom._simulation.schedule import Schedule
+
+Observe = Callable[[Array], Any]
+
+
+def rollout(
+    plan: Plan,
+    schedule: Schedule,
+    noise: Wiener,
+    observe: Observe | None,
+    bar: Array | None,
+    y0: Array,
+    path: Array,
+) -> tuple[Any, Array]:
+    """The saves of one path, and the number of its steps that succeeded.
+
+    The saves are NaN from a failure on, and a failed path has no derivative.
+    """
+    field = plan.field
+    # Only the last strategy pays for finding the very step that fails.
+    steps = plan.steps if plan.is_implicit else plan.steps * 2
+    careful = [False] * (len(steps) - 1) + [True]
+    width = _cpu_width(y0.size, field.is_dense)
+
+    def look(y: Array) -> Any:
+        if observe is None:
+            return y
+        # A stand-in for spoilt states keeps 0 · NaN out of the gradient.
+        seen = observe(jnp.where(jnp.isfinite(y), y, lax.stop_gradient(y0)))
+        return jax.tree.map(lambda x: _as_float(x, y.dtype), seen)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # regenerates the noise
+    def block(carry: tuple[Parts, Array], round_: Array, index: Array) -> Any:
+        state, good = carry
+        start, end = schedule.start_of(round_, index), schedule.end_of(round_)
+        dws = jnp.zeros((schedule.block_steps, 0), y0.dtype)
+        if field.channels:
+            dws = read_steps(noise, path, start, schedule.block_steps).astype(y0.dtype)
+        limit = jnp.maximum(end - start, 0) if schedule.is_padded else None
+        strategies = [
+            functools.partial(_advance, step, locate, schedule.saves, state, dws, limit)
+            for step, locate in zip(steps, careful, strict=True)
+        ]
+        # A path that failed in an earlier block is past help.
+        alive = good == jnp.minimum(start, end)
+        saved, taken = first_success(strategies, plan.first, alive, width)
+        carry = (tuple(part[-1] for part in saved), good + taken)
+        return carry, jax.vmap(look)(
+            field.join(saved)
+        ) if schedule.blocks == 1 else None
+
+    def one_round(carry: tuple[Parts, Array], round_: Array) -> Any:
+        def one_block(carry: tuple[Parts, Array], index: Array) -> Any:
+            done = schedule.start_of(round_, index) + schedule.block_steps
+            carry, seen = block(carry, round_, index)
+            report_progress(bar, jnp.minimum(done, schedule.end_of(round_)))
+            return carry, seen
+
+        if schedule.blocks == 1:
+            return one_block(carry, jnp.int32(0))
+        carry, _ = lax.scan(
+            one_block, carry, jnp.arange(schedule.blocks, dtype=jnp.int32)
+        )
+        return carry, jax.vmap(look)(field.join(carry[0])[None])
+
+    rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
+    (_, good), seen = lax.scan(one_round, (field.split(y0), jnp.int32(0)), rounds)
+    saved_steps = schedule.saved_steps()
+
+    def finish(first: Array, later: Array) -> Array:
+        later = lax.collapse(later, 0, 2)[: len(saved_steps) - 1]
+        saves = jnp.concatenate([first[None], later])
+        saves = jnp.where(good == schedule.steps, saves, lax.stop_gradient(saves))
+        reached = (saved_steps <= good) & all_finite(y0)
+        return jnp.where(jnp.expand_dims(reached, range(1, saves.ndim)), saves, jnp.nan)
+
+    return jax.tree.map(finish, look(y0), seen), good
+
+
+def _advance(
+    step: Step, locate: bool, saves: int, state: Parts, dws: Array, limit: Array | None
+) -> tuple[Parts, Array]:
+    """The states at a block's saves, and how many of its steps succeeded.
+
+    Steps from number ``limit`` on are padding, and change nothing.
+    """
+
+    def one_step(carry: tuple[Parts, Array, Array], _: None) -> Any:
+        old, index, taken = carry
+        # Indexing leaves a batch of noise in place, where scanning would transpose it.
+        new = step(old, lax.dynamic_index_in_dim(dws, index, keepdims=False))
+        if limit is not None:
+            pairs = zip(new, old, strict=True)
+            new = tuple(jnp.where(index < limit, a, b) for a, b in pairs)
+        return (new, index + 1, taken + all_finite(new) if locate else taken), None
+
+    def one_save(carry: tuple[Parts, Array, Array], _: None) -> Any:
+        carry, _ = lax.scan(one_step, carry, length=len(dws) // saves)
+        return carry, carry[0]
+
+    start = (state, jnp.int32(0), jnp.int32(0))
+    (state, total, taken), saved = lax.scan(one_save, start, length=saves)
+    if not locate:  # a state that is not finite stays so
+        taken = jnp.where(all_finite(state), total, 0)
+    return saved, taken if limit is None else jnp.minimum(taken, limit)
+
+
+def _cpu_width(state_size: int, is_dense: bool) -> int:
+    """How many paths or cases a CPU should advance together."""
+    if is_dense:
+        return 64
+    return 1 if state_size >= 128 else 1024 // state_size
+
+
+def _as_float(value: Any, dtype: Any) -> Array:
+    """Observations are floating-point, since a failure is marked by NaN."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(dtype)

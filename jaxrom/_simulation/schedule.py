@@ -1,0 +1,78 @@
+"""How the steps of a solve are grouped into saves and blocks."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_MIN_BLOCK = 256
+# The most numbers that one block's noise, or its saved states, may take.
+_BLOCK_BUDGET = 2**22
+
+
+class Schedule(NamedTuple):
+    """A solve is ``rounds`` × ``blocks`` × ``saves`` × ``length`` steps, padded.
+
+    A block is the unit of noise generation, of fallback and of checkpointing. It
+    holds several saves, or else a save spans several blocks; a round is the larger
+    of the two.
+    """
+
+    steps: int
+    save_every: int
+    rounds: int
+    blocks: int
+    saves: int
+    length: int
+
+    @classmethod
+    def of(
+        cls, steps: int, save_every: int, noise_size: int, state_size: int
+    ) -> "Schedule":
+        """Plan for a batch whose noise and state take these many numbers a step."""
+        save_every = min(save_every, steps)
+        intervals = -(-steps // save_every)
+        # Blocks of √steps steps make the memory of a gradient grow as √steps.
+        target = max(_MIN_BLOCK, math.isqrt(steps))
+        target = min(target, max(8, _BLOCK_BUDGET // max(noise_size, 1)))
+        if save_every > target:
+            length = _least_padding(save_every, target)
+            return cls(
+                steps, save_every, intervals, -(-save_every // length), 1, length
+            )
+        most = min(target // save_every, max(1, _BLOCK_BUDGET // state_size))
+        saves = _least_padding(intervals, most)
+        return cls(steps, save_every, -(-intervals // saves), 1, saves, save_every)
+
+    @property
+    def block_steps(self) -> int:
+        return self.saves * self.length
+
+    @property
+    def is_padded(self) -> bool:
+        return self.rounds * self.blocks * self.block_steps != self.steps
+
+    def saved_steps(self) -> Array:
+        """The step of each save: 0, every ``save_every``-th, and the last."""
+        indices = jnp.arange(count_saves(self.steps, self.save_every), dtype=jnp.int32)
+        return jnp.minimum(indices * self.save_every, self.steps)
+
+    def end_of(self, round_: Array) -> Array:
+        """The number of steps taken once a round is over."""
+        return jnp.minimum((round_ + 1) * self.saves * self.save_every, self.steps)
+
+    def start_of(self, round_: Array, block: Array) -> Array:
+        """The number of steps taken before a block."""
+        return round_ * self.saves * self.save_every + block * self.length
+
+
+def count_saves(steps: int, save_every: int) -> int:
+    """The length of the saves axis."""
+    return 1 + -(-steps // save_every)
+
+
+def _least_padding(total: int, most: int) -> int:
+    """A large group size, of at most ``most``, that wastes least in covering."""
+    most = min(most, total)
+    return min(range(most, most // 2, -1), key=lambda size: -total % size)

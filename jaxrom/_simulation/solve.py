@@ -1,0 +1,109 @@
+"""Solve a model over noise paths and parameter cases."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers
+from jaxrom._core.memory import require_memory
+from jaxrom._core.progress import open_compiled_bar
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.cases import as_cases, count_cases
+from jaxrom._simulation.failure import Outcome, settle
+from jaxrom._simulation.job import Job, make_job
+from jaxrom._simulation.rollout import Observe
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.solution import Solution
+from jaxrom._systems.sde import SDE
+
+
+def solve(
+    model: SDE,
+    y0: Numbers,
+    noise: Wiener,
+    method: Method | None = None,
+    save_every: int = 1,
+    observe: Observe | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """Integrate a full or reduced model along each path of a noise.
+
+    The work is done in the precision of ``y0``. New parameter values, tolerances,
+    keys and time steps reuse the compiled code.
+
+    Args:
+        model: the system.
+        y0: the initial state: ``(state,)``, or ``(paths, state)``.
+        noise: the paths and the time grid. A deterministic system ignores its
+            channels.
+        method: the integrator. The default is `Midpoint`.
+        save_every: the number of steps between saves. The last step is always saved.
+        observe: a function of one state, whose value is saved in place of it.
+        throw: whether a failed step raises `SolveError`. If not, it clears ``ok``
+            for its path alone, whose saves are NaN from there on.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A `Solution`, whose ``ys`` is ``(saves, state)`` or ``(paths, saves, state)``.
+    """
+    job = make_job(model, y0, noise, {}, method, save_every, observe)
+    return _simulate(job, throw, progress)
+
+
+def sweep(
+    model: SDE,
+    y0: Numbers,
+    noise: Wiener,
+    cases: Mapping[str, Numbers],
+    method: Method | None = None,
+    save_every: int = 1,
+    observe: Observe | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """`solve` for many parameter values, all on the same noise.
+
+    ``cases`` maps parameter names to arrays of one length, as `grid` returns. The
+    other arguments are those of `solve`; ``observe`` is one function for all cases.
+
+    Returns:
+        A `Solution` whose ``ys`` and ``ok`` have a leading axis of cases.
+    """
+    job = make_job(model, y0, noise, as_cases(cases), method, save_every, observe)
+    return _simulate(job, throw, progress)
+
+
+def _simulate(job: Job, throw: bool, progress: bool) -> Solution:
+    bar = open_compiled_bar(job.noise.steps, "solve", "step") if progress else None
+    ts, ys, ok, outcome = _compiled(job, bar)
+    return Solution(ts, settle(outcome, ys, throw), ok, job.cases)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _compiled(job: Job, bar: Array | None) -> tuple[Array, Any, Array, Outcome]:
+    noise, cases, paths = job.noise, count_cases(job.cases), job.noise.paths or 1
+    survey = job.survey()
+    saves = count_saves(noise.steps, job.save_every)
+    require_memory(
+        cases * paths * saves * job.save_bytes(),
+        f"The output ({cases:,} cases × {paths:,} paths × {saves:,} saves)",
+        "Raise save_every, or save less with `observe`.",
+    )
+    ys, good = job.run(job.cases, survey.valid, jnp.arange(paths), bar)
+
+    asked = {"case": bool(job.cases), "path": noise.paths is not None}
+    index = tuple(slice(None) if present else 0 for present in asked.values())
+    ys, good = jax.tree.map(lambda x: x[index], (ys, good))
+    axes = tuple(name for name, present in asked.items() if present)
+    outcome = Outcome(
+        good, axes, noise.steps, noise.dt, survey.is_implicit, survey.checks
+    )
+    ts = (job.schedule().saved_steps() * noise.dt).astype(job.y0.dtype)
+    return ts, ys, good == noise.steps, outcome

@@ -1,0 +1,72 @@
+"""Numerical probes that catch a wrong declaration of structure."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Parts
+from jaxrom._core.checks import Check
+from jaxrom._systems.pieces import Piece
+
+
+def probe(like: Parts, seed: int, scale: float = 1.0) -> Parts:
+    """A fixed, irregular state."""
+    generator = np.random.default_rng(seed)
+    return tuple(
+        jnp.asarray(scale * generator.uniform(0.1, 1, part.shape), part.dtype)
+        for part in like
+    )
+
+
+def agree(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Whether two states are equal, but for round-off."""
+    a, b = jnp.concatenate(left), jnp.concatenate(right)
+    tolerance = jnp.finfo(a.dtype).eps ** 0.5
+    return jnp.abs(a - b).max() <= tolerance * jnp.abs(a).max()
+
+
+def check_affine(piece: Piece, like: Parts) -> Check:
+    """A term declared quadratic or linear has the same slope everywhere."""
+    source, direction = _source(piece), probe(like, 0)
+    # The point is far out, so that a weak nonlinearity shows beside a stiff term.
+    points = (tuple(map(jnp.zeros_like, like)), probe(like, 1, scale=-100.0))
+    slopes = [jax.jvp(source, (point,), (direction,))[1] for point in points]
+    kind = "Quadratic" if piece.is_energy else "Linear"
+    return Check(
+        agree(*slopes),
+        f"{piece.label} is declared {kind}, but it is not {kind.lower()} in the state "
+        "(or not finite). Move the rest into a Local term or a plain function.",
+    )
+
+
+def check_invariant(piece: Piece, like: Parts, grid: tuple[int, ...]) -> Check:
+    """A term commutes with a shift along each axis, its data moving along."""
+    message = (
+        f"The system is declared translation_invariant, but {piece.label} changes "
+        "when the state is shifted around the grid. Remove the declaration, or put "
+        "what varies in space in the `data` of a periodic Local term."
+    )
+    if piece.sites is not None:
+        return Check(jnp.array(piece.sites.periodic), message)
+    source, state, passed = _source(piece), probe(like, 2), jnp.array(True)
+    for axis in range(len(grid)):
+
+        def shift(parts: Parts, axis: int = axis) -> Parts:
+            return tuple(jnp.roll(x.reshape(grid), 1, axis).ravel() for x in parts)
+
+        moved = shift(source(state))
+        defined = jnp.isfinite(jnp.concatenate(moved)).all()
+        passed &= agree(moved, source(shift(state))) | ~defined
+    return Check(passed, message)
+
+
+def _source(piece: Piece) -> Callable[[Parts], Parts]:
+    """The term's gradient or vector, with its channels mixed unevenly."""
+    dtype = piece.coefficient.dtype
+    weight = jnp.ones((), dtype)
+    if piece.columns is not None:
+        weight = jnp.sqrt(jnp.arange(2, 2 + piece.columns, dtype=dtype))
+    return lambda state: piece.source(state, weight)

@@ -1,0 +1,76 @@
+"""Stochastic Hamiltonian systems, with or without forces."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, Parts, as_states, map_states
+from jaxrom._systems.pieces import Slot
+from jaxrom._systems.sde import SDE
+from jaxrom._systems.terms import Term
+
+HAMILTONIAN = Slot("hamiltonian", "hamiltonian_terms", "energy", noisy=False)
+NOISE = Slot("noise_hamiltonians", "noise_terms", "energy", noisy=True)
+FORCE = Slot("force", "force_terms", "vector", noisy=False)
+NOISE_FORCES = Slot("noise_forces", "noise_force_terms", "vector", noisy=True)
+
+
+class HamiltonianSystem(SDE):
+    """A Stratonovich system on the state ``concatenate([q, p])``.
+
+    ```text
+    dq =  ∂H/∂p dt      + Σ  ∂hᵥ/∂p ∘ dWᵛ
+    dp = (F − ∂H/∂q) dt + Σ (fᵥ − ∂hᵥ/∂q) ∘ dWᵛ
+    ```
+
+    Subclass it, with parameters as fields, and define `hamiltonian`. The other
+    three functions are optional. Each can be declared as a sum of terms instead,
+    through the matching ``*_terms`` method.
+    """
+
+    _slots: ClassVar[tuple[Slot, ...]] = (HAMILTONIAN, NOISE, FORCE, NOISE_FORCES)
+    _parts: ClassVar[int] = 2
+
+    def hamiltonian(self, q: Array, p: Array) -> Array:
+        """H, a scalar."""
+        return self._total(HAMILTONIAN, (q, p))
+
+    def noise_hamiltonians(self, q: Array, p: Array) -> Array:
+        """The hᵥ, of shape ``(m,)``. Your own may return a scalar for m = 1."""
+        return self._total(NOISE, (q, p))
+
+    def force(self, q: Array, p: Array) -> Array:
+        """F, of shape ``(n,)``."""
+        return self._total(FORCE, (q, p))
+
+    def noise_forces(self, q: Array, p: Array) -> Array:
+        """The fᵥ, of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
+        return self._total(NOISE_FORCES, (q, p))
+
+    def hamiltonian_terms(self) -> Sequence[Term]:
+        """H as a sum of `Quadratic`, `Local`, `Kinetic`, `Potential` or plain terms."""
+        return ()
+
+    def noise_terms(self) -> Sequence[Term]:
+        """The hᵥ as a sum of such terms."""
+        return ()
+
+    def force_terms(self) -> Sequence[Term]:
+        """F as a sum of `Linear`, `Local` and plain terms."""
+        return ()
+
+    def noise_force_terms(self) -> Sequence[Term]:
+        """The fᵥ as a sum of `Linear`, `Local` and plain terms."""
+        return ()
+
+    def energy(self, y: Numbers) -> Array:
+        """H at the states ``y``, which may have any leading axes."""
+        states = as_states(y, "y")
+        return map_states(lambda state: self.hamiltonian(*self._split(state)), states)
+
+    def _structure(self, state: Parts, gradient: Parts) -> Parts:
+        return gradient[1], -gradient[0]
+
+    def _state_hint(self) -> str:
+        return "Pass concatenate([q, p]), with q and p of one length, as the last axis."

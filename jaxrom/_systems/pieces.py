@@ -1,0 +1,189 @@
+"""Terms bound to their place in an equation: what the numerics work with."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Parts, as_real
+from jaxrom._systems.sites import Sites
+from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic, Term
+
+
+class Slot(NamedTuple):
+    """One of the functions that define a system, under both of its method names.
+
+    An energy acts through its gradient. A vector is added to the last part of the
+    state, which is p for a Hamiltonian system and all of y otherwise.
+    """
+
+    plain: str
+    declared: str
+    role: Literal["energy", "vector"]
+    noisy: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One term of one slot, for a state of a known size."""
+
+    slot: Slot
+    label: str
+    function: Callable[..., Any]
+    coefficient: Array
+    is_affine: bool
+    # How many channels the function itself returns; None without a channel axis.
+    columns: int | None = None
+    # The rest describes a local term.
+    sites: Sites | None = None
+    has_stencil: bool = False
+    data: tuple[Array, ...] = ()
+
+    @property
+    def is_energy(self) -> bool:
+        return self.slot.role == "energy"
+
+    @property
+    def channels(self) -> int:
+        if self.columns is not None:
+            return self.columns
+        return self.coefficient.size
+
+    def site_values(self, inputs: Sequence[Sequence[Array]], data: Parts) -> Array:
+        """A local term at some sites, given ``inputs[part][offset]`` at each."""
+        state = [tuple(part) if self.has_stencil else part[0] for part in inputs]
+        axes = (0,) * len(state) + (-1,) * len(data)
+        return jax.vmap(lambda *a: jnp.asarray(self.function(*a)), axes)(*state, *data)
+
+    def value(self, parts: Parts) -> Array:
+        """The term without its coefficient."""
+        if self.sites is None:
+            return jnp.asarray(self.function(*parts))
+        inputs = [self.sites.neighbours(part) for part in parts]
+        values = self.site_values(inputs, self.data)
+        return values.sum(axis=0) if self.is_energy else values
+
+    def weight(self, dt: Array, dw: Array) -> Array:
+        """What multiplies the value over one step: a scalar, or one for each column."""
+        weight = self.coefficient * (dw if self.slot.noisy else dt)
+        return weight.sum() if self.columns is None else weight
+
+    def combine(self, value: Array, weight: Array) -> Array:
+        """Weight a value, and add up its channels."""
+        return value * weight if self.columns is None else (value * weight).sum(axis=-1)
+
+    def source(self, parts: Parts, weight: Array) -> Parts:
+        """The weighted term's gradient, or its vector, laid out like the state."""
+
+        def weighted(parts: Parts) -> Array:
+            return self.combine(self.value(parts), weight).astype(parts[0].dtype)
+
+        if self.is_energy:
+            return jax.grad(weighted)(parts)
+        return (*map(jnp.zeros_like, parts[:-1]), weighted(parts))
+
+
+def bind(
+    term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...]
+) -> Piece:
+    """Check a term against its slot and the state ``like``, and make its piece."""
+    is_energy = slot.role == "energy"
+    kinds: tuple[type, ...] = (Quadratic, Local) if is_energy else (Linear, Local)
+    if is_energy and len(like) == 2:
+        kinds += (Kinetic, Potential)
+    if callable(term):
+        piece = Piece(slot, label, term, jnp.ones((), like[0].dtype), is_affine=False)
+    elif isinstance(term, kinds):
+        piece = _declared(term, slot, label, like, grid)
+    else:
+        names = ", ".join(kind.__name__ for kind in kinds)
+        raise TypeError(
+            f"{label} is a {type(term).__name__}, which has no meaning there. "
+            f"Use {names} or a function of the state."
+        )
+    return replace(piece, columns=_columns(piece, like))
+
+
+def _declared(term: Any, slot: Slot, label: str, like: Parts, grid: Any) -> Piece:
+    dtype = like[0].dtype
+    coefficient = as_real(term.coefficient, f"The coefficient of {label}").astype(dtype)
+    if coefficient.ndim > slot.noisy:
+        raise ValueError(
+            f"The coefficient of {label} has shape {coefficient.shape}, but must be a "
+            "scalar or, in the noise, one value a channel. Values that vary in space "
+            "go inside the function, or in Local's `data`."
+        )
+    is_affine = isinstance(term, Quadratic | Linear)
+    piece = Piece(slot, label, term.function, coefficient, is_affine)
+    if isinstance(term, Kinetic):
+        return replace(piece, function=lambda q, p: term.function(p))
+    if isinstance(term, Potential):
+        return replace(piece, function=lambda q, p: term.function(q))
+    if not isinstance(term, Local):
+        return piece
+    sites = Sites.of(term, grid, piece.is_energy)
+    arrays = term.data if isinstance(term.data, tuple) else (term.data,)
+    data = tuple(as_real(a, f"The data of {label}").astype(dtype) for a in arrays)
+    for array in data:
+        if array.shape[-1:] != (sites.count,):
+            raise ValueError(
+                f"The data of {label} has shape {array.shape}, but its last axis must "
+                f"run over the term's {sites.count} sites. Check the data, and the "
+                "length of the state."
+            )
+    return replace(piece, sites=sites, has_stencil=term.stencil is not None, data=data)
+
+
+def _columns(piece: Piece, like: Parts) -> int | None:
+    """The length of the value's channel axis, once its shape has been checked."""
+    size = sum(part.size for part in like)
+    try:
+        value = jax.eval_shape(piece.value, like)
+    except jax.errors.JAXTypeError:
+        raise  # JAX explains a misuse of tracers better than we could
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"{piece.label} failed on a state of length {size}. Check the length of "
+            f"the state, and the function. It raised: {error}"
+        ) from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{piece.label} is complex, but must be real. Take its `.real`."
+        )
+    expected = () if piece.is_energy else like[-1].shape
+    extra = value.shape[len(expected) :]
+    fits = value.shape[: len(expected)] == expected and len(extra) <= piece.slot.noisy
+    if not fits:
+        wanted = "a scalar" if piece.is_energy else f"shape {expected}"
+        wanted += ", or that with a last axis of channels" if piece.slot.noisy else ""
+        remedy = "Check the length of the state"
+        if piece.sites is not None:
+            remedy = "Write it for one site, and pass per-site arrays as `data`"
+        elif piece.is_energy:
+            remedy = "Sum over the components with jnp.sum"
+        raise ValueError(
+            f"{piece.label} gave shape {value.shape} on a state of length {size}, "
+            f"but must give {wanted}. {remedy}."
+        )
+    if extra and piece.coefficient.size not in (1, math.prod(extra)):
+        raise ValueError(
+            f"{piece.label} has {extra[0]} channels, but its coefficient has "
+            f"{piece.coefficient.size}. Give one coefficient, or one a channel."
+        )
+    return extra[0] if extra else None
+
+
+def count_channels(pieces: Sequence[Piece]) -> int:
+    """The number of noise channels, on which all noisy pieces must agree."""
+    counts = {piece.label: piece.channels for piece in pieces if piece.slot.noisy}
+    if len(set(counts.values())) > 1:
+        listed = "; ".join(f"{label} has {n}" for label, n in counts.items())
+        raise ValueError(
+            f"The noise terms disagree on the number of channels: {listed}. "
+            "Give each one value a channel, with zeros where it does not act."
+        )
+    return next(iter(counts.values()), 0)

@@ -1,0 +1,219 @@
+"""The base class of every system."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, Parts, as_real, halves
+from jaxrom._core.checks import Check
+from jaxrom._systems.assembled import AssembledField
+from jaxrom._systems.declarations import check_affine, check_invariant
+from jaxrom._systems.field import Field
+from jaxrom._systems.parameters import normalise_fields, replaced
+from jaxrom._systems.pieces import Piece, Slot, bind, count_channels
+from jaxrom._systems.terms import Term
+
+DRIFT = Slot("drift", "drift_terms", "vector", noisy=False)
+DIFFUSION = Slot("diffusion", "diffusion_terms", "vector", noisy=True)
+
+
+class SDE(eqx.Module):
+    """A Stratonovich equation dy = a(y) dt + Σ bᵥ(y) ∘ dWᵛ.
+
+    Subclass it, with parameters as fields, and define `drift` and, if there is
+    noise, `diffusion`. Either can be declared as a sum of terms instead, through
+    `drift_terms` and `diffusion_terms`.
+
+    Any system may also set three attributes or properties:
+
+    - ``state_size``: the length of its state, which is then checked;
+    - ``grid_shape``: the shape of its grid, if that has several dimensions;
+    - ``translation_invariant = True``: the grid is periodic, and a shift changes
+      no term, except through the ``data`` of `Local` ones.
+    """
+
+    _slots: ClassVar[tuple[Slot, ...]] = (DRIFT, DIFFUSION)
+    _parts: ClassVar[int] = 1
+
+    def __check_init__(self) -> None:
+        normalise_fields(self)
+        defined = [self._definition(slot) for slot in self._slots]
+        if defined[0] is None:
+            slot = self._slots[0]
+            raise TypeError(
+                f"{type(self).__name__} has no equation. Define its method "
+                f"`{slot.plain}` or `{slot.declared}`."
+            )
+
+    def drift(self, y: Array) -> Array:
+        """a(y), of shape ``(n,)``."""
+        y = as_real(y, "y")
+        field = self._declared_field(y)
+        dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
+        return field.join(field.increment(field.split(y), dt, dw))
+
+    def diffusion(self, y: Array) -> Array:
+        """b(y), of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
+        y = as_real(y, "y")
+        field = self._declared_field(y)
+
+        def column(dw: Array) -> Array:
+            return field.join(
+                field.increment(field.split(y), jnp.zeros((), y.dtype), dw)
+            )
+
+        return jax.vmap(column, out_axes=1)(jnp.eye(field.channels, dtype=y.dtype))
+
+    def drift_terms(self) -> Sequence[Term]:
+        """The drift as a sum of `Linear`, `Local` and plain terms."""
+        return ()
+
+    def diffusion_terms(self) -> Sequence[Term]:
+        """The diffusion as a sum of `Linear`, `Local` and plain terms."""
+        return ()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed, as in ``model.replace(beta=0.2)``.
+
+        A field that a hand-written ``__init__`` computes from others keeps its old
+        value. Compute such values in a property instead.
+        """
+        return replaced(self, changes)
+
+    # What follows is the contract with the driver and with `reduce`.
+
+    def _field(self, like: Array) -> Field:
+        """The increment, prepared for states of the size and precision of ``like``."""
+        return self._assemble(self._pieces(like), like)
+
+    def _checks(self, like: Array) -> list[Check]:
+        """Probes of the declared structure."""
+        state, pieces = self._split(like), self._pieces(like)
+        checks = [check_affine(piece, state) for piece in pieces if piece.is_affine]
+        if getattr(self, "translation_invariant", False):
+            checks += [check_invariant(p, state, self._grid(like)) for p in pieces]
+        return checks
+
+    def _ready(self, cases: Mapping[str, Array]) -> Self:
+        """The model to compile. Called once a solve, outside our own ``jit``."""
+        return self
+
+    def _driven_by(self, noise: Any) -> tuple[Self, Any, list[Check]]:
+        """The model and the increments that its field takes, for a given noise."""
+        return self, noise, []
+
+    def _structure(self, state: Parts, gradient: Parts) -> Parts:
+        """The velocity that an energy with this gradient causes."""
+        raise NotImplementedError
+
+    def _has_constant_structure(self, like: Array) -> bool:
+        return True
+
+    def _split(self, y: Array) -> Parts:
+        name, size = type(self).__name__, y.shape[-1]
+        expected = getattr(self, "state_size", None)
+        if expected is not None and size != expected:
+            raise ValueError(
+                f"The state has length {size}, but this {name} needs {expected}. "
+                + self._state_hint()
+            )
+        if size == 0 or size % self._parts:
+            raise ValueError(
+                f"The state has length {size}, which is {'odd' if size else 'empty'}. "
+                + self._state_hint()
+            )
+        return halves(y) if self._parts == 2 else (y,)
+
+    def _state_hint(self) -> str:
+        return "Pass the state as the last axis."
+
+    def _grid(self, like: Array) -> tuple[int, ...]:
+        points = like.shape[-1] // self._parts
+        grid = tuple(getattr(self, "grid_shape", (points,)))
+        if math.prod(grid) != points:
+            raise ValueError(
+                f"The state has length {like.shape[-1]}, but grid_shape={grid} needs "
+                f"{math.prod(grid) * self._parts}. Flatten each field into the state."
+            )
+        return grid
+
+    def _definition(self, slot: Slot) -> str | None:
+        """Which of a slot's two methods defines it: the most derived one."""
+        for cls in type(self).__mro__:
+            if "_slots" in vars(cls):  # one of our base classes
+                continue
+            names = [n for n in (slot.plain, slot.declared) if n in vars(cls)]
+            if len(names) == 2:
+                raise TypeError(
+                    f"{cls.__name__} defines both `{slot.plain}` and "
+                    f"`{slot.declared}`. The terms replace the plain method: keep one."
+                )
+            if names:
+                return names[0]
+        return None
+
+    def _pieces(self, like: Array) -> list[Piece]:
+        pieces = []
+        for slot in self._slots:
+            if self._definition(slot) == slot.plain:
+                label = f"{type(self).__name__}.{slot.plain}"
+                state, grid = self._split(like), self._grid(like)
+                pieces.append(bind(getattr(self, slot.plain), slot, label, state, grid))
+            else:
+                pieces += self._declared_pieces(slot, like)
+        return [piece for piece in pieces if piece.channels]
+
+    def _declared_pieces(self, slot: Slot, like: Array) -> list[Piece]:
+        state, grid = self._split(like), self._grid(like)
+        terms = getattr(self, slot.declared)()
+        terms = terms if isinstance(terms, list | tuple) else [terms]
+        name = f"{type(self).__name__}.{slot.declared}()"
+        return [bind(t, slot, f"{name}[{i}]", state, grid) for i, t in enumerate(terms)]
+
+    def _assemble(self, pieces: list[Piece], like: Array) -> AssembledField:
+        invariant = getattr(self, "translation_invariant", False)
+        circulant = invariant and self._has_constant_structure(like)
+        grid = self._grid(like) if circulant else None
+        return AssembledField(pieces, self._structure, self._split(like), grid)
+
+    def _declared_field(self, like: Array) -> Field:
+        """The field behind the default `drift` and `diffusion`.
+
+        It leaves out a subclass's own versions of them, which may call ours.
+        """
+        if DRIFT not in self._slots:
+            return self._field(like)
+        pieces = [p for slot in self._slots for p in self._declared_pieces(slot, like)]
+        return self._assemble(pieces, like)
+
+    def _total(self, slot: Slot, parts: Sequence[Numbers]) -> Array:
+        """The sum of a slot's declared terms, with a last axis of channels if noisy."""
+        state = tuple(as_real(part, "The state") for part in parts)
+        pieces = self._declared_pieces(slot, jnp.concatenate(state))
+        shape = () if slot.role == "energy" else state[-1].shape
+        shape += (count_channels(pieces),) if slot.noisy else ()
+        total = jnp.zeros(shape, state[0].dtype)
+        for piece in pieces:
+            value = piece.value(state)
+            if slot.noisy and piece.columns is None:
+                value = value[..., None]
+            total += piece.coefficient * value
+        return total
+
+
+def require_system(model: object) -> None:
+    """Refuse anything but a system where one is expected."""
+    if isinstance(model, type) and issubclass(model, SDE):
+        raise TypeError(
+            f"{model.__name__} is a class. Pass an instance: {model.__name__}(...)."
+        )
+    if not isinstance(model, SDE):
+        raise TypeError(
+            f"The model is a {type(model).__name__}. Pass an instance of a subclass "
+            "of jaxrom.HamiltonianSystem or jaxrom.SDE."
+        )

@@ -1,0 +1,108 @@
+"""The sites of a local term, and the grid values that each of them reads."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._systems.terms import Local
+
+
+@dataclass(frozen=True)
+class Sites:
+    """A box of sites on a grid, with the stencil that they share."""
+
+    grid: tuple[int, ...]
+    offsets: tuple[tuple[int, ...], ...]
+    periodic: bool
+    origin: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, term: Local, grid: tuple[int, ...], is_energy: bool) -> "Sites":
+        allowed = ("periodic", "fixed", "free") if is_energy else ("periodic", "fixed")
+        if term.boundary not in allowed:
+            raise ValueError(
+                f"Local(boundary={term.boundary!r}) is not possible here. "
+                f"Use one of {allowed}."
+            )
+        stencil = [[0] * len(grid)] if term.stencil is None else term.stencil
+        offsets = np.asarray(stencil)
+        offsets = offsets[:, None] if offsets.ndim == 1 else offsets
+        if offsets.dtype.kind != "i" or offsets.shape[1:] != (len(grid),):
+            raise ValueError(
+                f"stencil={term.stencil!r} does not suit a grid of shape {grid}. Give "
+                f"a sequence of offsets, each of {len(grid)} integer(s), and set the "
+                "system's `grid_shape` if the grid has several dimensions."
+            )
+        low, high = offsets.min(axis=0), offsets.max(axis=0)
+        origin, shape = np.zeros(len(grid), int), np.array(grid)
+        if is_energy and term.boundary == "fixed":
+            origin, shape = -high, shape + high - low
+        elif term.boundary == "free":
+            origin, shape = -low, shape - high + low
+        return cls(
+            grid,
+            tuple(map(tuple, offsets.tolist())),
+            term.boundary == "periodic",
+            tuple(origin.tolist()),
+            tuple(shape.tolist()),
+        )
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def neighbours(self, values: Any, xp: Any = jnp) -> list[Any]:
+        """For each offset, the value that each site reads from a flat field."""
+        field = values.reshape(self.grid)
+        if self.periodic:
+            axes = tuple(range(len(self.grid)))
+            return [
+                (
+                    xp.roll(field, [-o for o in offset], axes) if any(offset) else field
+                ).ravel()
+                for offset in self.offsets
+            ]
+        margin = 2 * int(np.abs(self.offsets).max())
+        padded = xp.pad(field, margin)
+        corners = margin + np.add(self.offsets, self.origin)
+        return [
+            padded[tuple(map(slice, corner, corner + self.shape))].ravel()
+            for corner in corners
+        ]
+
+    def indices(self) -> np.ndarray:
+        """Which entry each site reads, ``(offsets, sites)``; −1 is beyond the ends."""
+        labels = np.arange(1, math.prod(self.grid) + 1)
+        return np.stack(self.neighbours(labels, np)) - 1
+
+    def interpolate(self, data: Array, points: Array, shift: Array) -> Array:
+        """Periodic per-site data at ``points``, moved by ``shift`` periods.
+
+        Catmull-Rom cubics keep the result differentiable in the shift.
+        """
+        cells = shift * jnp.asarray(self.shape, shift.dtype)
+        whole = jnp.floor(cells)
+        t = cells - whole
+        weights = (
+            t * (t * (2 - t) - 1) / 2,
+            (t * t * (3 * t - 5) + 2) / 2,
+            t * (t * (4 - 3 * t) + 1) / 2,
+            t * t * (t - 1) / 2,
+        )
+        position = jnp.unravel_index(points, self.shape)
+        total = jnp.zeros((*data.shape[:-1], len(points)), data.dtype)
+        for taps in itertools.product(range(4), repeat=len(self.shape)):
+            index, weight = 0, 1
+            for axis, (tap, n) in enumerate(zip(taps, self.shape, strict=True)):
+                start = (whole[axis].astype(points.dtype) + tap - 1) % n
+                moved = position[axis] + start
+                index = index * n + jnp.where(moved < n, moved, moved - n)
+                weight = weight * weights[tap][axis]
+            total += weight * data.at[..., index].get(mode="promise_in_bounds")
+        return total
