@@ -129,7 +129,7 @@ def make_job(
             f"observe={observe!r} is not a function. Pass one of the state."
         )
     y0 = as_states(y0, "y0") if model._parts == 2 else as_real(y0, "y0")
-    model, noise, noise_checks = model._ready(cases)._driven_by(noise)
+    model, noise, noise_checks = model._current()._prepare(noise, cases)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
@@ -138,13 +138,17 @@ def make_job(
     # One bad start among many paths is that path's failure, not an error here.
     if y0.ndim == 1 and not is_traced(y0) and not np.isfinite(y0).all():
         raise ValueError("y0 holds NaN or infinite values. Pass a finite state.")
+
+    def ready(node: Any) -> Any:  # `observe` may be a model's method, such as its energy
+        return node._current() if isinstance(node, SDE) else node
+
     return Job(
         jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, model),
         y0.astype(y0.dtype),
         noise,
         cases,
         method,
-        observe,
+        jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
         count(save_every, "save_every"),
         noise_checks,
     )

@@ -51,16 +51,23 @@ def check_invariant(piece: Piece, like: Parts, grid: tuple[int, ...]) -> Check:
     )
     if piece.sites is not None:
         return Check(jnp.array(piece.sites.periodic), message)
-    source, state, passed = _source(piece), probe(like, 2), jnp.array(True)
+    return Check(commutes_with_shifts(_source(piece), probe(like, 2), grid), message)
+
+
+def commutes_with_shifts(
+    function: Callable[[Parts], Parts], state: Parts, grid: tuple[int, ...]
+) -> Array:
+    """Whether shifting the state by one site, along any axis, shifts the result."""
+    passed = jnp.array(True)
     for axis in range(len(grid)):
 
         def shift(parts: Parts, axis: int = axis) -> Parts:
             return tuple(jnp.roll(x.reshape(grid), 1, axis).ravel() for x in parts)
 
-        moved = shift(source(state))
+        moved = shift(function(state))
         defined = jnp.isfinite(jnp.concatenate(moved)).all()
-        passed &= agree(moved, source(shift(state))) | ~defined
-    return Check(passed, message)
+        passed &= agree(moved, function(shift(state))) | ~defined
+    return passed
 
 
 def _source(piece: Piece) -> Callable[[Parts], Parts]:

@@ -53,6 +53,21 @@ class Piece:
             return self.columns
         return self.coefficient.size
 
+    @property
+    def unit_weights(self) -> Array:
+        """The weights that pick out each column of the value in turn, as rows."""
+        dtype = self.coefficient.dtype
+        return jnp.ones(1, dtype) if self.columns is None else jnp.eye(self.columns, dtype=dtype)
+
+    def channel(self, index: int) -> "Piece":
+        """The part of a term with several columns that one channel drives."""
+        return replace(
+            self,
+            function=lambda *args: jnp.asarray(self.function(*args))[..., index],
+            coefficient=self.coefficient * self.unit_weights[index],
+            columns=None,
+        )
+
     def site_values(self, inputs: Sequence[Sequence[Array]], data: Parts) -> Array:
         """A local term at some sites, given ``inputs[part][offset]`` at each."""
         state = [tuple(part) if self.has_stencil else part[0] for part in inputs]

@@ -99,12 +99,12 @@ class SDE(eqx.Module):
             checks += [check_invariant(p, state, self._grid(like)) for p in pieces]
         return checks
 
-    def _ready(self, cases: Mapping[str, Array]) -> Self:
-        """The model to compile. Called once a solve, outside our own ``jit``."""
+    def _current(self) -> Self:
+        """The model with anything that it precomputes brought up to date."""
         return self
 
-    def _driven_by(self, noise: Any) -> tuple[Self, Any, list[Check]]:
-        """The model and the increments that its field takes, for a given noise."""
+    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
+        """Once a solve, outside ``jit``: the model, the noise for its field, and checks."""
         return self, noise, []
 
     def _structure(self, state: Parts, gradient: Parts) -> Parts:

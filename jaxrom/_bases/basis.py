@@ -1,0 +1,170 @@
+"""A linear subspace of states, with coordinates on it."""
+
+from typing import Literal, TypeAlias, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, apply_j, as_real, as_states, is_traced, matmul
+from jaxrom._core.checks import count
+
+Kind: TypeAlias = Literal["orthonormal", "cotangent", "orthosymplectic", "symplectic"]
+
+
+class Basis(eqx.Module):
+    """The states ``center + matrix @ z``. The builders make one, and so can you.
+
+    Args:
+        matrix: the modes, as the columns of a real ``(state, dim)`` array A.
+        kind: the structure of A, which is checked. ``"orthonormal"``: AᵀMA = I.
+            ``"symplectic"``: AᵀJA = J. ``"orthosymplectic"``: both, with M = I.
+            ``"cotangent"``: A = diag(Φ, Φ), with Φ orthonormal.
+        singular_values: the weight in the snapshots of each mode, or pair of
+            modes, discarded ones included.
+        center: the state at z = 0, if it is not zero.
+        weights: the mass matrix M of an orthonormal basis, or its diagonal.
+    """
+
+    matrix: Array
+    kind: Kind = eqx.field(static=True)
+    singular_values: Array
+    center: Array | None
+    weights: Array | None
+
+    def __init__(
+        self,
+        matrix: Numbers,
+        kind: Kind = "orthonormal",
+        singular_values: Numbers | None = None,
+        center: Numbers | None = None,
+        weights: Numbers | None = None,
+    ) -> None:
+        self.matrix, self.kind = as_real(matrix, "matrix"), kind
+        values = () if singular_values is None else singular_values
+        self.singular_values = as_real(values, "singular_values")
+        self.center = None if center is None else as_real(center, "center")
+        self.weights = None if weights is None else as_real(weights, "weights")
+
+    def __check_init__(self) -> None:
+        if self.kind not in get_args(Kind):
+            raise ValueError(f"kind={self.kind!r} is unknown. Use one of {get_args(Kind)}.")
+        shape = self.matrix.shape
+        odd = self.is_symplectic and any(n % 2 for n in shape)
+        if len(shape) != 2 or not 0 < shape[1] <= shape[0] or odd:
+            raise ValueError(
+                f"matrix has shape {shape}. Pass (state, dim) with dim ≤ state, and "
+                "both even for a symplectic kind."
+            )
+        if self.center is not None and self.center.shape != shape[:1]:
+            raise ValueError(f"center has shape {self.center.shape}. Pass {shape[:1]}.")
+        allowed = () if self.is_symplectic else (shape[:1], shape[:1] * 2)
+        if self.weights is not None and self.weights.shape not in allowed:
+            raise ValueError(
+                f"weights has shape {self.weights.shape}. Only an orthonormal basis "
+                f"takes weights, of shape {shape[:1]} or {shape[:1] * 2}."
+            )
+        defect = self.defect()
+        if not is_traced(defect) and not defect < jnp.finfo(self.matrix.dtype).eps ** 0.4:
+            raise ValueError(
+                f"The matrix is not of kind {self.kind!r}: its defect is {defect:.1e}. "
+                "Pass the right kind, or build the basis with pod or complex_svd."
+            )
+
+    @property
+    def dim(self) -> int:
+        """The length of the reduced state: 2k for a symplectic basis."""
+        return self.matrix.shape[1]
+
+    @property
+    def state_size(self) -> int:
+        """The length of the full state."""
+        return self.matrix.shape[0]
+
+    @property
+    def is_symplectic(self) -> bool:
+        """Whether AᵀJA = J."""
+        return self.kind != "orthonormal"
+
+    @property
+    def dual(self) -> Array:
+        """The transposed left inverse of A: MA, or the symplectic inverse JAJᵀ."""
+        if self.is_symplectic:
+            return apply_j(apply_j(self.matrix).T).T
+        if self.weights is None:
+            return self.matrix
+        if self.weights.ndim == 1:
+            return self.weights[:, None] * self.matrix
+        return matmul(self.weights, self.matrix)
+
+    def project(self, y: Numbers) -> Array:
+        """The coordinates of states, which may have any leading axes."""
+        y = require_length(as_states(y, "y"), self.state_size, "full states")
+        offset = y if self.center is None else y - self.center.astype(y.dtype)
+        return matmul(offset, self.dual.astype(y.dtype))
+
+    def lift(self, z: Numbers) -> Array:
+        """The states with these coordinates, which may have any leading axes."""
+        z = require_length(as_real(z, "z"), self.dim, "reduced states")
+        y = matmul(z, self.matrix.T.astype(z.dtype))
+        return y if self.center is None else y + self.center.astype(z.dtype)
+
+    def truncate(self, dim: int) -> "Basis":
+        """The basis of the leading modes."""
+        dim = check_dim(dim, self.is_symplectic)
+        if dim > self.dim:
+            raise ValueError(
+                f"dim={dim} is more than the {self.dim} that this basis has. "
+                "Build a larger one from the snapshots."
+            )
+        columns = np.arange(dim)
+        if self.is_symplectic:
+            columns[dim // 2 :] += (self.dim - dim) // 2
+        return self.with_matrix(self.matrix[:, columns])
+
+    def with_matrix(self, matrix: Array) -> "Basis":
+        """A basis like this one, with other modes of the same kind."""
+        return Basis(matrix, self.kind, self.singular_values, self.center, self.weights)
+
+    def defect(self) -> Array:
+        """The largest entry by which the matrix misses the structure of its kind."""
+        a = self.matrix
+        misses = [matmul(self.dual.T, a) - jnp.eye(self.dim, dtype=a.dtype)]
+        if self.kind in ("cotangent", "orthosymplectic"):
+            misses.append(self.dual - a)
+        if self.kind == "cotangent":
+            misses.append(a[: self.state_size // 2, self.dim // 2 :])
+        return jnp.stack([jnp.abs(miss).max() for miss in misses]).max()
+
+    def __repr__(self) -> str:
+        extras = ", centred" * (self.center is not None)
+        extras += ", weighted" * (self.weights is not None)
+        rows, columns = np.shape(self.matrix)[-2:]
+        return f"Basis({self.kind}, state={rows}, dim={columns}{extras})"
+
+
+def check_dim(dim: int, symplectic: bool) -> int:
+    """Validate the size of a basis."""
+    dim = count(dim, "dim")
+    if symplectic and dim % 2:
+        choices = f"{dim - 1} or {dim + 1}" if dim > 1 else "2"
+        raise ValueError(
+            f"dim={dim} is odd, but a symplectic basis holds (q, p) pairs. Use {choices}."
+        )
+    return dim
+
+
+def require_length(states: Array, length: int, what: str) -> Array:
+    """Refuse states whose last axis has another length."""
+    if states.shape[-1:] != (length,):
+        raise ValueError(
+            f"Got shape {states.shape}, but {what} have length {length} here. The state "
+            "is the last axis; `project` makes reduced states, and `lift` full ones."
+        )
+    return states
+
+
+def from_complex(modes: Array) -> Array:
+    """The real form [[Φ, −Ψ], [Ψ, Φ]] of a complex matrix Φ + iΨ."""
+    return jnp.block([[modes.real, -modes.imag], [modes.imag, modes.real]])

@@ -1,0 +1,86 @@
+"""Unconstrained coordinates for the bases near a given one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxrom._bases.basis import Basis, from_complex, require_length
+from jaxrom._bases.snapshots import as_rows
+from jaxrom._bases.svd import principal_modes
+from jaxrom._core.arrays import Numbers, halves, matmul
+from jaxrom._core.checks import count
+
+
+class BasisChart(eqx.Module):
+    """A map from free coordinates to bases of exactly the same kind as a given one.
+
+    With A the given matrix, coordinates Z give a step D = W Z S out of its span.
+    The columns of W are the leading directions in which A misses the snapshots,
+    and S scales each mode by the inverse of its weight in them, so that all
+    coordinates matter about equally. The new matrix is the Cayley transform
+    (D + 2A)(I + D⁺D/4)⁻¹ − A, with ⁺ the transpose or the symplectic inverse.
+
+    ```python
+    chart = BasisChart(basis, snapshots)
+    gradient = jax.grad(lambda z: loss(chart(z)))(chart.origin)
+    ```
+
+    Args:
+        basis: the basis at zero coordinates.
+        snapshots: states that the bases should represent.
+        directions: the number of columns of W. The default is ``basis.dim``.
+    """
+
+    basis: Basis
+    directions: Array
+    scales: Array
+
+    def __init__(
+        self, basis: Basis, snapshots: Numbers, directions: int | None = None
+    ) -> None:
+        rows = require_length(as_rows(snapshots), basis.state_size, "snapshots")
+        rows = rows.astype(basis.matrix.dtype)
+        wanted = basis.dim if directions is None else count(directions, "directions")
+        coordinates = basis.project(rows)
+        missed = rows - basis.lift(coordinates)
+        squares = (coordinates**2).sum(axis=0)
+        if basis.kind in ("cotangent", "orthosymplectic"):
+            q, p = halves(missed)
+            missed = jnp.concatenate([q, p]) if basis.kind == "cotangent" else lax.complex(q, p)
+            squares, wanted = jnp.add(*halves(squares)), -(-wanted // 2)
+        values, modes = principal_modes(missed)
+        modes = modes[:, :wanted]
+        if basis.kind == "cotangent":
+            modes = block_diag(modes, modes)
+        elif basis.kind == "orthosymplectic":
+            modes = from_complex(modes)
+        for _ in range(2):  # modes of mere round-off may lie in the span
+            modes -= matmul(basis.matrix, matmul(basis.dual.T, modes))
+        self.basis, self.directions = basis, modes
+        smallest = jnp.maximum(values[0], jnp.finfo(rows.dtype).eps * squares.max() ** 0.5)
+        self.scales = smallest / jnp.sqrt(squares + smallest**2)
+
+    @property
+    def origin(self) -> Array:
+        """The coordinates of the given basis: zeros."""
+        rows = self.directions.shape[1] // (2 if self.basis.kind == "cotangent" else 1)
+        return jnp.zeros((rows, len(self.scales)), self.scales.dtype)
+
+    def __call__(self, coordinates: Array) -> Basis:
+        """The basis at ``coordinates``, which are shaped as `origin`."""
+        if jnp.shape(coordinates) != self.origin.shape:
+            raise ValueError(
+                f"The coordinates have shape {jnp.shape(coordinates)}. Pass an array "
+                f"shaped as chart.origin: {self.origin.shape}."
+            )
+        z, basis = coordinates * self.scales, self.basis
+        if basis.kind == "cotangent":
+            z = block_diag(z, z)
+        elif basis.kind == "orthosymplectic":
+            z = from_complex(lax.complex(*jnp.split(z, 2)))
+        step = matmul(self.directions, z)
+        dual = eqx.tree_at(lambda b: b.matrix, basis, step).dual
+        middle = jnp.eye(basis.dim, dtype=z.dtype) + matmul(dual.T, step) / 4
+        moved = jnp.linalg.solve(middle.T, (step + 2 * basis.matrix).T).T
+        return eqx.tree_at(lambda b: b.matrix, basis, moved - basis.matrix)

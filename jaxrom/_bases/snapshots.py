@@ -1,0 +1,87 @@
+"""What every basis builder checks and chooses in the same way."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._bases.basis import check_dim
+from jaxrom._core.arrays import Numbers, as_states, is_traced
+from jaxrom._core.checks import require_concrete
+
+
+def as_rows(snapshots: Numbers, paired: bool = False) -> Array:
+    """Snapshots as a matrix of rows. ``paired`` ones must split into q and p."""
+    states = as_states(snapshots, "snapshots")
+    if states.size == 0:
+        raise ValueError(f"The snapshots are empty: {states.shape}. Pass at least one.")
+    if states.dtype.itemsize < 4:
+        states = states.astype(jnp.float32)  # LAPACK has no half precision
+    rows = states.reshape(-1, states.shape[-1])
+    if paired and rows.shape[1] % 2:
+        raise ValueError(
+            f"The snapshots have odd length {rows.shape[1]}, but a symplectic basis "
+            "needs rows of concatenate([q, p]). Transpose them if they are columns, "
+            "or use pod."
+        )
+    largest = jax.lax.stop_gradient(jnp.abs(rows).max())
+    if not is_traced(largest):
+        bad = ~jnp.isfinite(jax.lax.stop_gradient(rows)).all(axis=1)
+        if bad.any():
+            raise ValueError(
+                f"{int(bad.sum())} of {len(rows)} snapshots hold NaN or infinite "
+                f"values, first number {int(bad.argmax())}. Drop failed runs, as in "
+                "runs.ys[runs.ok]."
+            )
+        if largest == 0:
+            raise ValueError(
+                "The snapshots are all zero, so they span nothing. Check the initial "
+                "state of the runs that made them."
+            )
+    return rows
+
+
+def check_request(dim: int | None, energy: float | None, symplectic: bool) -> None:
+    """Exactly one of ``dim`` and ``energy`` must be given, and be possible."""
+    if (dim is None) == (energy is None):
+        raise ValueError(
+            "Give either dim, the length of the reduced state, or energy, the share "
+            "of Σσ² to keep; not both or neither."
+        )
+    if dim is not None:
+        check_dim(dim, symplectic)
+    else:
+        require_concrete(energy, "`energy=`", "Pass a Python float, or use `dim=`.")
+        if not 0 < float(energy or 0) <= 1:
+            raise ValueError(f"energy={energy} is not in (0, 1]. Try 0.9999.")
+
+
+def noise_floor(shape: tuple[int, ...], dtype: np.dtype) -> float:
+    """The σ/σ₁ below which a singular value is round-off."""
+    return float(jnp.finfo(dtype).eps) * max(10, sum(shape) ** 0.5 / 2)
+
+
+def count_modes(
+    weights: Array, floor: float, dim: int | None, energy: float | None, per_mode: int
+) -> int:
+    """How many modes to keep, given their weights σ in order."""
+    weights = jax.lax.stop_gradient(weights)
+    rank = len(weights)
+    if not is_traced(weights):
+        rank = int((np.asarray(weights) > floor * float(weights.max())).sum())
+    if dim is not None:
+        require_rank(dim, rank * per_mode)
+        return dim // per_mode
+    require_concrete(weights, "Choosing a size by `energy=`", "Pass `dim=` instead.")
+    squares = (np.asarray(weights, float) / float(weights.max())) ** 2
+    lost = np.append(np.cumsum(squares[::-1])[::-1][1:], 0) / squares.sum()
+    return max(1, min(rank, 1 + int(np.argmax(lost <= 1 - float(energy or 0)))))
+
+
+def require_rank(dim: int, most: int) -> None:
+    """Refuse a basis that the snapshots cannot fill."""
+    if dim > most:
+        raise ValueError(
+            f"dim={dim} is above the rank of the snapshots, which fill at most "
+            f"dim={most}. Lower dim, or add more varied snapshots."
+        )

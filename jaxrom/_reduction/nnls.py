@@ -1,0 +1,59 @@
+"""Sparse non-negative least squares, for a matrix too large to form."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+
+def sparse_nnls(
+    column: Callable[[int], np.ndarray],
+    correlate: Callable[[np.ndarray], np.ndarray],
+    target: np.ndarray,
+    rtol: float,
+    limit: int,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Few columns of G, and weights w > 0, with ‖Gw − target‖ ≤ rtol ‖target‖.
+
+    Columns join one at a time, as in Lawson and Hanson's method, until the bound
+    holds, ``limit`` are in use, or none helps.
+
+    Args:
+        column: returns a column of G.
+        correlate: maps a residual to a score for each column, positive if it helps.
+        target: the right-hand side.
+        rtol: the relative residual to reach.
+        limit: the most columns to use.
+
+    Returns:
+        The columns' indices, their weights, and the relative residual.
+    """
+    size = float(np.linalg.norm(target))
+    tried: list[int] = []
+    # The tried columns are Qᵀ R, so that each fit is of a small matrix.
+    q, r = np.zeros((64, len(target))), np.zeros((0, 0))
+    weights, residual = np.zeros(0), target
+    while np.linalg.norm(residual) > rtol * size and np.count_nonzero(weights) < limit:
+        scores = np.array(correlate(residual))
+        scores[tried] = 0
+        if not scores.max() > 0:
+            break
+        tried.append(int(scores.argmax()))
+        n = len(tried)
+        q = q if n <= len(q) else np.vstack([q, np.zeros_like(q)])
+        r, vector = np.pad(r, (0, 1)), column(tried[-1])
+        length = np.linalg.norm(vector)
+        for _ in range(2):
+            overlap = q[:n] @ vector
+            r[:, -1] += overlap
+            vector = vector - overlap @ q[:n]
+        if np.linalg.norm(vector) > 1e-13 * length:
+            r[-1, -1] = np.linalg.norm(vector)
+            q[n - 1] = vector / r[-1, -1]
+        scale = np.linalg.norm(r, axis=0)
+        weights = scipy.optimize.nnls(r / scale, q[:n] @ target, maxiter=100 * n)[0] / scale
+        residual = target - (r @ weights) @ q[:n]
+    used = weights > 0
+    order = np.argsort(np.array(tried, int)[used])
+    relative = float(np.linalg.norm(residual)) / size if size else 0.0
+    return np.array(tried, int)[used][order], weights[used][order], relative

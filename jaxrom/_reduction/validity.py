@@ -1,0 +1,50 @@
+"""The range in which a reduced model was validated."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrom._core.arrays import is_traced
+
+
+class ExtrapolationWarning(UserWarning):
+    """A reduced model is solved outside the range that it was trained on."""
+
+
+class TrainedRange(NamedTuple):
+    """The lowest and highest value of each parameter, and the end time."""
+
+    bounds: tuple[tuple[str, float, float], ...]
+    horizon: float
+
+    def warn_outside(self, system: Any, cases: Mapping[str, Any], horizon: Any) -> None:
+        """Warn of each value outside the range. Values under ``jit`` are unknown."""
+        values = {name: cases.get(name, getattr(system, name)) for name, _, _ in self.bounds}
+        values["the end time"] = horizon
+        for name, low, high in (*self.bounds, ("the end time", 0.0, self.horizon)):
+            value = values[name]
+            value = jax.lax.stop_gradient(value) if is_traced(value) else value
+            if is_traced(value):
+                continue
+            value, slack = np.asarray(value), 1e-6 * max(abs(low), abs(high))
+            outside = value[(value < low - slack) | (value > high + slack)]
+            if outside.size:
+                warnings.warn(
+                    f"{name} = {outside[0]:g} is outside the trained range "
+                    f"[{low:g}, {high:g}], where the error is unknown. Run `fit` again "
+                    "on a range that covers it.",
+                    ExtrapolationWarning,
+                    stacklevel=_caller_level(),
+                )
+
+
+def _caller_level() -> int:
+    """The ``stacklevel`` of the first caller outside jaxrom and Equinox."""
+    frames = inspect.stack(0)[1:]
+    inside = [bool({"jaxrom", "equinox"} & set(Path(f.filename).parts[-3:-1])) for f in frames]
+    return inside.index(False) + 1 if False in inside else 1

@@ -1,0 +1,93 @@
+"""Stochastic Poisson systems."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, Parts, as_real, map_states, matmul
+from jaxrom._core.checks import Check
+from jaxrom._core.dependence import inputs_read
+from jaxrom._systems.declarations import commutes_with_shifts, probe
+from jaxrom._systems.hamiltonian import HAMILTONIAN, NOISE
+from jaxrom._systems.pieces import Slot
+from jaxrom._systems.sde import SDE
+from jaxrom._systems.terms import Term
+
+
+class PoissonSystem(SDE):
+    """The Stratonovich system dy = B(y)(∇H dt + Σ ∇hᵥ ∘ dWᵛ), with B skew.
+
+    Subclass it, and define `hamiltonian` and `poisson`. The Hamiltonians can be
+    declared as sums of `Quadratic` and `Local` terms instead. If the code of
+    `poisson` does not read ``y``, B is known to be constant, which stiff solves,
+    hyper-reduction and frames all need.
+    """
+
+    _slots: ClassVar[tuple[Slot, ...]] = (HAMILTONIAN, NOISE)
+
+    def __check_init__(self) -> None:
+        if type(self).poisson is PoissonSystem.poisson:
+            raise TypeError(
+                f"{type(self).__name__} has no Poisson operator. Define `poisson(y, v)`."
+            )
+
+    def poisson(self, y: Array, v: Array) -> Array:
+        """The product B(y) v, of shape ``(n,)``."""
+        raise NotImplementedError
+
+    def hamiltonian(self, y: Array) -> Array:
+        """H, a scalar."""
+        return self._total(HAMILTONIAN, (y,))
+
+    def noise_hamiltonians(self, y: Array) -> Array:
+        """The hᵥ, of shape ``(m,)``. Your own may return a scalar for m = 1."""
+        return self._total(NOISE, (y,))
+
+    def hamiltonian_terms(self) -> Sequence[Term]:
+        """H as a sum of `Quadratic`, `Local` and plain terms."""
+        return ()
+
+    def noise_terms(self) -> Sequence[Term]:
+        """The hᵥ as a sum of such terms."""
+        return ()
+
+    def energy(self, y: Numbers) -> Array:
+        """H at the states ``y``, which may have any leading axes."""
+        states = as_real(y, "y")
+        return map_states(lambda state: self.hamiltonian(*self._split(state)), states)
+
+    def _structure(self, state: Parts, gradient: Parts) -> Parts:
+        velocity = jnp.asarray(self.poisson(*state, *gradient))
+        if velocity.shape != state[0].shape:
+            raise ValueError(
+                f"{type(self).__name__}.poisson gave shape {velocity.shape} on a state "
+                f"of shape {state[0].shape}. Return the product B(y) v, not the matrix."
+            )
+        return (velocity.astype(state[0].dtype),)
+
+    def _has_constant_structure(self, like: Array) -> bool:
+        return 0 not in inputs_read(self._structure, (like,), (like,))
+
+    def _checks(self, like: Array) -> list[Check]:
+        name = type(self).__name__
+        y, v = probe((like,), 3), probe((like,), 4)
+        (image,) = self._structure(y, v)
+        bound = jnp.finfo(like.dtype).eps ** 0.5 * matmul(jnp.abs(image), v[0])
+        checks = [
+            Check(
+                ~(jnp.abs(matmul(image, v[0])) > bound),
+                f"{name}.poisson is not skew: v·B(y)v is not zero. Check its signs, or "
+                "write the equation as an SDE.",
+            )
+        ]
+        invariant = getattr(self, "translation_invariant", False)
+        if invariant and self._has_constant_structure(like):
+            passed = commutes_with_shifts(lambda v: self._structure(y, v), v, self._grid(like))
+            message = (
+                f"{name} is declared translation_invariant, but its `poisson` changes "
+                "when the state is shifted around the grid. Remove the declaration."
+            )
+            checks.append(Check(passed, message))
+        return [*super()._checks(like), *checks]
