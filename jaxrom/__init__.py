@@ -1,17 +1,8 @@
 """Structure-preserving simulation and reduction of stochastic Hamiltonian systems."""
 
-from jaxrom import problems
-from jaxrom._integrators.explicit import R2, Heun
-from jaxrom._integrators.midpoint import Midpoint
-from jaxrom._integrators.stormer_verlet import StormerVerlet
-from jaxrom._noise.wiener import Wiener
-from jaxrom._simulation.cases import grid
-from jaxrom._simulation.failure import SolveError
-from jaxrom._simulation.solution import Solution
-from jaxrom._simulation.solve import solve, sweep
-from jaxrom._systems.hamiltonian import HamiltonianSystem
-from jaxrom._systems.sde import SDE
-from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic
+from importlib.metadata import version as _version
+
+from jaxrom import interop, plot, problems
 from jaxrom._bases.basis import Basis
 from jaxrom._bases.chart import BasisChart
 from jaxrom._bases.greedy import greedy_symplectic
@@ -19,7 +10,25 @@ from jaxrom._bases.orthogonal import complex_svd, cotangent_lift, pod
 from jaxrom._bases.programming import nlp_symplectic
 from jaxrom._bases.streaming import streaming_basis
 from jaxrom._bases.svd_like import svd_like
-from jaxrom._diagnostics.errors import instant_error, relative_error
+from jaxrom._diagnostics.brackets import noise_conserves_energy, poisson_bracket
+from jaxrom._diagnostics.errors import (
+    EnsembleErrors,
+    ensemble_errors,
+    error_budget,
+    instant_error,
+    relative_error,
+)
+from jaxrom._diagnostics.sdeim import EnergyTerms, sdeim_energy_terms
+from jaxrom._ensemble.model import EnsembleModel
+from jaxrom._ensemble.multifidelity import Estimate, multifidelity
+from jaxrom._ensemble.reduce import reduce_ensemble
+from jaxrom._integrators.explicit import R2, Heun
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.splitting import Splitting
+from jaxrom._integrators.stormer_verlet import StormerVerlet
+from jaxrom._io.saving import load, save
+from jaxrom._io.snapshots import read_snapshots
+from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.deim import DEIM
 from jaxrom._reduction.frame import MovingFrame
 from jaxrom._reduction.model import ReducedModel
@@ -27,4 +36,82 @@ from jaxrom._reduction.quadrature import EnergyQuadrature
 from jaxrom._reduction.reduce import reduce
 from jaxrom._reduction.tracking import fit_frame
 from jaxrom._reduction.validity import ExtrapolationWarning
+from jaxrom._simulation.cases import grid
+from jaxrom._simulation.failure import SolveError
+from jaxrom._simulation.moments import Moments, moments
+from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.solve import solve, sweep
+from jaxrom._systems.hamiltonian import HamiltonianSystem
+from jaxrom._systems.ito import ItoSDE
 from jaxrom._systems.poisson import PoissonSystem
+from jaxrom._systems.sde import SDE
+from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic
+from jaxrom._training.fit import fit
+from jaxrom._training.refine import Refinement, refine
+from jaxrom._training.report import FitReport
+
+__version__ = _version("jaxrom")
+
+__all__ = [
+    "DEIM",
+    "R2",
+    "SDE",
+    "Basis",
+    "BasisChart",
+    "EnergyQuadrature",
+    "EnergyTerms",
+    "EnsembleErrors",
+    "EnsembleModel",
+    "Estimate",
+    "ExtrapolationWarning",
+    "FitReport",
+    "HamiltonianSystem",
+    "Heun",
+    "ItoSDE",
+    "Kinetic",
+    "Linear",
+    "Local",
+    "Midpoint",
+    "Moments",
+    "MovingFrame",
+    "PoissonSystem",
+    "Potential",
+    "Quadratic",
+    "ReducedModel",
+    "Refinement",
+    "Solution",
+    "SolveError",
+    "Splitting",
+    "StormerVerlet",
+    "Wiener",
+    "complex_svd",
+    "cotangent_lift",
+    "ensemble_errors",
+    "error_budget",
+    "fit",
+    "fit_frame",
+    "greedy_symplectic",
+    "grid",
+    "instant_error",
+    "interop",
+    "load",
+    "moments",
+    "multifidelity",
+    "nlp_symplectic",
+    "noise_conserves_energy",
+    "plot",
+    "pod",
+    "poisson_bracket",
+    "problems",
+    "read_snapshots",
+    "reduce",
+    "reduce_ensemble",
+    "refine",
+    "relative_error",
+    "save",
+    "sdeim_energy_terms",
+    "solve",
+    "streaming_basis",
+    "svd_like",
+    "sweep",
+]

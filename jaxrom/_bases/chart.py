@@ -36,9 +36,7 @@ class BasisChart(eqx.Module):
     directions: Array
     scales: Array
 
-    def __init__(
-        self, basis: Basis, snapshots: Numbers, directions: int | None = None
-    ) -> None:
+    def __init__(self, basis: Basis, snapshots: Numbers, directions: int | None = None) -> None:
         rows = require_length(as_rows(snapshots), basis.state_size, "snapshots")
         rows = rows.astype(basis.matrix.dtype)
         wanted = basis.dim if directions is None else count(directions, "directions")

@@ -4,13 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom._bases.basis import Basis
-from jaxrom._bases.snapshots import (
-    as_rows,
-    check_request,
-    count_modes,
-    noise_floor,
-    require_rank,
-)
+from jaxrom._bases.snapshots import as_rows, check_request, count_modes, noise_floor, require_rank
 from jaxrom._bases.svd import principal_modes
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import require_concrete
@@ -22,9 +16,7 @@ _ISOTROPIC = 1e-5
 _Pair = tuple[float, np.ndarray, np.ndarray | None]
 
 
-def svd_like(
-    snapshots: Numbers, dim: int | None = None, *, energy: float | None = None
-) -> Basis:
+def svd_like(snapshots: Numbers, dim: int | None = None, *, energy: float | None = None) -> Basis:
     """A symplectic basis that need not be orthogonal, and so can fit more closely.
 
     It comes from the SVD-like decomposition (Buchfink, Bhatt and Haasdonk, 2019).

@@ -41,9 +41,7 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
             raise TypeError
         number = operator.index(value)
     except TypeError:
-        raise TypeError(
-            f"{name}={value!r} is not an integer. Pass a Python int."
-        ) from None
+        raise TypeError(f"{name}={value!r} is not an integer. Pass a Python int.") from None
     if number < minimum:
         raise ValueError(f"{name}={number} is too small. Use at least {minimum}.")
     return number

@@ -61,17 +61,12 @@ def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:
 
     def call(*given: Array) -> tuple[list[Array], list[Array]]:
         known = dict(zip(filled, given, strict=True))
-        whole = [
-            known[i] if a.size else jnp.zeros(a.shape, a.dtype)
-            for i, a in enumerate(args)
-        ]
+        whole = [known[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(args)]
         # XLA aborts on such a call if nothing in it reads one of its arguments.
         return run(*whole), [arg.reshape(-1)[:1] for arg in given]
 
     results, _ = set_xla_metadata(
-        jax.jit(call)(*(args[i] for i in filled)),
-        xla_cpu_small_call="true",
-        inlineable="false",
+        jax.jit(call)(*(args[i] for i in filled)), xla_cpu_small_call="true", inlineable="false"
     )
     return results
 

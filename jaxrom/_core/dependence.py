@@ -77,9 +77,7 @@ def _propagate(
         operands = [read(atom) for atom in equation.invars]
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         if equation.primitive.name in _CALLS and inner is not None:
-            results = _propagate(
-                getattr(inner, "jaxpr", inner), operands, constant, rule
-            )
+            results = _propagate(getattr(inner, "jaxpr", inner), operands, constant, rule)
         else:
             results = [rule(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))

@@ -51,9 +51,7 @@ class _Program:
     @property
     def float_outputs(self) -> list[int]:
         dtypes = [aval.dtype for aval in self.outputs]
-        return [
-            i for i, dtype in enumerate(dtypes) if jnp.issubdtype(dtype, np.inexact)
-        ]
+        return [i for i, dtype in enumerate(dtypes) if jnp.issubdtype(dtype, np.inexact)]
 
 
 _kernel = Primitive("jaxrom_kernel")
@@ -61,10 +59,7 @@ _kernel.multiple_results = True
 
 
 def first_success(
-    strategies: Sequence[Callable[[], Any]],
-    first: Array | int,
-    retry: Array,
-    width: int,
+    strategies: Sequence[Callable[[], Any]], first: Array | int, retry: Array, width: int
 ) -> Any:
     """The result of the first strategy, from number ``first`` on, that is finite.
 
@@ -80,9 +75,7 @@ def first_success(
 
     def opened(traced: Any) -> Callable[..., Any]:
         chosen = [position[id(const)] for const in traced.consts]
-        return lambda *args: jax.core.eval_jaxpr(
-            traced.jaxpr, [args[i] for i in chosen]
-        )
+        return lambda *args: jax.core.eval_jaxpr(traced.jaxpr, [args[i] for i in chosen])
 
     arrays = [jnp.asarray(operand) for operand in operands.values()]
     jaxprs = tuple(jax.make_jaxpr(opened(traced))(*arrays) for traced, _ in traces)
@@ -120,10 +113,7 @@ def _batch(
 
 
 def _restricted(
-    function: Callable[..., Any],
-    program: _Program,
-    varied: tuple[int, ...],
-    point: Sequence[Array],
+    function: Callable[..., Any], program: _Program, varied: tuple[int, ...], point: Sequence[Array]
 ) -> Callable[..., list[Array]]:
     """A strategy's floating-point outputs, as a function of the varied inputs."""
 
@@ -166,12 +156,9 @@ def _adjoint_program(program: _Program, varied: tuple[int, ...]) -> _Program:
 
 
 def _trace(rule: Callable[..., Any], program: _Program, avals: list[Any]) -> Any:
-    shapes = [
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals
-    ]
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     return tuple(
-        jax.make_jaxpr(functools.partial(rule, function))(*shapes)
-        for function in program.functions
+        jax.make_jaxpr(functools.partial(rule, function))(*shapes) for function in program.functions
     )
 
 
@@ -189,8 +176,7 @@ def _jvp(
         *(tangents[i] for i in moving),
         program=_tangent_program(program, tuple(i - 1 for i in moving)),
         levels=tuple(
-            Level(size, (*mapped, *(mapped[i] for i in moving)))
-            for size, mapped in levels
+            Level(size, (*mapped, *(mapped[i] for i in moving))) for size, mapped in levels
         ),
     )
     known = dict(zip(program.float_outputs, changes, strict=True))
@@ -201,19 +187,13 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any],
-    *operands: Any,
-    program: _Program,
-    levels: tuple[Level, ...],
+    cotangents: Sequence[Any], *operands: Any, program: _Program, levels: tuple[Level, ...]
 ) -> list[Any]:
     unknown = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
     if program.origin is None:  # linear as it stands, so any point will do
         source, varied = program, tuple(i - 1 for i in unknown)
         linear = unknown
-        point = [
-            ad.zeros_like_aval(x.aval) if i in unknown else x
-            for i, x in enumerate(operands)
-        ]
+        point = [ad.zeros_like_aval(x.aval) if i in unknown else x for i, x in enumerate(operands)]
     else:
         source, varied = program.origin
         point = list(operands[: 1 + len(source.inputs)])
@@ -224,14 +204,11 @@ def _transpose(
         *seeds,
         program=_adjoint_program(source, varied),
         levels=tuple(
-            Level(size, (*mapped[: len(point)], *[True] * len(seeds)))
-            for size, mapped in levels
+            Level(size, (*mapped[: len(point)], *[True] * len(seeds))) for size, mapped in levels
         ),
     )
     totals = {
-        i: result.sum(
-            [axis for axis, level in enumerate(levels) if not level.mapped[i]]
-        )
+        i: result.sum([axis for axis, level in enumerate(levels) if not level.mapped[i]])
         for i, result in zip(linear, results, strict=True)
         if i in unknown
     }

@@ -1,5 +1,6 @@
 """Errors of trajectories against a reference."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,3 +42,60 @@ def _ratio(a: Array, b: Array, axis: int | tuple[int, ...] | None) -> Array:
     squares = (((a - b) / scale) ** 2).sum(axis) / ((b / scale) ** 2).sum(axis)
     # The root has no derivative at zero; zero is the natural choice there.
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+class EnsembleErrors(eqx.Module):
+    """The paper's three relative errors of an ensemble, each of shape ``(saves,)``.
+
+    Attributes:
+        path: E₁, the error of one path.
+        strong: E₂, the root-mean-square error over paths.
+        weak: E₃, the error of the mean.
+    """
+
+    path: Array
+    strong: Array
+    weak: Array
+
+    def __repr__(self) -> str:
+        worst = (f"{name} ≤ {getattr(self, name).max():.2e}" for name in ("path", "strong", "weak"))
+        return (
+            "EnsembleErrors(traced)" if is_traced(self) else f"EnsembleErrors({', '.join(worst)})"
+        )
+
+
+def ensemble_errors(ys: Numbers, reference: Numbers, path: int = 0) -> EnsembleErrors:
+    """E₁ of path number ``path``, E₂ and E₃, for arrays ``(..., paths, saves, state)``."""
+    a, b = _pair(ys, reference)
+    if a.ndim < 3 or not -a.shape[-3] <= path < a.shape[-3]:
+        raise ValueError(
+            f"ys has shape {a.shape}, with no path {path}. Pass (paths, saves, state), "
+            "and the index of one of those paths."
+        )
+    return EnsembleErrors(
+        _ratio(a[..., path, :, :], b[..., path, :, :], -1),
+        _ratio(a, b, (-3, -1)),
+        _ratio(a.mean(axis=-3), b.mean(axis=-3), -1),
+    )
+
+
+def error_budget(
+    reduced: Numbers, full: Numbers, exact: Numbers, path: int = 0
+) -> dict[str, EnsembleErrors]:
+    """`ensemble_errors`, with the reduction's error and the integrator's apart.
+
+    Args:
+        reduced: the lifted paths of a reduced model.
+        full: the full model's paths, by the same integrator and step.
+        exact: the exact paths, or those of a much finer step.
+        path: the path for E₁.
+
+    Returns:
+        ``"reduction"`` (reduced against full), ``"integration"`` (full against
+        exact) and ``"total"`` (reduced against exact).
+    """
+    return {
+        "reduction": ensemble_errors(reduced, full, path),
+        "integration": ensemble_errors(full, exact, path),
+        "total": ensemble_errors(reduced, exact, path),
+    }

@@ -22,8 +22,7 @@ class _TwoStage(Method):
             stage = tuple(a + self._node * b for a, b in zip(y, first, strict=True))
             second = field.increment(stage, dt, dw)
             return tuple(
-                a + (1 - late) * b + late * c
-                for a, b, c in zip(y, first, second, strict=True)
+                a + (1 - late) * b + late * c for a, b, c in zip(y, first, second, strict=True)
             )
 
         return Plan(field, (step,))

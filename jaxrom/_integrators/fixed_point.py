@@ -69,9 +69,7 @@ def fixed_point(
     def solve_tangent(matrix: Map, b: Parts) -> Parts:
         return lax.custom_linear_solve(matrix, b, solve_linear, solve_linear)
 
-    return lax.custom_root(
-        lambda x: _subtract(x, function(x)), guess, solve, solve_tangent
-    )
+    return lax.custom_root(lambda x: _subtract(x, function(x)), guess, solve, solve_tangent)
 
 
 def norm(x: Parts) -> Array:

@@ -22,18 +22,11 @@ class ImplicitMethod(Method):
     max_iterations: Array | np.ndarray
 
     def __init__(
-        self,
-        rtol: ArrayLike | None = None,
-        atol: ArrayLike = 0.0,
-        max_iterations: int = 50,
+        self, rtol: ArrayLike | None = None, atol: ArrayLike = 0.0, max_iterations: int = 50
     ) -> None:
-        self.rtol = (
-            np.array(_BY_PRECISION) if rtol is None else _tolerance(rtol, "rtol")
-        )
+        self.rtol = np.array(_BY_PRECISION) if rtol is None else _tolerance(rtol, "rtol")
         self.atol = _tolerance(atol, "atol")
-        self.max_iterations = np.array(
-            count(max_iterations, "max_iterations"), np.int32
-        )
+        self.max_iterations = np.array(count(max_iterations, "max_iterations"), np.int32)
 
     def __repr__(self) -> str:
         rtol = None if not is_traced(self.rtol) and self.rtol < 0 else self.rtol

@@ -8,6 +8,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.checks import Check
 from jaxrom._systems.field import Field
 
 Step: TypeAlias = Callable[[Parts, Array], Parts]
@@ -23,12 +24,14 @@ class Plan(NamedTuple):
             to the next when one fails.
         first: the index of the first way that is worth trying.
         is_implicit: whether a step solves an equation.
+        checks: what the method needs to be true of the system.
     """
 
     field: Field
     steps: tuple[Step, ...]
     first: Array | int = 0
     is_implicit: bool = False
+    checks: tuple[Check, ...] = ()
 
 
 class Method(eqx.Module):

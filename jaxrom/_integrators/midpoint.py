@@ -7,13 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Parts
-from jaxrom._integrators.fixed_point import (
-    Accelerator,
-    fixed_point,
-    newton,
-    norm,
-    picard,
-)
+from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._systems.field import Field, Map
@@ -41,9 +35,7 @@ class Midpoint(ImplicitMethod):
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         stop = self._stopping(like.dtype)
 
-        def solved_by(
-            iteration: Callable[[Parts, Array], Map], how: Accelerator
-        ) -> Step:
+        def solved_by(iteration: Callable[[Parts, Array], Map], how: Accelerator) -> Step:
             def step(y: Parts, dw: Array) -> Parts:
                 middle = fixed_point(iteration(y, dw), y, norm(y), how, stop)
                 return tuple(2 * a - b for a, b in zip(middle, y, strict=True))

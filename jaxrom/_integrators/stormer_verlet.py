@@ -9,13 +9,7 @@ from jax import Array
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.dependence import dependence, is_affine
-from jaxrom._integrators.fixed_point import (
-    Accelerator,
-    fixed_point,
-    newton,
-    norm,
-    picard,
-)
+from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan
 from jaxrom._systems.field import Field
@@ -65,9 +59,7 @@ class StormerVerlet(ImplicitMethod):
             q, p = y
 
             def solve(update: Callable[[Array], Array], guess: Array) -> Array:
-                return fixed_point(
-                    lambda x: (update(*x),), (guess,), norm(y), how, stop
-                )[0]
+                return fixed_point(lambda x: (update(*x),), (guess,), norm(y), how, stop)[0]
 
             def kick(x: Array) -> Array:
                 return half(q, x, dw)[1]

@@ -19,9 +19,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 _FIRST_STREAM = 0x6A780000
 
 
-def threefry(
-    key: tuple[Array, Array], a: ArrayLike, b: ArrayLike
-) -> tuple[Array, Array]:
+def threefry(key: tuple[Array, Array], a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
     """Encrypt the counters ``(a, b)`` under a key of two 32-bit words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     x = jnp.asarray(a).astype(jnp.uint32) + key[0]

@@ -17,6 +17,12 @@ class Source(eqx.Module):
         """The increments of one path at consecutive steps: ``(steps, channels)``."""
 
     @property
+    def is_endless(self) -> bool:
+        """Whether it has a path of every number."""
+        inner = [value for value in vars(self).values() if isinstance(value, Source)]
+        return not isinstance(self, Stored) and all(source.is_endless for source in inner)
+
+    @property
     def refinements(self) -> int:
         """How many Brownian bridges lie beneath. Each takes its own stream."""
         return 0
@@ -84,3 +90,17 @@ class Refined(Source):
     @property
     def refinements(self) -> int:
         return self.coarse.refinements + 1
+
+
+class Offset(Source):
+    """The paths of another source from number ``first`` on."""
+
+    source: Source
+    first: Array
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        return self.source.read(self.first + path, steps, dt)
+
+    @property
+    def refinements(self) -> int:
+        return self.source.refinements

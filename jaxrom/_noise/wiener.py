@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import count
 from jaxrom._core.memory import require_memory
-from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
+from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored
 
 # Steps and paths are counted in 32-bit integers, with room for padding.
 _MAX_COUNT = 2**30
@@ -120,10 +120,7 @@ class Wiener(eqx.Module):
 
     def __repr__(self) -> str:
         dt = "traced" if is_traced(self.dt) or self.dt.ndim else f"{float(self.dt):g}"
-        return (
-            f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, "
-            f"paths={self.paths})"
-        )
+        return f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, paths={self.paths})"
 
     def _regridded(self, source: Source, dt: Array, steps: int) -> "Wiener":
         return Wiener(source, dt, steps, self.channels, self.paths)
@@ -133,6 +130,20 @@ def read_steps(noise: Wiener, path: ArrayLike, start: ArrayLike, length: int) ->
     """``length`` increments of one path from step ``start`` on: ``(length, m)``."""
     steps = start + jnp.arange(length, dtype=jnp.int32)
     return noise.source.read(jnp.asarray(path), steps, noise.dt)
+
+
+def select_paths(noise: Wiener, first: int, paths: int | None = None) -> Wiener:
+    """The paths from number ``first`` on. A new ``first`` does not recompile."""
+    source = Offset(noise.source, jnp.asarray(first, jnp.int32))
+    return Wiener(source, noise.dt, noise.steps, noise.channels, paths)
+
+
+def independent(noise: Wiener, steps: int | None = None, paths: int | None = None) -> Wiener:
+    """Other paths with the same step and channels."""
+    key = jax.random.fold_in(
+        jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32"), 0x6A78
+    )
+    return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths)
 
 
 def require_noise(noise: object) -> None:
@@ -155,9 +166,7 @@ def _all_increments(noise: Wiener) -> Array:
 def _time_step(dt: ArrayLike) -> Array:
     step = as_real(dt, "dt")
     if step.ndim:
-        raise ValueError(
-            f"dt has shape {step.shape}. The grid is uniform: pass one step."
-        )
+        raise ValueError(f"dt has shape {step.shape}. The grid is uniform: pass one step.")
     if not is_traced(step) and not 0 < float(step) < np.inf:
         raise ValueError(f"dt={dt} is not a positive, finite number. Use dt > 0.")
     return step.astype(step.dtype)  # drops the weak type, which would recompile

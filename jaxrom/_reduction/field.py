@@ -46,8 +46,7 @@ class ReducedField(Field):
         self.size, self.dtype = projection.layout.size, projection.like.dtype
         self.identity = jnp.eye(self.size, dtype=self.dtype)
         self.velocities = [
-            self._projected(projection.pieces[i], affine)
-            for i, affine in operators.affine.items()
+            self._projected(projection.pieces[i], affine) for i, affine in operators.affine.items()
         ] + self._frame_velocities()
         self._increment = fuse(self._stages(self.velocities, None), parts)
 
@@ -93,7 +92,7 @@ class ReducedField(Field):
         return 0 if self.parts == 1 else 1 - part if piece.is_energy else part
 
     def _projected(self, piece: Piece, affine: Affine) -> _Velocity:
-        state, weight = self.projection.split(self.projection.like), piece.unit_weights[0]
+        state, weight = (self.projection.split(self.projection.like), piece.unit_weights[0])
         reads = dependence(lambda x: piece.source(x, weight), state)
         couples = {
             (self._written_part(piece, part), read % self.parts)
@@ -119,7 +118,7 @@ class ReducedField(Field):
             return drift + (rates[1:, axis] * dw[: len(rates) - 1]).sum()
 
         for axis, momentum in enumerate(self.operators.momenta):
-            s, pi = self.identity[layout.shift][axis], self.identity[layout.momentum][axis]
+            s, pi = (self.identity[layout.shift][axis], self.identity[layout.momentum][axis])
             matrix = -matmul(turn, momentum.matrix)
             offset = s - matmul(momentum.offset, turn.T)
             # The reference speed is the same in all cases, which then share a resolvent.
@@ -169,7 +168,7 @@ class ReducedField(Field):
 
     def _sampled_stage(self, sample: Sample, sampled: Sampled, post: Array) -> Stage:
         projection, piece = self.projection, sample.select(self.projection.pieces)
-        stencil, shift = Stencil(piece, projection.system._parts), projection.layout.shift
+        stencil, shift = (Stencil(piece, projection.system._parts), projection.layout.shift)
         moves, fixed = projection.moves(piece), stencil.data_at(sample.sites, None)
         pushes = moves and piece.is_energy and not isinstance(sample.rule, Interpolation)
 

@@ -10,15 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._bases.basis import Basis, require_length
-from jaxrom._core.arrays import (
-    Numbers,
-    as_real,
-    as_states,
-    cast_floats,
-    halves,
-    map_states,
-    matmul,
-)
+from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, halves, map_states, matmul
 from jaxrom._core.checks import Check
 from jaxrom._core.memory import require_memory
 from jaxrom._reduction.cache import Cache
@@ -119,10 +111,12 @@ class ReducedModel(SDE):
 
     def __repr__(self) -> str:
         details = [type(self.system).__name__, f"{self.basis.state_size} → {self.dim}"]
-        details += [f"{self.basis.kind} basis"]
+        return f"ReducedModel({', '.join(details + self._details())})"
+
+    def _details(self) -> list[str]:
+        details = [f"{self.basis.kind} basis"]
         details += [f"{self.points} points"] * bool(self._samples)
-        details += ["moving frame"] * (self.frame is not None)
-        return f"ReducedModel({', '.join(details)})"
+        return details + ["moving frame"] * (self.frame is not None)
 
     def _current(self) -> Self:
         cache = self._cache

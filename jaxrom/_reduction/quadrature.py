@@ -1,6 +1,7 @@
 """Hyper-reduction by a sparse quadrature of the energy."""
 
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -40,7 +41,7 @@ class EnergyQuadrature(HyperReduction):
     def __init__(
         self, snapshots: Numbers, rtol: float = 1e-4, max_points: int | None = None
     ) -> None:
-        self.snapshots, self.rtol = thin(as_rows(snapshots), _MAX_SNAPSHOTS), float(rtol)
+        self.snapshots, self.rtol = (thin(as_rows(snapshots), _MAX_SNAPSHOTS), float(rtol))
         self.max_points = None if max_points is None else count(max_points, "max_points")
         if not 0 < self.rtol < 1:
             raise ValueError(f"rtol={rtol} is not in (0, 1). Try 1e-4.")
@@ -61,48 +62,50 @@ class EnergyQuadrature(HyperReduction):
         shifts = training_shifts(projection, len(states))
         values = jax.jit(jax.vmap(outputs))(states.astype(projection.like.dtype), shifts)
         tests = take_rows(projection.test_matrix(piece), stencil.writes())
-        sites, weights = self._fit(jax.lax.collapse(values, 0, 2), tests, piece.label)
-        return [Sample(index, None, sites, weights)]
+        values = np.asarray(jax.lax.collapse(values, 0, 2), float)
+        limit = self.max_points or stencil.sites.count
+        sites, weights = fit_sites(values, np.asarray(tests, float), self.rtol, limit, piece.label)
+        return [Sample(index, None, jnp.asarray(sites), jnp.asarray(weights, tests.dtype))]
 
-    def _fit(self, values: Array, tests: Array, label: str) -> tuple[Array, Array]:
-        """Fit Σ wⱼ Σₒ values[s, o, j] tests[o, j] to the same sum with all wⱼ = 1."""
-        dtype, (rows, outputs, sites) = values.dtype, values.shape
-        a, t = np.asarray(values, float), np.asarray(tests, float)
-        if not np.isfinite(a).all():
-            raise ValueError(
-                f"{label} is not finite on the projected snapshots. Use a larger basis."
-            )
-        flat = t.reshape(outputs * sites, -1)
-        overlaps = np.einsum("ojd,pjd->opj", t, t)
-        norms = np.sqrt(np.abs(np.einsum("soj,spj,opj->j", a, a, overlaps)))
-        # Favouring small columns a little spreads the sites into the tails.
-        norms = np.sqrt(np.maximum(norms, 1e-8 * norms.max()) + np.finfo(float).tiny)
 
-        def correlate(residual: np.ndarray) -> np.ndarray:
-            back = (residual.reshape(rows, -1) @ flat.T).reshape(a.shape)
-            return np.einsum("soj,soj->j", a, back) / norms
+def fit_sites(
+    a: np.ndarray, t: np.ndarray, rtol: float, limit: int, label: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sites j and weights that fit Σ wⱼ Σₒ a[s, o, j] t[o, j] to the sum with all wⱼ = 1."""
+    rows, outputs, sites = a.shape
+    if not np.isfinite(a).all():
+        raise ValueError(f"{label} is not finite on the projected snapshots. Use a larger basis.")
+    flat = t.reshape(outputs * sites, -1)
+    overlaps = np.einsum("ojd,pjd->opj", t, t)
+    norms = np.sqrt(np.abs(np.einsum("soj,spj,opj->j", a, a, overlaps)))
+    # Favouring small columns a little spreads the sites into the tails.
+    norms = np.sqrt(np.maximum(norms, 1e-8 * norms.max()) + np.finfo(float).tiny)
 
-        chosen, weights, reached = sparse_nnls(
-            lambda j: (a[:, :, j] @ t[:, j]).ravel(),
-            correlate,
-            (a.reshape(rows, -1) @ flat).ravel(),
-            self.rtol,
-            self.max_points or sites,
+    def correlate(residual: np.ndarray) -> np.ndarray:
+        back = (residual.reshape(rows, -1) @ flat.T).reshape(a.shape)
+        return np.einsum("soj,soj->j", a, back) / norms
+
+    chosen, weights, reached = sparse_nnls(
+        lambda j: (a[:, :, j] @ t[:, j]).ravel(),
+        correlate,
+        (a.reshape(rows, -1) @ flat).ravel(),
+        rtol,
+        limit,
+    )
+    if reached > rtol:
+        warnings.warn(
+            f"The quadrature of {label} stopped at a relative error of {reached:.1e}, "
+            f"above rtol={rtol:g}. Raise max_points or rtol.",
+            stacklevel=3,
         )
-        if reached > self.rtol:
-            warnings.warn(
-                f"The quadrature of {label} stopped at a relative error of {reached:.1e}, "
-                f"above rtol={self.rtol:g}. Raise max_points or rtol.",
-                stacklevel=2,
-            )
-        if not len(chosen):  # the term vanishes on the snapshots, which say nothing of it
-            chosen, weights = np.arange(sites), np.ones(sites)
-        return jnp.asarray(chosen), jnp.asarray(weights, dtype)
+    if not len(chosen):  # the term vanishes on the snapshots, which say nothing of it
+        chosen, weights = np.arange(sites), np.ones(sites)
+    return chosen, weights
 
 
-def thin(rows: Array, most: int) -> Array:
+def thin(rows: Any, most: int, seed: int = 0) -> Any:
     """At most ``most`` rows, spread evenly but with no period to alias with."""
     if len(rows) <= most:
         return rows
     edges = np.linspace(0, len(rows), most + 1).astype(int)
-    return rows[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+    return rows[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]

@@ -20,10 +20,7 @@ from jaxrom._systems.sde import SDE, require_system
 
 
 def reduce(
-    system: SDE,
-    basis: Basis,
-    hyper: HyperReduction | None = None,
-    frame: MovingFrame | None = None,
+    system: SDE, basis: Basis, hyper: HyperReduction | None = None, frame: MovingFrame | None = None
 ) -> ReducedModel:
     """Project a system onto a basis A: dz = A⁺a(Az) dt + Σ A⁺bᵥ(Az) ∘ dWᵛ.
 

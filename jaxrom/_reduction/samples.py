@@ -81,14 +81,11 @@ class Stencil:
         known = dict(zip(self.rows, rows, strict=True))
         unread = jnp.zeros_like(rows[0])
         inputs = [
-            [known.get((part, k), unread) for k in range(self.width)]
-            for part in range(self.parts)
+            [known.get((part, k), unread) for k in range(self.width)] for part in range(self.parts)
         ]
         return self.piece.site_values(inputs, data)
 
-    def outputs(
-        self, rows: Sequence[Array], data: tuple[Array, ...], weight: Array
-    ) -> list[Array]:
+    def outputs(self, rows: Sequence[Array], data: tuple[Array, ...], weight: Array) -> list[Array]:
         """What the weighted term writes from each site."""
 
         def weighted(rows: list[Array]) -> Array:

@@ -30,9 +30,7 @@ def fuse(stages: Sequence[Stage], parts: int) -> Callable[[Parts, Array, Array],
     reads = [read for stage in stages for read in stage.reads]
     writes = [write for stage in stages for write in stage.writes]
     gathers = [[g for at, g in reads if at == part] for part in range(parts)]
-    spreads = [
-        [s for at, s in writes if at == part and s is not None] for part in range(parts)
-    ]
+    spreads = [[s for at, s in writes if at == part and s is not None] for part in range(parts)]
     gather = [jnp.concatenate(g).T if g else None for g in gathers]
     spread = [jnp.concatenate(s) if s else None for s in spreads]
 

@@ -103,9 +103,7 @@ def clocks_at(noise: Wiener, ts: Array) -> np.ndarray:
     return np.pad(np.cumsum(moves, axis=1), ((0, 0), (1, 0), (0, 0)))[:, steps]
 
 
-def follow(
-    system: SDE, states: Array, clocks: np.ndarray, parameters: dict[str, float]
-) -> Track:
+def follow(system: SDE, states: Array, clocks: np.ndarray, parameters: dict[str, float]) -> Track:
     """Follow the wave of one run by the phase of a low harmonic of its density."""
     harmonics, momenta, width = _measure(system.replace(**parameters), states)
     positions = []
@@ -115,7 +113,9 @@ def follow(
         phase = np.unwrap(np.angle(spectrum[:, order]).astype(float))
         flat = strength.max() <= 1e-4 * np.abs(spectrum[:, 0]).mean()
         positions.append((phase[0] - phase) / (2 * np.pi * order) * (not flat))
-    return Track(parameters, clocks, np.stack(positions, 1), np.asarray(momenta, float), float(width))
+    return Track(
+        parameters, clocks, np.stack(positions, 1), np.asarray(momenta, float), float(width)
+    )
 
 
 @eqx.filter_jit
@@ -160,7 +160,7 @@ def regress(tracks: Sequence[Track]) -> MovingFrame:
         found = np.stack(solutions, axis=1)
         rates = found[: count * (1 + len(names))].reshape(-1, count, axes)
         slopes = {n: (middle[n], slope) for n, slope in zip(names, rates[1:], strict=True)}
-        noise_speed, kappa = rates[0, 1:] if noisy else None, found[-1] if gain else None
+        noise_speed, kappa = (rates[0, 1:] if noisy else None, found[-1] if gain else None)
         return squares**0.5, MovingFrame(rates[0, 0], noise_speed, slopes, kappa, reference)
 
     # A momentum that never changes says nothing that a parameter cannot.

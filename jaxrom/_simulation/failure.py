@@ -49,9 +49,7 @@ def settle(outcome: Outcome, results: Any, throw: bool) -> Any:
     if not throw:
         return results
     flags = [check.passed.all() for check in outcome.checks]
-    values = jax.lax.stop_gradient(
-        (outcome.good, outcome.dt, flags, outcome.first_path)
-    )
+    values = jax.lax.stop_gradient((outcome.good, outcome.dt, flags, outcome.first_path))
     # The callback outlives this trace, so it must not hold on to its tracers.
     report = functools.partial(
         _raise_on_failure,
@@ -90,9 +88,7 @@ def _raise_on_failure(
     index = np.unravel_index(good.argmin(), good.shape)
     members = [f"{axis} {i}" for axis, i in zip(axes, index, strict=True)]
     members += [] if first_path is None else [f"path {int(first_path)}"]
-    where = (
-        f"t = {step * float(dt):.6g} (" + ", ".join([f"step {step}", *members]) + ")"
-    )
+    where = f"t = {step * float(dt):.6g} (" + ", ".join([f"step {step}", *members]) + ")"
     if (failures := int((good < steps).sum())) > 1:
         where += f", the earliest of {failures} failures"
     if is_implicit:

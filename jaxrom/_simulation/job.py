@@ -68,8 +68,9 @@ class Job(eqx.Module):
 
         def probe(values: Mapping[str, Array]) -> Array:
             model = self.case(values)
-            implicit.append(self.plan(model).is_implicit)
-            checks = [*self.noise_checks, *model._checks(self.like)]
+            plan = self.plan(model)
+            implicit.append(plan.is_implicit)
+            checks = [*self.noise_checks, *model._checks(self.like), *plan.checks]
             messages.extend(check.message for check in checks)
             return jnp.array([check.passed for check in checks], bool)
 
@@ -92,6 +93,10 @@ class Job(eqx.Module):
             self.noise.steps, self.save_every, noise_size, cases * paths * state_size
         )
 
+    def times(self) -> Array:
+        """The times of the saves."""
+        return (self.schedule().saved_steps() * self.noise.dt).astype(self.y0.dtype)
+
     def run(
         self, cases: dict[str, Array], valid: Array, paths: Array, bar: Array | None
     ) -> tuple[Any, Array]:
@@ -101,9 +106,7 @@ class Job(eqx.Module):
 
         def one_case(values: dict[str, Array], valid: Array) -> Any:
             plan = self.plan(self.case(values))
-            one_path = functools.partial(
-                rollout, plan, schedule, self.noise, self.observe, bar
-            )
+            one_path = functools.partial(rollout, plan, schedule, self.noise, self.observe, bar)
             axes = (0 if starts.ndim == 2 else None, 0)
             return jax.vmap(one_path, axes)(jnp.where(valid, starts, jnp.nan), paths)
 
@@ -125,9 +128,7 @@ def make_job(
     method = Midpoint() if method is None else method
     require_method(method)
     if observe is not None and not callable(observe):
-        raise TypeError(
-            f"observe={observe!r} is not a function. Pass one of the state."
-        )
+        raise TypeError(f"observe={observe!r} is not a function. Pass one of the state.")
     y0 = as_states(y0, "y0") if model._parts == 2 else as_real(y0, "y0")
     model, noise, noise_checks = model._current()._prepare(noise, cases)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):

@@ -60,9 +60,7 @@ def rollout(
         alive = good == jnp.minimum(start, end)
         saved, taken = first_success(strategies, plan.first, alive, width)
         carry = (tuple(part[-1] for part in saved), good + taken)
-        return carry, jax.vmap(look)(
-            field.join(saved)
-        ) if schedule.blocks == 1 else None
+        return carry, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
 
     def one_round(carry: tuple[Parts, Array], round_: Array) -> Any:
         def one_block(carry: tuple[Parts, Array], index: Array) -> Any:
@@ -73,9 +71,7 @@ def rollout(
 
         if schedule.blocks == 1:
             return one_block(carry, jnp.int32(0))
-        carry, _ = lax.scan(
-            one_block, carry, jnp.arange(schedule.blocks, dtype=jnp.int32)
-        )
+        carry, _ = lax.scan(one_block, carry, jnp.arange(schedule.blocks, dtype=jnp.int32))
         return carry, jax.vmap(look)(field.join(carry[0])[None])
 
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)

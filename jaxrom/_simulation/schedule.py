@@ -27,9 +27,7 @@ class Schedule(NamedTuple):
     length: int
 
     @classmethod
-    def of(
-        cls, steps: int, save_every: int, noise_size: int, state_size: int
-    ) -> "Schedule":
+    def of(cls, steps: int, save_every: int, noise_size: int, state_size: int) -> "Schedule":
         """Plan for a batch whose noise and state take these many numbers a step."""
         save_every = min(save_every, steps)
         intervals = -(-steps // save_every)
@@ -38,9 +36,7 @@ class Schedule(NamedTuple):
         target = min(target, max(8, _BLOCK_BUDGET // max(noise_size, 1)))
         if save_every > target:
             length = _least_padding(save_every, target)
-            return cls(
-                steps, save_every, intervals, -(-save_every // length), 1, length
-            )
+            return cls(steps, save_every, intervals, -(-save_every // length), 1, length)
         most = min(target // save_every, max(1, _BLOCK_BUDGET // state_size))
         saves = _least_padding(intervals, most)
         return cls(steps, save_every, -(-intervals // saves), 1, saves, save_every)

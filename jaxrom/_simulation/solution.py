@@ -28,6 +28,41 @@ class Solution(eqx.Module):
     ok: Array
     cases: dict[str, Array] = eqx.field(default_factory=dict)
 
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset`` with the axes case, path, time and state.
+
+        It holds ``ys`` (one variable for each array that ``observe`` returned) and
+        ``ok``. The parameters of a sweep are coordinates along the cases.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: pip install xarray.") from error
+        members = ("case",) * bool(self.cases)
+        members += ("path",) * (self.ok.ndim - len(members))
+
+        def labelled(array: Array, leading: tuple[str, ...], name: str) -> Any:
+            rest = array.ndim - len(leading)
+            extra = [name] if rest == 1 else [f"{name}_{i}" for i in range(rest)]
+            return (*leading, *extra), np.asarray(array)
+
+        variables = {"ok": labelled(self.ok, members, "")}
+        for key, leaf in jax.tree.leaves_with_path(self.ys):
+            name = jax.tree_util.keystr(key, simple=True, separator="_")
+            name = (
+                name
+                if name[:1].isalpha() and name not in ("ok", "time", *members, *self.cases)
+                else f"ys_{name}".rstrip("_")
+            )
+            variables[name] = labelled(leaf, (*members, "time"), f"{name}_axis" if key else "state")
+        coordinates = {"time": labelled(self.ts, ("time",), "")}
+        for name, values in self.cases.items():
+            taken = name in ("ok", "ys", "time", "state", *members)
+            coordinates[f"case_{name}" if taken else name] = labelled(
+                values, ("case",), f"{name}_axis"
+            )
+        return xarray.Dataset(variables, coordinates)
+
     def __repr__(self) -> str:
         shapes = jax.tree.map(lambda x: "×".join(map(str, np.shape(x))), self.ys)
         details = [f"ys={shapes}"]

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.memory import require_memory
@@ -14,6 +15,7 @@ from jaxrom._core.progress import open_compiled_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
 from jaxrom._simulation.cases import as_cases, count_cases
+from jaxrom._simulation.devices import Devices, as_mesh, spread
 from jaxrom._simulation.failure import Outcome, settle
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.rollout import Observe
@@ -31,6 +33,7 @@ def solve(
     observe: Observe | None = None,
     throw: bool = True,
     progress: bool = False,
+    devices: Devices = None,
 ) -> Solution:
     """Integrate a full or reduced model along each path of a noise.
 
@@ -48,12 +51,13 @@ def solve(
         throw: whether a failed step raises `SolveError`. If not, it clears ``ok``
             for its path alone, whose saves are NaN from there on.
         progress: whether to show a progress bar.
+        devices: devices to spread the paths or cases over, such as ``jax.devices()``.
 
     Returns:
         A `Solution`, whose ``ys`` is ``(saves, state)`` or ``(paths, saves, state)``.
     """
     job = make_job(model, y0, noise, {}, method, save_every, observe)
-    return _simulate(job, throw, progress)
+    return _simulate(job, throw, progress, as_mesh(devices))
 
 
 def sweep(
@@ -66,6 +70,7 @@ def sweep(
     observe: Observe | None = None,
     throw: bool = True,
     progress: bool = False,
+    devices: Devices = None,
 ) -> Solution:
     """`solve` for many parameter values, all on the same noise.
 
@@ -76,18 +81,18 @@ def sweep(
         A `Solution` whose ``ys`` and ``ok`` have a leading axis of cases.
     """
     job = make_job(model, y0, noise, as_cases(cases), method, save_every, observe)
-    return _simulate(job, throw, progress)
+    return _simulate(job, throw, progress, as_mesh(devices))
 
 
-def _simulate(job: Job, throw: bool, progress: bool) -> Solution:
+def _simulate(job: Job, throw: bool, progress: bool, mesh: Mesh | None) -> Solution:
     bar = open_compiled_bar(job.noise.steps, "solve", "step") if progress else None
-    ts, ys, ok, outcome = _compiled(job, bar)
+    ts, ys, ok, outcome = _compiled(job, bar, mesh)
     return Solution(ts, settle(outcome, ys, throw), ok, job.cases)
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _compiled(job: Job, bar: Array | None) -> tuple[Array, Any, Array, Outcome]:
+def _compiled(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Array, Any, Array, Outcome]:
     noise, cases, paths = job.noise, count_cases(job.cases), job.noise.paths or 1
     survey = job.survey()
     saves = count_saves(noise.steps, job.save_every)
@@ -95,15 +100,24 @@ def _compiled(job: Job, bar: Array | None) -> tuple[Array, Any, Array, Outcome]:
         cases * paths * saves * job.save_bytes(),
         f"The output ({cases:,} cases × {paths:,} paths × {saves:,} saves)",
         "Raise save_every, or save less with `observe`.",
+        devices=1 if mesh is None or mesh.is_multi_process else mesh.size,
     )
-    ys, good = job.run(job.cases, survey.valid, jnp.arange(paths), bar)
+
+    def some_paths(indices: Array) -> Any:
+        return job.run(job.cases, survey.valid, indices, bar)
+
+    def some_cases(indices: Array) -> Any:
+        values = {name: array[indices] for name, array in job.cases.items()}
+        return job.run(values, survey.valid[indices], jnp.arange(paths), bar)
+
+    if mesh is None or paths >= cases:
+        ys, good = spread(some_paths, paths, 1, mesh)
+    else:
+        ys, good = spread(some_cases, cases, 0, mesh)
 
     asked = {"case": bool(job.cases), "path": noise.paths is not None}
     index = tuple(slice(None) if present else 0 for present in asked.values())
     ys, good = jax.tree.map(lambda x: x[index], (ys, good))
     axes = tuple(name for name, present in asked.items() if present)
-    outcome = Outcome(
-        good, axes, noise.steps, noise.dt, survey.is_implicit, survey.checks
-    )
-    ts = (job.schedule().saved_steps() * noise.dt).astype(job.y0.dtype)
-    return ts, ys, good == noise.steps, outcome
+    outcome = Outcome(good, axes, noise.steps, noise.dt, survey.is_implicit, survey.checks)
+    return job.times(), ys, good == noise.steps, outcome

@@ -60,9 +60,7 @@ class AssembledField(Field):
         rest = [piece for piece in self.pieces if piece not in linear]
         one, silent = jnp.ones_like(dt), jnp.zeros(self.channels, dt.dtype)
         origin = tuple(map(jnp.zeros_like, self.like))
-        offset, operator = jax.linearize(
-            lambda x: self.sum(linear, x, one, silent), origin
-        )
+        offset, operator = jax.linearize(lambda x: self.sum(linear, x, one, silent), origin)
         blocks = circulant.symbol(operator, self.like, self.periodic_grid)
         solve = circulant.resolvent(blocks, dt / 2)
 

@@ -14,9 +14,7 @@ def symbol(operator: Map, like: Parts, grid: tuple[int, ...]) -> list[list[Array
     impulse = jnp.zeros(math.prod(grid), like[0].dtype).at[0].set(1)
     indices = range(len(like))
     responses = [operator(tuple(impulse * (i == j) for i in indices)) for j in indices]
-    return [
-        [jnp.fft.fftn(responses[j][i].reshape(grid)) for j in indices] for i in indices
-    ]
+    return [[jnp.fft.fftn(responses[j][i].reshape(grid)) for j in indices] for i in indices]
 
 
 def spectral_radius(blocks: list[list[Array]]) -> Array:

@@ -16,8 +16,7 @@ def probe(like: Parts, seed: int, scale: float = 1.0) -> Parts:
     """A fixed, irregular state."""
     generator = np.random.default_rng(seed)
     return tuple(
-        jnp.asarray(scale * generator.uniform(0.1, 1, part.shape), part.dtype)
-        for part in like
+        jnp.asarray(scale * generator.uniform(0.1, 1, part.shape), part.dtype) for part in like
     )
 
 

@@ -1,8 +1,8 @@
 """All that an integrator knows of a system."""
 
 import abc
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +36,8 @@ class Field(abc.ABC):
     channels: int
     # Whether the work is in matrix products, which gain from wide batches.
     is_dense: bool = False
+    # Given a time step, the exact flows of the system's parts, if it knows them.
+    flows: Callable[[Array], Sequence[Callable[..., Any]]] | None = None
 
     @abc.abstractmethod
     def increment(self, state: Parts, dt: Array, dw: Array) -> Parts:

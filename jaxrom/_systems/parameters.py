@@ -35,11 +35,11 @@ def _normalised(value: Any, field: dataclasses.Field) -> Any:
         numeric = all(isinstance(x, numbers.Real) for x in leaves) and bool(leaves)
         if not (numeric and ("Array" in annotation or "ndarray" in annotation)):
             return value
-    elif isinstance(value, bool) or not isinstance(
-        value, numbers.Number | np.ndarray | jax.Array
+    elif (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Number | np.ndarray | jax.Array)
+        or jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     ):
-        return value
-    elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         return value
     elif not jnp.issubdtype(jnp.result_type(value), jnp.inexact):
         if not any(word in annotation for word in ("float", "Array")):

@@ -102,9 +102,7 @@ class Piece:
         return (*map(jnp.zeros_like, parts[:-1]), weighted(parts))
 
 
-def bind(
-    term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...]
-) -> Piece:
+def bind(term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...]) -> Piece:
     """Check a term against its slot and the state ``like``, and make its piece."""
     is_energy = slot.role == "energy"
     kinds: tuple[type, ...] = (Quadratic, Local) if is_energy else (Linear, Local)
@@ -166,9 +164,7 @@ def _columns(piece: Piece, like: Parts) -> int | None:
             f"the state, and the function. It raised: {error}"
         ) from error
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{piece.label} is complex, but must be real. Take its `.real`."
-        )
+        raise TypeError(f"{piece.label} is complex, but must be real. Take its `.real`.")
     expected = () if piece.is_energy else like[-1].shape
     extra = value.shape[len(expected) :]
     fits = value.shape[: len(expected)] == expected and len(extra) <= piece.slot.noisy

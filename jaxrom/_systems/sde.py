@@ -35,6 +35,8 @@ class SDE(eqx.Module):
     - ``grid_shape``: the shape of its grid, if that has several dimensions;
     - ``translation_invariant = True``: the grid is periodic, and a shift changes
       no term, except through the ``data`` of `Local` ones.
+
+    For `Splitting`, it defines the method ``flows``.
     """
 
     _slots: ClassVar[tuple[Slot, ...]] = (DRIFT, DIFFUSION)
@@ -63,9 +65,7 @@ class SDE(eqx.Module):
         field = self._declared_field(y)
 
         def column(dw: Array) -> Array:
-            return field.join(
-                field.increment(field.split(y), jnp.zeros((), y.dtype), dw)
-            )
+            return field.join(field.increment(field.split(y), jnp.zeros((), y.dtype), dw))
 
         return jax.vmap(column, out_axes=1)(jnp.eye(field.channels, dtype=y.dtype))
 
@@ -89,7 +89,9 @@ class SDE(eqx.Module):
 
     def _field(self, like: Array) -> Field:
         """The increment, prepared for states of the size and precision of ``like``."""
-        return self._assemble(self._pieces(like), like)
+        field = self._assemble(self._pieces(like), like)
+        field.flows = getattr(self, "flows", None)
+        return field
 
     def _checks(self, like: Array) -> list[Check]:
         """Probes of the declared structure."""
@@ -209,9 +211,7 @@ class SDE(eqx.Module):
 def require_system(model: object) -> None:
     """Refuse anything but a system where one is expected."""
     if isinstance(model, type) and issubclass(model, SDE):
-        raise TypeError(
-            f"{model.__name__} is a class. Pass an instance: {model.__name__}(...)."
-        )
+        raise TypeError(f"{model.__name__} is a class. Pass an instance: {model.__name__}(...).")
     if not isinstance(model, SDE):
         raise TypeError(
             f"The model is a {type(model).__name__}. Pass an instance of a subclass "

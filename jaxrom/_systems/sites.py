@@ -27,8 +27,7 @@ class Sites:
         allowed = ("periodic", "fixed", "free") if is_energy else ("periodic", "fixed")
         if term.boundary not in allowed:
             raise ValueError(
-                f"Local(boundary={term.boundary!r}) is not possible here. "
-                f"Use one of {allowed}."
+                f"Local(boundary={term.boundary!r}) is not possible here. Use one of {allowed}."
             )
         stencil = [[0] * len(grid)] if term.stencil is None else term.stencil
         offsets = np.asarray(stencil)
@@ -63,17 +62,14 @@ class Sites:
         if self.periodic:
             axes = tuple(range(len(self.grid)))
             return [
-                (
-                    xp.roll(field, [-o for o in offset], axes) if any(offset) else field
-                ).ravel()
+                (xp.roll(field, [-o for o in offset], axes) if any(offset) else field).ravel()
                 for offset in self.offsets
             ]
         margin = 2 * int(np.abs(self.offsets).max())
         padded = xp.pad(field, margin)
         corners = margin + np.add(self.offsets, self.origin)
         return [
-            padded[tuple(map(slice, corner, corner + self.shape))].ravel()
-            for corner in corners
+            padded[tuple(map(slice, corner, corner + self.shape))].ravel() for corner in corners
         ]
 
     def indices(self) -> np.ndarray:

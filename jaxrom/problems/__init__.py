@@ -1,6 +1,13 @@
 """Ready-made systems. Each uses only what a user's own class can."""
 
+from jaxrom.problems._fput import FPUT
+from jaxrom.problems._kdv import KdV
 from jaxrom.problems._kubo import Kubo
+from jaxrom.problems._langevin import Langevin
 from jaxrom.problems._nls import NLS
+from jaxrom.problems._nls2d import NLS2D
+from jaxrom.problems._peakons import Peakons
+from jaxrom.problems._rigid_body import RigidBody
+from jaxrom.problems._sine_gordon import SineGordon
 
-__all__ = ["NLS", "Kubo"]
+__all__ = ["FPUT", "NLS", "NLS2D", "KdV", "Kubo", "Langevin", "Peakons", "RigidBody", "SineGordon"]

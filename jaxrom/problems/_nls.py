@@ -1,6 +1,6 @@
 """The stochastic nonlinear Schrödinger equation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,30 +10,39 @@ from jax.typing import ArrayLike
 from jaxrom._core.checks import count
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.terms import Local, Quadratic, Term
+from jaxrom.problems._waves import dispersion, separation, turn
 
 
 class NLS(HamiltonianSystem):
-    """i dψ + (ψₓₓ + ε|ψ|²ψ) dt + βψ ∘ dW = 0, periodic, by central differences.
+    """i dψ + (ψₓₓ + ε|ψ|²ψ) dt + βψ Σ eᵥ(x) ∘ dWᵛ = 0, periodic, by central differences.
 
-    With ψ = q + ip, H = Σⱼ ½|ψⱼ₊₁ − ψⱼ|²/Δx² − ¼ε|ψⱼ|⁴ and h = −½β Σⱼ |ψⱼ|². The
-    noise only turns the phase: ψ is exp(iβW) times the deterministic solution.
+    With ψ = q + ip, H = Σⱼ ½|ψⱼ₊₁ − ψⱼ|²/Δx² − ¼ε|ψⱼ|⁴ and hᵥ = −½β Σⱼ eᵥ(xⱼ)|ψⱼ|².
+    By default there is one channel, with e = 1. That noise only turns the phase:
+    ψ is exp(iβW) times the deterministic solution.
 
     Attributes:
         n: the number of grid points. The state has length 2n.
         length: the period of the domain.
         beta: the strength of the noise.
         epsilon: the strength of the nonlinearity.
+        profiles: the eᵥ on the grid, of shape ``(channels, n)``.
     """
 
     n: int = eqx.field(static=True, default=256)
     length: ArrayLike = 60.0
     beta: ArrayLike = 0.15
     epsilon: ArrayLike = 1.0
+    profiles: Array | None = None
 
     translation_invariant = True
 
     def __check_init__(self) -> None:
         count(self.n, "n", minimum=3)
+        if self.profiles is not None and jnp.shape(self.profiles)[1:] != (self.n,):
+            raise ValueError(
+                f"profiles has shape {jnp.shape(self.profiles)}. Pass one row for each "
+                f"channel: (channels, {self.n})."
+            )
 
     @property
     def state_size(self) -> int:
@@ -54,14 +63,30 @@ class NLS(HamiltonianSystem):
         ]
 
     def noise_terms(self) -> Sequence[Term]:
-        return [Quadratic(lambda q, p: jnp.sum(q**2 + p**2), -self.beta / 2)]
+        if self.profiles is None:
+            return [Quadratic(lambda q, p: jnp.sum(q**2 + p**2), -self.beta / 2)]
+        return [Local(lambda q, p, e: e * (q**2 + p**2), -self.beta / 2, data=self.profiles)]
+
+    def flows(self, dt: Array) -> Sequence[Callable[..., tuple[Array, Array]]]:
+        """For `Splitting`: the turn of the phase at each point, and dispersion."""
+
+        def local(q: Array, p: Array, dw: Array) -> tuple[Array, Array]:
+            kick = dw[0] if self.profiles is None else dw @ self.profiles
+            return turn(q, p, self.epsilon * dt * (q**2 + p**2) + self.beta * kick)
+
+        return [local, dispersion((self.n,), self.length / self.n, dt)]
 
     def soliton(self, speed: ArrayLike = 1.0, center: ArrayLike | None = None) -> Array:
         """The state ψ = √2 sech(ξ) exp(i·speed·ξ/2), a soliton for ε = 1.
 
         Here ξ is the periodic distance from ``center``, by default the middle.
         """
-        half = self.length / 2
-        xi = (self.x - (half if center is None else center) + half) % self.length - half
+        xi = separation(self.x, center, self.length)
         psi = jnp.sqrt(2.0) / jnp.cosh(xi) * jnp.exp(0.5j * speed * xi)
         return jnp.concatenate([psi.real, psi.imag])
+
+    def harmonics(self, channels: int) -> Array:
+        """Profiles 1, cos kx, sin kx, cos 2kx, …, with k = 2π/length."""
+        index = jnp.arange(count(channels, "channels"))[:, None]
+        angle = (index + 1) // 2 * (2 * jnp.pi / self.length) * self.x
+        return jnp.where((index % 2 == 1) | (index == 0), jnp.cos(angle), jnp.sin(angle))

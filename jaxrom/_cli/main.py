@@ -1,0 +1,87 @@
+"""The ``jaxrom`` command: its arguments, and its errors."""
+
+import argparse
+import io
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import jaxrom
+from jaxrom._cli import basis
+from jaxrom._cli.demo import demo
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 1 for a failure, and 2 for wrong arguments."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe has no Greek
+            stream.reconfigure(errors="replace")
+    args = _parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    try:
+        args.run(args)
+    except (ValueError, TypeError, OSError, MemoryError, jaxrom.SolveError) as error:
+        print(f"jaxrom {args.command}: error: {_with_flags(str(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        resume = " Run the same command again to resume." * (args.command == "reproduce")
+        print(f"\nInterrupted.{resume}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxrom",
+        description="Simulate and reduce stochastic Hamiltonian systems. Commands run in float64.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxrom {jaxrom.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    summary = "fit a reduced model of a noisy soliton, and try it on new parameters"
+    commands.add_parser("demo", help=summary, description=summary).set_defaults(
+        run=lambda _: demo()
+    )
+
+    summary = "build a basis from a file of snapshots, with a table of errors and a plot"
+    basis.add_arguments(commands.add_parser("basis", help=summary, description=summary))
+
+    summary = "redo an experiment of the paper (arXiv:2201.13391), as PNG and CSV files"
+    paper = commands.add_parser("reproduce", help=summary, description=summary)
+    paper.add_argument("experiment", choices=("nls", "kubo", "forced-kubo"))
+    paper.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder to write; finished runs in it are not repeated",
+    )
+    paper.add_argument("--quick", action="store_true", help="small sizes, for a first look")
+    paper.set_defaults(run=_reproduce)
+    return parser
+
+
+def _reproduce(args: argparse.Namespace) -> None:
+    # These bring in Matplotlib, which is slow to import.
+    from jaxrom._paper.kubo import reproduce_kubo
+    from jaxrom._paper.nls import reproduce_nls
+
+    if args.experiment == "nls":
+        reproduce_nls(args.out, args.quick)
+    else:
+        reproduce_kubo(args.out, args.quick, forced=args.experiment == "forced-kubo")
+    print(f"The figures and their numbers are in {args.out}.")
+
+
+def _with_flags(message: str) -> str:
+    """A message about the arguments of a function, reworded for the command's flags."""
+    message = re.sub(r"(?<=\s)layout='(\w+)'", r"--layout \1", message)
+    message = re.sub(
+        r"(?<=\s)(state_size|variable)=(\d*)",
+        lambda m: f"--{m[1].replace('_', '-')} {m[2]}".rstrip(),
+        message,
+    )
+    return message.replace("raise max_bytes", "raise --max-gb")

@@ -1,0 +1,68 @@
+"""Poisson brackets, and whether a system's noise keeps its energy."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, apply_j, as_states, halves, map_states, matmul
+from jaxrom._systems.hamiltonian import HamiltonianSystem
+from jaxrom._systems.poisson import PoissonSystem
+
+
+def poisson_bracket(
+    f: Callable[..., Array],
+    g: Callable[..., Array],
+    y: Numbers,
+    system: PoissonSystem | None = None,
+) -> Array:
+    """{f, g} = ∂f/∂q·∂g/∂p − ∂f/∂p·∂g/∂q, at states with any leading axes.
+
+    Args:
+        f: a scalar function of ``(q, p)``, such as ``model.hamiltonian``.
+        g: another. It may return a vector, as ``model.noise_hamiltonians`` does.
+        y: the states.
+        system: a `PoissonSystem`, for its bracket ∇f·B∇g of functions of ``y``.
+    """
+    states = as_states(y, "y")
+    is_canonical = not isinstance(system, PoissonSystem)
+    if is_canonical and states.shape[-1] % 2:
+        raise ValueError(
+            f"The state has odd length {states.shape[-1]}. Pass concatenate([q, p]), or "
+            "a PoissonSystem as `system`."
+        )
+
+    def bracket(x: Array) -> Array:
+        split = halves if is_canonical else lambda x: (x,)
+        slope = jax.grad(lambda x: f(*split(x)))(x)
+        flow = system.poisson(x, slope) if isinstance(system, PoissonSystem) else apply_j(slope)
+        return -jax.jvp(lambda x: jnp.asarray(g(*split(x))), (x,), (flow,))[1]
+
+    return map_states(bracket, states)
+
+
+def noise_conserves_energy(
+    system: HamiltonianSystem | PoissonSystem, y: Numbers, rtol: float | None = None
+) -> Array:
+    """Whether no channel of the noise changes H at any of the states ``y``.
+
+    Without forces this is {H, hᵥ} = 0, and H is then constant on every path.
+
+    Args:
+        system: a full or reduced model.
+        y: its states, with any leading axes. Use several, and generic ones.
+        rtol: the largest |∇H·bᵥ| / (‖∇H‖ ‖bᵥ‖) that counts as zero. The default is
+            the square root of the precision.
+    """
+    if not isinstance(system, HamiltonianSystem | PoissonSystem):
+        raise TypeError(f"{type(system).__name__} has no Hamiltonian to conserve.")
+    states = as_states(y, "y")
+    bound = jnp.finfo(states.dtype).eps ** 0.5 if rtol is None else rtol
+
+    def conserves(x: Array) -> Array:
+        slope, b = jax.grad(system.energy)(x), system.diffusion(x)
+        scale = jnp.linalg.norm(slope) * jnp.linalg.norm(b, axis=0)
+        return jnp.abs(matmul(slope, b)) <= bound * scale
+
+    return map_states(conserves, states).all()

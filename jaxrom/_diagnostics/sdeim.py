@@ -1,0 +1,81 @@
+"""How fast SDEIM lets the energy drift."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, as_real, matmul
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.samples import Interpolation
+from jaxrom._systems.pieces import count_channels
+
+
+class EnergyTerms(eqx.Module):
+    """The terms of dE = γ dt + Σ λᵥ ∘ dWᵛ, and bounds on their size.
+
+    Attributes:
+        drift: γ, with the leading axes of the states.
+        diffusion: the λᵥ, with a last axis of channels.
+        drift_bound: a bound on |γ|.
+        diffusion_bound: bounds on the |λᵥ|.
+    """
+
+    drift: Array
+    diffusion: Array
+    drift_bound: Array
+    diffusion_bound: Array
+
+
+def sdeim_energy_terms(rom: ReducedModel, z: Numbers) -> EnergyTerms:
+    """The change of E = H(Az) that interpolation causes, at reduced states ``z``.
+
+    With ā the interpolant of a nonlinear gradient a, each term is ∇E·JAᵀ(ā − a), and
+    at most ‖A‖ ‖(PᵀΨ)⁺‖ ‖∇E‖ ‖(I − ΨΨᵀ)a‖ in size. They are the whole of dE if there
+    are no forces and the reduced noise conserves E.
+
+    Args:
+        rom: a Hamiltonian system reduced with a symplectic basis and `DEIM`.
+        z: reduced states, with any leading axes.
+    """
+    sampled = isinstance(rom, ReducedModel) and rom._samples
+    if not (sampled and all(isinstance(s.rule, Interpolation) for s in rom._samples)):
+        raise ValueError("This model interpolates nothing. Reduce with hyper=DEIM(...).")
+    if rom.frame is not None or not rom.basis.is_symplectic or rom.system._parts != 2:
+        raise ValueError(
+            "The energy theorem is for a Hamiltonian system, a symplectic basis and no "
+            "frame. Use cotangent_lift, or measure rom.energy along the path."
+        )
+    z = as_real(z, "z")
+    rom._split(z)
+    values, bounds = _terms(rom._current(), z.reshape(-1, rom.dim))
+    values, bounds = (x.reshape(*z.shape[:-1], -1) for x in (values, bounds))
+    return EnergyTerms(values[..., 0], values[..., 1:], bounds[..., 0], bounds[..., 1:])
+
+
+@eqx.filter_jit
+def _terms(rom: ReducedModel, states: Array) -> tuple[Array, Array]:
+    projection, _, samples = rom._ingredients(states[0])
+    basis, turn = projection.basis, projection.structure()
+    # Row 0 is a unit of time, and row ν a unit of the noise's channel ν.
+    clocks = jnp.eye(1 + count_channels(projection.pieces), dtype=states.dtype)
+    stretch = jnp.linalg.norm(basis.matrix, 2)
+
+    def at(z: Array) -> tuple[Array, Array]:
+        slope, y = jax.grad(rom.energy)(z), projection.split(basis.lift(z))
+        values = bounds = jnp.zeros(len(clocks), z.dtype)
+        for sample in samples:
+            piece, rule = sample.select(projection.pieces), sample.rule
+            assert isinstance(rule, Interpolation)
+            a = jnp.concatenate(piece.source(y, piece.unit_weights[0]))
+            missed = matmul(rule.modes, matmul(rule.inverse, a[rule.entries])) - a
+            change = matmul(missed, projection.test_matrix(piece))
+            change = matmul(turn, change) if piece.is_energy else change
+            outside = jnp.linalg.norm(a - matmul(rule.modes, matmul(a, rule.modes)))
+            constant = stretch * jnp.linalg.norm(rule.inverse, 2)
+            weights = jax.vmap(piece.weight)(clocks[:, 0], clocks[:, 1:])
+            values += weights * matmul(slope, change)
+            bounds += jnp.abs(weights) * constant * jnp.linalg.norm(slope) * outside
+        return values, bounds
+
+    return jax.lax.map(at, states, batch_size=256)

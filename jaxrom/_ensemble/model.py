@@ -1,0 +1,240 @@
+"""A reduced model of many noise paths at once."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrom._bases.basis import Basis, require_length
+from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, matmul
+from jaxrom._core.checks import Check, enforce
+from jaxrom._core.dependence import is_affine
+from jaxrom._core.memory import require_memory
+from jaxrom._ensemble.field import EnsembleField, PathSample, lifted, projected
+from jaxrom._ensemble.ownership import compare
+from jaxrom._ensemble.projection import Packed, Packing, Stacked, gram, project_noise
+from jaxrom._ensemble.stacking import Profiles, Terms, stack, unstack
+from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.solution import Solution
+from jaxrom._systems.field import Field
+from jaxrom._systems.hamiltonian import HamiltonianSystem
+from jaxrom._systems.poisson import PoissonSystem
+from jaxrom._systems.sde import SDE
+
+MAX_PROJECTED_BYTES = 1.5e9
+
+
+class _Stored(NamedTuple):
+    """The projected training noise, and the very objects that it was computed from."""
+
+    increments: Packed
+    sources: Any
+
+
+class EnsembleModel(SDE):
+    """All the paths of one noise as one small system, as `reduce_ensemble` returns.
+
+    Solve it like any other model, with the training noise. Its solution has no
+    paths axis. Its parameters are those of the full system.
+
+    Attributes:
+        system: the full system.
+        basis: a basis of stacked states, which list each component for all paths.
+        noise: the training noise.
+    """
+
+    system: SDE
+    basis: Basis
+    noise: Wiener
+    _sample: PathSample | None = None
+    _stored: _Stored | None = None
+    # Whether the field is driven by projected increments, or by those of all paths.
+    _projects: bool = eqx.field(static=True, default=False)
+
+    @property
+    def dim(self) -> int:
+        """The length of the reduced state."""
+        return self.basis.dim
+
+    @property
+    def state_size(self) -> int:
+        return self.dim
+
+    @property
+    def paths(self) -> int:
+        """The number of paths."""
+        return self.noise.paths or 1
+
+    def project(self, y: Numbers) -> Array:
+        """The reduced state of one state shared by all paths, or of ``(paths, state)``."""
+        y = require_length(as_states(y, "y"), self._like.size, "full states")
+        if y.shape[:-1] not in ((), (self.paths,)):
+            raise ValueError(
+                f"y has shape {y.shape}. Pass one state, or one for each of the {self.paths} paths."
+            )
+        return self.basis.project(stack(jnp.broadcast_to(y, (self.paths, y.shape[-1]))))
+
+    def lift(self, sol: Solution | Numbers) -> Array:
+        """Every path, ``(paths, saves, state)``, after the cases of a sweep."""
+        z = self._states(sol)
+        require_memory(
+            z.size // self.dim * self.basis.state_size * z.dtype.itemsize,
+            "The lifted paths",
+            "Use rom.mean(sol), or lift a part of `sol.ys` at a time.",
+        )
+        ys = unstack(self.basis.lift(z), self.paths)
+        return ys if z.ndim == 1 else ys.swapaxes(-3, -2)
+
+    def mean(self, sol: Solution | Numbers) -> Array:
+        """The mean over paths, ``(saves, state)``. No path is lifted."""
+        z = self._states(sol)
+        return matmul(self._augmented(z), self._columns(z).mean(axis=0).T)
+
+    def mean_energy(self, sol: Solution | Numbers) -> Array:
+        """The mean of H over paths, at each case's parameters.
+
+        No path is lifted if H is quadratic.
+        """
+        if isinstance(sol, Solution) and sol.cases:
+            return jax.vmap(lambda case, z: self.replace(**case).energy(z))(sol.cases, sol.ys)
+        return self.energy(self._states(sol))
+
+    def energy(self, y: Numbers) -> Array:
+        """The mean of H over paths, at reduced states with any leading axes."""
+        system, z = self.system, self._states(y)
+        if not isinstance(system, HamiltonianSystem | PoissonSystem):
+            raise TypeError(
+                f"{type(system).__name__} has no Hamiltonian. Apply your own function "
+                "to `rom.lift(sol)`."
+            )
+        origin, columns, z = self._like, self._columns(z), self._augmented(z)
+        if not is_affine(jax.grad(system.energy), origin):
+            states = z.reshape(-1, z.shape[-1])
+            means = lax.map(lambda x: system.energy(matmul(columns, x)).mean(), states)
+            return means.reshape(z.shape[:-1])
+        slope, curve = jax.linearize(jax.grad(system.energy), origin)
+        curved = jax.vmap(jax.vmap(curve, 1, 1))(columns.astype(origin.dtype))
+        form = matmul(lax.collapse(columns, 0, 2).T, lax.collapse(curved, 0, 2))
+        linear = matmul(slope, columns.mean(axis=0)) + matmul(z, form) / (2 * self.paths)
+        return system.energy(origin) + (linear * z).sum(axis=-1)
+
+    def drift(self, y: Array) -> Array:
+        """The reduced drift."""
+        return super().drift(y)
+
+    def diffusion(self, y: Array) -> Array:
+        """The reduced diffusion, with one column for each channel of each path."""
+        return SDE.diffusion(dataclasses.replace(self, _projects=False), y)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters of the full system changed."""
+        return dataclasses.replace(self, system=self.system.replace(**changes))
+
+    def with_basis(self, basis: Basis) -> Self:
+        """The model on another basis of the same paths."""
+        if basis.state_size != self.basis.state_size:
+            raise ValueError(f"{basis} cannot take the place of {self.basis}.")
+        model = dataclasses.replace(self, basis=basis, _stored=None)
+        if not model._can_project(self.noise):
+            return model
+        stored = _Stored(model._project(self.noise), (basis.matrix, self.noise))
+        return dataclasses.replace(model, _stored=stored)
+
+    def __repr__(self) -> str:
+        details = [type(self.system).__name__, f"{self.paths:,} paths → {self.dim}"]
+        details += [f"{self.basis.kind} basis"] + ["projected noise"] * (self._stored is not None)
+        details += [f"{len(self._sample.paths)} sampled paths"] if self._sample else []
+        return f"EnsembleModel({', '.join(details)})"
+
+    @property
+    def _like(self) -> Array:
+        return jnp.zeros(self.basis.state_size // self.paths, self.basis.matrix.dtype)
+
+    def _states(self, sol: Solution | Numbers) -> Array:
+        z = as_real(sol.ys if isinstance(sol, Solution) else sol, "The reduced states")
+        return require_length(z, self.dim, "reduced states")
+
+    def _columns(self, z: Array) -> Array:
+        """For each path, the matrix that takes ``_augmented(z)`` to its state."""
+        matrix, center = self.basis.matrix, self.basis.center
+        matrix = matrix if center is None else jnp.column_stack([matrix, center])
+        return matrix.reshape(-1, self.paths, matrix.shape[1]).swapaxes(0, 1).astype(z.dtype)
+
+    def _augmented(self, z: Array) -> Array:
+        return z if self.basis.center is None else jnp.insert(z, self.dim, 1, axis=-1)
+
+    def _is_cheap(self, terms: Terms, profiles: Profiles) -> bool:
+        """Whether terms are affine, and their sum over paths smaller than the basis."""
+        paths, n, k = profiles.modes.shape
+        small = terms.channels * n * k <= 2 * max(paths, 100) or terms.is_additive()
+        return self.basis.center is None and small and terms.is_affine()
+
+    def _can_project(self, noise: Wiener) -> bool:
+        terms = Terms.of(self.system, self._like, noisy=True)
+        profiles = Profiles.of(self.system, self.basis, self.paths)
+        if not terms.pieces or not self._is_cheap(terms, profiles):
+            return False
+        packing = Packing.of(profiles.modes[0].size, profiles.is_symmetric, terms.is_additive())
+        numbers = len(packing.rows) * (noise.steps * noise.channels + self.paths)
+        return numbers * self._like.dtype.itemsize <= MAX_PROJECTED_BYTES
+
+    def _project(self, noise: Wiener) -> Packed:
+        additive = Terms.of(self.system, self._like, noisy=True).is_additive()
+        return project_noise(Profiles.of(self.system, self.basis, self.paths), noise, additive)
+
+    def _prepare(
+        self, noise: Wiener, cases: Mapping[str, Array]
+    ) -> tuple[Self, Wiener, list[Check]]:
+        is_same, check = compare(noise, self.noise)
+        enforce([check])
+        stored, source = self._stored, Stacked(noise.source, self.paths)
+        sources = jax.tree.leaves((self.basis.matrix, self.noise))
+        if (
+            stored
+            and is_same
+            and all(a is b for a, b in zip(jax.tree.leaves(stored.sources), sources, strict=True))
+        ):
+            source = stored.increments
+        elif self._can_project(noise):
+            source = self._project(noise)
+        projects = isinstance(source, Packed)
+        channels = noise.channels * (
+            source.position.size if isinstance(source, Packed) else self.paths
+        )
+        model = dataclasses.replace(self, _stored=None, _projects=projects)
+        return model, Wiener(source, noise.dt, noise.steps, channels), [check]
+
+    def _field(self, like: Array) -> Field:
+        self._split(like)
+        system, basis, sample = cast_floats((self.system, self.basis, self._sample), like.dtype)
+        profiles, one = (Profiles.of(system, basis, self.paths), self._like.astype(like.dtype))
+        terms, noisy = (Terms.of(system, one, noisy) for noisy in (False, True))
+        (paths, n, k), parts = profiles.modes.shape, profiles.parts
+        drift = lifted(terms, profiles, basis.center, sample)
+        if self._is_cheap(terms, profiles):
+            drift = functools.partial(_over_time, projected(terms, parts, k), gram(profiles))
+        if not noisy.pieces:
+            return EnsembleField(parts, drift, None, 0)
+        if not self._projects:
+            noise = lifted(noisy, profiles, basis.center)
+            return EnsembleField(parts, drift, noise, noisy.channels * paths)
+        size = n * k * (1 if noisy.is_additive() else n * k + 1)
+        return EnsembleField(parts, drift, projected(noisy, parts, k), noisy.channels * size)
+
+    def _declared_field(self, like: Array) -> Field:
+        return self._field(like)
+
+    def _checks(self, like: Array) -> list[Check]:
+        return cast_floats(self.system, like.dtype)._checks(self._like.astype(like.dtype))
+
+    def _state_hint(self) -> str:
+        return "Pass a reduced state, as rom.project(y0) makes."
+
+
+def _over_time(contribution: Any, sums: Array, state: Any, dt: Array) -> Any:
+    return tuple(dt * part for part in contribution(state, sums))

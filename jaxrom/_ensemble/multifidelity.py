@@ -1,0 +1,196 @@
+"""Monte Carlo with a reduced model as a control variate."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, as_states
+from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.progress import progress_bar
+from jaxrom._core.timing import timed
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener, independent, require_noise, select_paths
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.solve import solve
+
+_FULL_BATCH, _REDUCED_BATCH = 4, 32
+
+
+class Estimate(eqx.Module):
+    """A multifidelity estimate. Arrays have the shape of one path's saves.
+
+    Attributes:
+        ts: the times of the saves.
+        mean: the unbiased estimate of the full model's mean.
+        stderr: its standard error.
+        full_paths: the number of full solves, beside the pilot's.
+        reduced_paths: the number of reduced solves, beside the pilot's.
+        cost_ratio: the cost of a full solve over that of a reduced one.
+        gain: plain Monte Carlo's variance at the same cost, the pilot's included,
+            over this estimate's. Both are summed over the outputs.
+    """
+
+    ts: Array
+    mean: Array
+    stderr: Array
+    full_paths: int
+    reduced_paths: int
+    cost_ratio: float
+    gain: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate({self.full_paths:,} full and {self.reduced_paths:,} reduced paths, "
+            f"variance {self.gain:.3g}× below plain Monte Carlo)"
+        )
+
+
+class _Lifted(eqx.Module):
+    """An observation of the full state, made on a reduced one."""
+
+    rom: ReducedModel
+    observe: Callable[[Array], Any] | None
+
+    def __call__(self, z: Array) -> Any:
+        return self.rom.lift(z) if self.observe is None else self.observe(self.rom.lift(z))
+
+
+class _Pilot(NamedTuple):
+    weight: np.ndarray
+    reduced_mean: np.ndarray
+    explained: float  # the variance that the reduced model accounts for
+    unexplained: float
+
+
+def multifidelity(
+    rom: ReducedModel,
+    y0: Numbers,
+    noise: Wiener,
+    budget: float,
+    method: Method | None = None,
+    save_every: int | None = None,
+    observe: Callable[[Array], Any] | None = None,
+    pilot: int = 16,
+    cost_ratio: float | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the mean of ``rom.system`` from few full and many reduced paths.
+
+    With f full and g reduced outputs, the estimate is mean_n(f) + α (mean_N(g) −
+    mean_n(g)), as in Peherstorfer, Willcox and Gunzburger (2016). A pilot on other
+    paths sets α, n and N, so it is unbiased however poor the reduced model is.
+
+    Args:
+        rom: a model reduced in space, by `reduce` or `fit`.
+        y0: the full initial state.
+        noise: the key and the time grid. Its ``paths`` is ignored.
+        budget: the cost to spend, in full solves, the pilot's included.
+        method: the integrator of both models.
+        save_every: as for `solve`. The default saves the two ends.
+        observe: a function from a full state to a real array, whose mean is wanted.
+        pilot: the number of paths in the pilot, at least 8.
+        cost_ratio: the cost of a full solve over that of a reduced one. By default
+            it is timed, so the split varies a little between calls.
+        progress: whether to show a progress bar.
+    """
+    if not isinstance(rom, ReducedModel):
+        raise TypeError(
+            f"rom is a {type(rom).__name__}. Pass a model reduced in space, as `reduce` "
+            "or `fit` returns: an ensemble model cannot take fresh paths."
+        )
+    require_noise(noise)
+    require_concrete((rom, y0, noise, jnp.zeros(())), "multifidelity", "`moments` can be traced.")
+    pilot, y0 = count(pilot, "pilot", minimum=2 * _FULL_BATCH), as_states(y0, "y0")
+    pilot += -pilot % _FULL_BATCH
+    if not budget >= 2 * pilot + 2 * _FULL_BATCH or (cost_ratio is not None and not cost_ratio > 0):
+        raise ValueError(
+            f"budget={budget} must cover a pilot of {pilot} paths and more, and "
+            f"cost_ratio={cost_ratio} be positive. Use budget ≥ {2 * pilot + 2 * _FULL_BATCH}."
+        )
+    if not noise.source.is_endless:
+        raise ValueError(
+            "A noise made from increments has no more paths. Pass one made from a key."
+        )
+    run = functools.partial(solve, method=method, save_every=save_every or noise.steps)
+    z0, lifted = rom.project(y0), _Lifted(rom, observe)
+
+    def full(source: Wiener, first: int) -> np.ndarray:
+        paths = select_paths(source, first, _FULL_BATCH)
+        return _real(run(rom.system, y0, paths, observe=observe).ys)
+
+    def reduced(source: Wiener, first: int) -> np.ndarray:
+        return _real(run(rom, z0, select_paths(source, first, _REDUCED_BATCH), observe=lifted).ys)
+
+    other = independent(noise)
+    f, full_time = _batches(functools.partial(full, other), pilot, _FULL_BATCH)
+    g, reduced_time = _batches(functools.partial(reduced, other), pilot, _REDUCED_BATCH)
+    if cost_ratio is None:
+        reduced_time = min(reduced_time, timed(lambda: reduced(other, 0))[1] / _REDUCED_BATCH)
+        cost_ratio = full_time / reduced_time
+    found = _regress(f, g)
+    n, total = _split(found, budget - pilot * (1 + 1 / cost_ratio), cost_ratio)
+
+    with progress_bar(n + total, "multifidelity", "path", progress) as bar:
+        f, _ = _batches(lambda i: (full(noise, i), bar.update(_FULL_BATCH))[0], n, _FULL_BATCH)
+        paired, sums, squares = [], 0.0, 0.0
+        for first in range(0, total, _REDUCED_BATCH):
+            # Centred on the pilot's mean, the squares lose nothing to cancellation.
+            g = found.weight * (reduced(noise, first)[: total - first] - found.reduced_mean)
+            shared, extra = np.split(g, [max(n - first, 0)])
+            paired.append(shared.copy())
+            sums, squares = sums + extra.sum(axis=0), squares + (extra**2).sum(axis=0)
+            bar.update(len(g))
+
+    # The estimate is the sum of two independent sample means.
+    rest = f - (1 - n / total) * np.concatenate(paired) if total else f
+    mean, variance = rest.mean(axis=0), rest.var(axis=0, ddof=1) / n
+    if total:
+        mean += sums / total
+        variance += np.maximum(squares * (total - n) - sums**2, 0) / (total - n - 1) / total**2
+    spent = n + pilot + (total + pilot) / cost_ratio
+    plain = f.var(axis=0, ddof=1).sum() / spent
+    gain = float(plain / variance.sum()) if variance.sum() else 1.0
+    steps = np.minimum(np.arange(f.shape[1]) * (save_every or noise.steps), noise.steps)
+    arrays = (jnp.asarray(x, y0.dtype) for x in (steps * float(noise.dt), mean, variance**0.5))
+    return Estimate(*arrays, n, total, float(cost_ratio), gain)  # type: ignore[call-arg]
+
+
+def _real(ys: Any) -> np.ndarray:
+    if not isinstance(ys, Array) or jnp.iscomplexobj(ys):
+        raise TypeError("observe must return one real array. Stack its parts with jnp.stack.")
+    return np.asarray(ys, float)
+
+
+def _batches(run: Callable[[int], np.ndarray], number: int, batch: int) -> tuple[np.ndarray, float]:
+    """The first ``number`` paths, and the least time that one took."""
+    results = [timed(functools.partial(run, first)) for first in range(0, number, batch)]
+    outputs, times = zip(*results, strict=True)
+    return np.concatenate(outputs)[:number], min(times) / batch
+
+
+def _regress(f: np.ndarray, g: np.ndarray) -> _Pilot:
+    mean = g.mean(axis=0)
+    df, dg = f - f.mean(axis=0), g - mean
+    spread = (dg**2).sum(axis=0)
+    varies = spread > (1e-12 * mean) ** 2 * len(g)
+    weight = np.where(varies, (df * dg).sum(axis=0) / np.where(varies, spread, 1), 0)
+    explained = float((weight**2 * spread).sum() / (len(f) - 1))
+    return _Pilot(weight, mean, explained, float(((df - weight * dg) ** 2).sum() / (len(f) - 2)))
+
+
+def _split(pilot: _Pilot, budget: float, cost_ratio: float) -> tuple[int, int]:
+    """The numbers of full and reduced paths; of reduced ones, 0 if they do not pay."""
+    a, b = pilot.unexplained**0.5, (pilot.explained / cost_ratio) ** 0.5
+    alone = max(2 * _FULL_BATCH, int(budget // _FULL_BATCH * _FULL_BATCH))
+    if (a + b) ** 2 >= pilot.explained + pilot.unexplained:
+        return alone, 0
+    # The standard error needs enough full paths to be trusted itself.
+    n = max(budget * a / (a + b), min(32, budget / 2), 2 * _FULL_BATCH)
+    n = int(n // _FULL_BATCH * _FULL_BATCH)
+    total = int((budget - n) * cost_ratio)
+    return (n, total) if total >= n + 2 else (alone, 0)

@@ -1,0 +1,90 @@
+"""Sums over paths that hold no parameter, computed once.
+
+For weights wⱼ (ones, or the increments ΔWⱼ), an affine term needs only the matrix
+Σⱼ wⱼ dⱼ [vⱼ, 1]ᵀ, with vⱼ and dⱼ the modes and duals of path j, flattened.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrom._core.arrays import matmul
+from jaxrom._ensemble.stacking import Profiles
+from jaxrom._noise.sources import Source
+from jaxrom._noise.wiener import Wiener, read_steps
+
+_BLOCK = 2**22
+
+
+class Packing(NamedTuple):
+    """Which entries of that matrix are stored: a symmetric pair only once."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    position: np.ndarray
+
+    @classmethod
+    def of(cls, width: int, is_symmetric: bool, is_additive: bool) -> "Packing":
+        row, column = np.indices((width, width + 1))[:, :, width if is_additive else 0 :]
+        if is_symmetric:
+            row, column = np.minimum(row, column), np.maximum(row, column)
+        stored, position = np.unique(row * (width + 1) + column, return_inverse=True)
+        return cls(*np.divmod(stored, width + 1), position.reshape(row.shape))
+
+
+class Packed(Source):
+    """Projected increments ``(steps, m, stored)``, unpacked as they are read."""
+
+    values: Array
+    position: Array
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        block = self.values.at[steps].get(mode="clip")
+        return block[..., self.position.ravel()].reshape(len(steps), -1)
+
+
+class Stacked(Source):
+    """The paths of a noise as the channels of one path."""
+
+    source: Source
+    paths: int = eqx.field(static=True)
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        read = jax.vmap(lambda j: self.source.read(j, steps, dt), out_axes=1)
+        return read(jnp.arange(self.paths)).reshape(len(steps), -1)
+
+
+def _factors(profiles: Profiles) -> tuple[Array, Array]:
+    modes, duals = (x.reshape(len(x), -1) for x in (profiles.modes, profiles.duals))
+    return duals, jnp.pad(modes, ((0, 0), (0, 1)), constant_values=1)
+
+
+def gram(profiles: Profiles) -> Array:
+    """The matrix for unit weights."""
+    left, right = _factors(profiles)
+    return matmul(left.T, right)
+
+
+@eqx.filter_jit
+def project_noise(profiles: Profiles, noise: Wiener, is_additive: bool) -> Packed:
+    """The matrix for every step and channel, from one pass over the noise."""
+    left, right = _factors(profiles)
+    packing = Packing.of(left.shape[1], profiles.is_symmetric, is_additive)
+    products = left[:, packing.rows] * right[:, packing.columns]
+    length = min(noise.steps, max(1, _BLOCK // (len(left) * noise.channels)))
+
+    def block(values: Array, start: Array) -> Any:
+        read = jax.vmap(lambda path: read_steps(noise, path, start, length))
+        dw = read(jnp.arange(len(left))).astype(left.dtype).reshape(len(left), -1)
+        projected = matmul(dw.T, products).reshape(length, noise.channels, -1)
+        return lax.dynamic_update_slice_in_dim(values, projected, start, 0), None
+
+    # The last block overlaps the one before it, so none is ragged.
+    starts = jnp.minimum(jnp.arange(0, noise.steps, length, jnp.int32), noise.steps - length)
+    values = jnp.zeros((noise.steps, noise.channels, products.shape[1]), left.dtype)
+    values, _ = lax.scan(jax.checkpoint(block), values, starts)  # type: ignore[attr-defined]
+    return Packed(values, jnp.asarray(packing.position))

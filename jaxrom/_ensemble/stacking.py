@@ -1,0 +1,94 @@
+"""M paths of one system as a single state, and a basis of such states.
+
+A stacked state lists each component for all paths in turn, so that its two halves
+are again all the q and all the p.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._bases.basis import Basis
+from jaxrom._core.dependence import dependence, inputs_read, is_affine
+from jaxrom._systems.pieces import Piece
+from jaxrom._systems.sde import SDE
+
+
+def stack(states: Array) -> Array:
+    """``(..., paths, state)`` as ``(..., state · paths)``."""
+    return jnp.swapaxes(states, -1, -2).reshape(*states.shape[:-2], -1)
+
+
+def unstack(stacked: Array, paths: int) -> Array:
+    """The inverse of `stack`."""
+    return jnp.swapaxes(stacked.reshape(*stacked.shape[:-1], -1, paths), -1, -2)
+
+
+class Profiles(NamedTuple):
+    """A basis path by path. Arrays are ``(paths, components, modes)``.
+
+    With ``parts == 2`` they hold the Φ of a cotangent lift, which q and p share.
+    """
+
+    modes: Array
+    duals: Array
+    parts: int
+    is_symmetric: bool
+
+    @classmethod
+    def of(cls, system: SDE, basis: Basis, paths: int) -> "Profiles":
+        parts = 2 if basis.kind == "cotangent" and system._parts == 2 else 1
+        rows, columns = basis.state_size // parts, basis.dim // parts
+
+        def by_path(matrix: Array) -> Array:
+            return matrix[:rows, :columns].reshape(-1, paths, columns).swapaxes(0, 1)
+
+        is_symmetric = basis.kind != "symplectic" and basis.weights is None
+        return cls(by_path(basis.matrix), by_path(basis.dual), parts, is_symmetric)
+
+
+class Terms(NamedTuple):
+    """The drift or the noise of one path, and what its code shows of it."""
+
+    system: SDE
+    pieces: list[Piece]
+    like: Array
+
+    @classmethod
+    def of(cls, system: SDE, like: Array, noisy: bool) -> "Terms":
+        return cls(system, [p for p in system._pieces(like) if p.slot.noisy == noisy], like)
+
+    @property
+    def channels(self) -> int:
+        """The number of clocks: 1 for the drift, and m for the noise."""
+        return self.pieces[0].channels if self.pieces else 0
+
+    def increment(self, state: tuple[Array, ...], clocks: Array) -> tuple[Array, ...]:
+        """Over Δt or ΔW, for a state held whole or as (q, p)."""
+        whole = len(state) < self.system._parts
+        parts = self.system._split(*state) if whole else state
+        field = self.system._assemble(self.pieces, self.like)
+        change = field.increment(parts, clocks[0], clocks)
+        return (jnp.concatenate(change),) if whole else change
+
+    def is_affine(self) -> bool:
+        state = self.system._split(self.like)
+
+        def affine(piece: Piece) -> bool:
+            weight = piece.unit_weights[0]
+            return piece.is_affine or is_affine(lambda x: piece.source(x, weight), state)
+
+        return self.system._has_constant_structure(self.like) and all(map(affine, self.pieces))
+
+    def reads(self, parts: int) -> list[list[int]]:
+        """For each part of the increment, the parts of the state that it reads."""
+        state, clocks = (
+            tuple(jnp.split(self.like, parts)),
+            jnp.ones(self.channels, self.like.dtype),
+        )
+        return [sorted(read) for read in dependence(lambda x: self.increment(x, clocks), state)]
+
+    def is_additive(self) -> bool:
+        clocks = jnp.ones(self.channels, self.like.dtype)
+        return not inputs_read(lambda y: self.increment((y,), clocks), self.like)

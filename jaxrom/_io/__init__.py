@@ -1,0 +1,1 @@
+"""Files: other people's snapshots, and our own saved objects."""

@@ -1,0 +1,93 @@
+"""From the bytes of a text table to its cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from pathlib import Path
+
+from jaxrom._io.limits import Refusal
+
+Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENTS = ("#", "%", "!", "//")
+_PLAIN = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
+)
+
+
+def decode(path: Path) -> str:
+    """The text of a file. A code page can only affect titles, never digits."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:2000]
+    if encoding == "utf-8" and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    if re.search(r"[\x00-\x08]", text):
+        raise Refusal(
+            f"{path} is in no known format. Snapshots are read from .npy, .npz, .mat, "
+            "HDF5 and delimited text; unpack a compressed file first."
+        )
+    return text.translate(_PLAIN)
+
+
+def split(text: str) -> tuple[list[Row], list[str], str | None]:
+    """The rows that are not empty, the cells of the last leading comment, and the delimiter."""
+    lines, comment = [], ""
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        if line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(r"\s*#[A-Z/]+[!?0A]", line):
+            comment = comment if lines else line.lstrip(" \t#%!/")
+        elif line.strip(' \t,;|"'):
+            lines.append(
+                (number, re.sub(r"\s+[#%!]\s.*", "", line) if re.search("[#%!]", line) else line)
+            )
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    return rows, _cells(comment, delimiter), delimiter
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """What most lines near the end, which are data, are cut by. None is white space."""
+
+    def of(line: str) -> str | None:
+        bare = re.sub(r'"[^"]*"', "0", line).strip()
+        for mark in ";|":
+            if mark in bare:
+                return mark
+        spaced = re.search(r"[^\s,]\s+[^\s,]", bare)
+        if "," in bare and not spaced:
+            return ","
+        return (
+            "\t"
+            if "\t" in bare
+            else ","
+            if "," in bare and re.search(r",.*,|,\s", bare.split()[0] + " ")
+            else None
+        )
+
+    votes = Counter(of(line[:5000]) for line in lines[-25:])
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if '"' in line:
+        cells = next(
+            csv.reader([line.strip(" ")], delimiter=delimiter or " ", skipinitialspace=True)
+        )
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

@@ -1,0 +1,31 @@
+"""Refuse a file by the size that it declares, before anything is allocated."""
+
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxrom._core.memory import format_bytes
+
+MAX_BYTES = 4e9
+
+
+class Refusal(ValueError):
+    """A message that is complete, and must not be reworded as damage."""
+
+
+def require_size(path: Path, size: float, max_bytes: float) -> None:
+    if size > max_bytes:
+        raise Refusal(
+            f"{path} declares {format_bytes(size)} of data, past the limit of "
+            f"{format_bytes(max_bytes)}. If the memory is there, raise max_bytes."
+        )
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of a ``.npy`` stream, which is left at its data."""
+    version = np.lib.format.read_magic(file)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype

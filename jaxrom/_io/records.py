@@ -1,0 +1,127 @@
+"""What is stored of each kind of object. ``docs/files.md`` specifies it.
+
+The names here are the file format. Operators are not stored, but projected again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from jaxrom._bases.basis import Basis
+from jaxrom._ensemble.field import PathSample
+from jaxrom._ensemble.model import EnsembleModel
+from jaxrom._io.systems import describe
+from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.frame import MovingFrame
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.reduce import assemble
+from jaxrom._reduction.samples import Interpolation, Sample
+from jaxrom._reduction.validity import TrainedRange
+from jaxrom._simulation.solution import Solution
+from jaxrom._systems.sde import SDE
+
+Record: TypeAlias = dict[str, Any]
+Saved: TypeAlias = Basis | Wiener | Solution | ReducedModel | EnsembleModel
+
+_BASIS = ("matrix", "kind", "singular_values", "center", "weights")
+_SOLUTION = ("ts", "ys", "ok", "cases")
+_FRAME = ("speed", "noise_speed", "slopes", "gain", "momentum")
+
+
+def to_record(obj: object) -> tuple[str, Record]:
+    """The kind of an object, and its record."""
+    if isinstance(obj, Basis):
+        return "basis", _fields(obj, _BASIS)
+    if isinstance(obj, Solution):
+        return "solution", _fields(obj, _SOLUTION)
+    if isinstance(obj, Wiener):
+        return "noise", _fields(obj, ("dt", "steps", "channels", "paths")) | {
+            "source": _source(obj.source)
+        }
+    if not isinstance(obj, ReducedModel | EnsembleModel):
+        raise TypeError(
+            f"A {type(obj).__name__} cannot be saved. Pass save(path, obj) a basis, a "
+            "reduced model, a solution or a noise."
+        )
+    nested = isinstance(obj.system, ReducedModel)
+    record = {
+        "system": {"reduced": to_record(obj.system)[1]} if nested else describe(obj.system),
+        "basis": _fields(obj.basis, _BASIS),
+    }
+    if isinstance(obj, EnsembleModel):
+        sample = obj._sample and _fields(obj._sample, ("paths", "weights"))
+        return "ensemble model", record | {"noise": to_record(obj.noise)[1], "sample": sample}
+    return "reduced model", record | {
+        "frame": obj.frame and _fields(obj.frame, _FRAME),
+        "samples": [_sample(sample) for sample in obj._samples],
+        "trained": obj._trained and _fields(obj._trained, ("bounds", "horizon")),
+    }
+
+
+def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> Saved:
+    """The object of a record. ``restore`` turns a saved system into a live one."""
+    if kind == "basis":
+        return Basis(**record)
+    if kind == "solution":
+        return Solution(**record)
+    if kind == "noise":
+        source = _read_source(record["source"], record["channels"])
+        return Wiener(source, record["dt"], record["steps"], record["channels"], record["paths"])
+    inner = record["system"].get("reduced")
+    system: Any = (
+        from_record("reduced model", inner, restore) if inner else restore(record["system"])
+    )
+    basis = Basis(**record["basis"])
+    if kind == "ensemble model":
+        noise: Any = from_record("noise", record["noise"], restore)
+        sample = record["sample"] and PathSample(**record["sample"])
+        return EnsembleModel(system, basis, noise, sample).with_basis(basis)
+    frame = record["frame"] and MovingFrame(**record["frame"])
+    model = assemble(system, basis, frame, tuple(map(_read_sample, record["samples"])))
+    return dataclasses.replace(
+        model, _trained=record["trained"] and TrainedRange(**record["trained"])
+    )
+
+
+def _fields(obj: object, names: tuple[str, ...]) -> Record:
+    return {name: getattr(obj, name) for name in names}
+
+
+def _source(source: Source) -> Record:
+    if isinstance(source, Generated):
+        return {"type": "generated", "key": source.key}
+    if isinstance(source, Stored):
+        return {"type": "stored", "increments": source.values}
+    if isinstance(source, Coarsened):
+        return {"type": "coarsened", "of": _source(source.fine), "factor": source.factor}
+    assert isinstance(source, Refined)
+    return {
+        "type": "refined",
+        "of": _source(source.coarse),
+        "factor": source.factor,
+        "key": source.key,
+    }
+
+
+def _read_source(record: Record, channels: int) -> Source:
+    if record["type"] == "generated":
+        return Generated(record["key"], channels)
+    if record["type"] == "stored":
+        return Stored(record["increments"])
+    inner = _read_source(record["of"], channels)
+    if record["type"] == "coarsened":
+        return Coarsened(inner, record["factor"])
+    return Refined(inner, record["key"], record["factor"])
+
+
+def _sample(sample: Sample) -> Record:
+    record = {"term": sample.piece, "channel": sample.channel, "sites": sample.sites}
+    if isinstance(sample.rule, Interpolation):
+        return record | {"interpolation": _fields(sample.rule, ("modes", "entries", "inverse"))}
+    return record | {"weights": sample.rule}
+
+
+def _read_sample(record: Record) -> Sample:
+    rule = record["weights"] if "weights" in record else Interpolation(**record["interpolation"])
+    return Sample(record["term"], record["channel"], record["sites"], rule)

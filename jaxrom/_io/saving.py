@@ -1,0 +1,56 @@
+"""Save and load bases, reduced models, solutions and noise."""
+
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from jaxrom._io import archive
+from jaxrom._io.limits import MAX_BYTES, Refusal
+from jaxrom._io.records import Saved, from_record, to_record
+from jaxrom._io.systems import restore
+from jaxrom._systems.sde import SDE
+
+_SIGNS_OF_DAMAGE = (
+    *(archive.Damaged, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
+    *(ValueError, TypeError, LookupError, AttributeError, OSError),
+)
+
+
+def save(path: str | os.PathLike[str], obj: Saved) -> None:
+    """Write a basis, a reduced model, a solution or a noise to one file.
+
+    The name is used as given; ``.jaxrom`` is the usual ending. If the save fails or
+    is killed, an older file of that name stays whole.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj).")
+    archive.write(Path(path).expanduser(), *to_record(obj))
+
+
+def load(
+    path: str | os.PathLike[str],
+    system: SDE | type[SDE] | None = None,
+    max_bytes: float = MAX_BYTES,
+) -> Any:
+    """Read what `save` wrote. Nothing in a file is ever imported or run.
+
+    Args:
+        path: the file.
+        system: for a model of your own system, its class or an instance. The saved
+            parameter values are put into it. A system that holds a network or a
+            function needs an instance.
+        max_bytes: the largest contents to accept.
+    """
+    path = Path(path).expanduser()
+    try:
+        kind, record = archive.read(path, max_bytes)
+        return from_record(kind, record, lambda saved: restore(saved, system, path))
+    except (Refusal, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except _SIGNS_OF_DAMAGE as error:
+        changed = "" if system is None else ", or the system's class has changed since"
+        raise ValueError(
+            f"{path} is damaged{changed}: {error}. Copy it again, or save it anew."
+        ) from error

@@ -1,0 +1,79 @@
+"""A system as data: its parameters, never its code."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxrom import problems
+from jaxrom._io.archive import is_storable
+from jaxrom._io.limits import Refusal
+from jaxrom._systems.sde import SDE
+
+_BUILT_IN: dict[str, type[SDE]] = {name: getattr(problems, name) for name in problems.__all__}
+
+
+def describe(system: SDE) -> dict[str, Any]:
+    """Plain fields whole, and of the others (networks, functions) only the arrays."""
+    name = type(system).__name__
+    values = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+    plain = {key: value for key, value in values.items() if is_storable(value)}
+    return {
+        "name": name,
+        "built_in": _BUILT_IN.get(name) is type(system),
+        "fields": plain,
+        "arrays": {key: _arrays(value) for key, value in values.items() if key not in plain},
+    }
+
+
+def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> SDE:
+    """The saved parameters, in a built-in class or in the one that the user gives."""
+    name, fields, arrays = saved["name"], saved["fields"], saved["arrays"]
+    if given is None and saved["built_in"]:
+        if name not in _BUILT_IN:
+            raise Refusal(f"{path} is a model of {name!r}, which is unknown. Upgrade jaxrom.")
+        return _BUILT_IN[name](**fields)
+    if given is None:
+        raise Refusal(
+            f"{path} is a model of your own class {name!r}, whose code is not in the "
+            "file. Pass the class, or an instance, as load(path, system=...)."
+        )
+    cls = given if isinstance(given, type) else type(given)
+    if not issubclass(cls, SDE):
+        raise Refusal(f"system is a {cls.__name__}. Pass the class {name!r} of {path}.")
+    known = {field.name for field in dataclasses.fields(cls)}
+    if cls.__name__ != name or known != {*fields, *arrays}:
+        raise Refusal(
+            f"{path} is a model of {name}({', '.join(sorted({*fields, *arrays}))}), but "
+            f"system is {cls.__name__}({', '.join(sorted(known))}). Pass the class that "
+            "it was saved with."
+        )
+    if arrays and isinstance(given, type):
+        raise Refusal(
+            f"{path} holds only the arrays of {name}'s {', '.join(arrays)}. Pass an "
+            f"instance, system={name}(...), to put them into."
+        )
+    system = object.__new__(cls) if isinstance(given, type) else copy.copy(given)
+    for key, value in fields.items():
+        object.__setattr__(system, key, value)
+    for key, values in arrays.items():
+        template = getattr(system, key)
+        if [x.shape for x in _arrays(template)] != [x.shape for x in values]:
+            raise Refusal(
+                f"The arrays of system.{key} do not have the shapes saved in {path}. "
+                "Build the instance as the saved one was built."
+            )
+        stored = iter(values)
+        filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
+        object.__setattr__(system, key, filled)
+    return system
+
+
+def _is_data(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and is_storable(leaf)
+
+
+def _arrays(value: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(value) if _is_data(leaf)]

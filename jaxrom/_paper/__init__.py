@@ -1,0 +1,1 @@
+"""The experiments of Tyranowski (arXiv:2201.13391), for ``jaxrom reproduce``."""

@@ -1,0 +1,162 @@
+"""Statistics over noise paths, none of which is stored."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxrom._core.arrays import Numbers
+from jaxrom._core.memory import require_memory
+from jaxrom._core.progress import open_compiled_bar, report_progress
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.devices import Devices, as_mesh, spread
+from jaxrom._simulation.failure import Outcome, settle
+from jaxrom._simulation.job import Job, make_job
+from jaxrom._simulation.rollout import Observe
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._systems.sde import SDE
+
+# The bytes of saves that a device holds at once.
+_CHUNK_BYTES = {"cpu": 2**24}
+_ACCELERATOR_CHUNK_BYTES = 2**28
+
+
+class Moments(eqx.Module):
+    """Statistics over paths. Each has the shape of one path's saves.
+
+    Attributes:
+        ts: the times of the saves.
+        mean: the sample mean.
+        variance: the unbiased sample variance.
+        stderr: the standard error of the mean.
+        paths: the number of paths that were averaged.
+        failed: the number of paths that failed.
+    """
+
+    ts: Array
+    mean: Any
+    variance: Any
+    stderr: Any
+    paths: Array
+    failed: Array
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(lambda x: "×".join(map(str, x.shape)), self.mean)
+        return f"Moments(mean={shapes}, paths={self.paths}, failed={self.failed})"
+
+
+def moments(
+    model: SDE,
+    y0: Numbers,
+    noise: Wiener,
+    method: Method | None = None,
+    save_every: int = 1,
+    observe: Observe | None = None,
+    throw: bool = True,
+    progress: bool = False,
+    devices: Devices = None,
+    drop_failed: bool = False,
+) -> Moments:
+    """The mean, variance and standard error over paths, in constant memory.
+
+    Paths are solved a chunk at a time, and merged by the stable formulas of Chan,
+    Golub and LeVeque (1983). The arguments are those of `solve`. For a reduced
+    model, ``observe=rom.lift`` gives the statistics of the full state.
+
+    A failed path raises. With ``throw=False`` it makes the statistics NaN from its
+    failure on. With ``drop_failed=True`` it is left out, which biases them.
+    """
+    job = make_job(model, y0, noise, {}, method, save_every, observe)
+    if (job.noise.paths or 1) < 2:
+        remedy = "Use Wiener(..., paths=1000)."
+        if (noise.paths or 1) > 1:
+            remedy = "An ensemble model is one system: solve it, and use rom.mean(sol)."
+        raise ValueError(f"moments needs at least two paths. {remedy}")
+    bar = open_compiled_bar(noise.paths or 1, "moments", "path") if progress else None
+    ts, statistics, used, failed, outcome = _compiled(job, bar, as_mesh(devices), drop_failed)
+    statistics = settle(outcome, statistics, throw and not drop_failed)
+    return Moments(ts, *statistics, used, failed)
+
+
+class _Tally(NamedTuple):
+    """How many samples there were, their mean, and their squared deviations."""
+
+    number: Array
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, samples: Array, counted: Array) -> "_Tally":
+        number = counted.sum().astype(samples.real.dtype)
+        counted = jnp.expand_dims(counted, range(1, samples.ndim))
+        samples = jnp.where(counted, samples, 0)
+        mean = samples.sum(axis=0) / jnp.maximum(number, 1)
+        return cls(number, mean, _square(jnp.where(counted, samples - mean, 0)).sum(axis=0))
+
+    def merge(self, other: "_Tally") -> "_Tally":
+        number, gap = self.number + other.number, other.mean - self.mean
+        share = other.number / jnp.maximum(number, 1)
+        squares = self.squares + other.squares + _square(gap) * self.number * share
+        return _Tally(number, self.mean + gap * share, squares)
+
+    def statistics(self) -> tuple[Array, Array, Array]:
+        variance = self.squares / jnp.where(self.number > 1, self.number - 1, jnp.nan)
+        # The root has no derivative where all paths agree, as they do at t = 0.
+        root = jnp.sqrt(jnp.where(variance == 0, 1, variance) / self.number)
+        mean = jnp.where(self.number > 0, self.mean, jnp.nan)
+        return mean, variance, jnp.where(variance == 0, 0, root)
+
+
+def _square(x: Array) -> Array:
+    return (x * x.conj()).real
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool) -> Any:
+    steps, total, survey = job.noise.steps, job.noise.paths or 1, job.survey()
+    size = count_saves(steps, job.save_every) * job.save_bytes()
+    require_memory(4 * size, "The statistics", "Raise save_every, or use `observe`.")
+    budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
+    most = max(1, budget // max(size, 64 * job.like.nbytes)) * (mesh.size if mesh else 1)
+    chunks = -(-total // most)
+    width = -(-total // chunks)
+
+    @jax.checkpoint  # type: ignore[attr-defined]
+    def one_chunk(first: Array) -> tuple[Any, Array, Array]:
+        def run(indices: Array) -> Any:
+            return job.run({}, survey.valid, jnp.minimum(first + indices, total - 1), None)
+
+        ys, good = jax.tree.map(lambda x: x[0], spread(run, width, 1, mesh))
+        real = first + jnp.arange(width) < total
+        counted = real & (good == steps) if drop_failed else real
+        tallies = [_Tally.of(leaf, counted) for leaf in jax.tree.leaves(ys)]
+        return tallies, good, (real & (good < steps)).sum()
+
+    def absorb(tallies: list[_Tally], first: Array) -> Any:
+        new, good, failed = one_chunk(first)
+        report_progress(bar, first + width)
+        merged = [a.merge(b) for a, b in zip(tallies, new, strict=True)]
+        return merged, (good.min(), first + good.argmin(), failed)
+
+    firsts = width * jnp.arange(chunks)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_chunk, firsts[0])[0])
+    tallies, (good, culprits, failed) = lax.scan(absorb, empty, firsts)
+    tree = jax.tree.structure(job.save_shape())
+    columns = zip(*(tally.statistics() for tally in tallies), strict=True)
+    statistics = [jax.tree.unflatten(tree, column) for column in columns]
+    outcome = Outcome(
+        good.min(),
+        (),
+        steps,
+        job.noise.dt,
+        survey.is_implicit,
+        survey.checks,
+        culprits[good.argmin()],
+    )
+    used = total - failed.sum() * drop_failed
+    return job.times(), statistics, used, failed.sum(), outcome

@@ -1,0 +1,1 @@
+"""Models made, or tuned, from simulations."""

@@ -1,0 +1,158 @@
+"""Tune a basis for prediction, by gradient."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._bases.chart import BasisChart
+from jaxrom._core.arrays import Numbers, as_states
+from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.progress import progress_bar
+from jaxrom._diagnostics.errors import relative_error
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.projection import Layout
+from jaxrom._reduction.quadrature import thin
+from jaxrom._reduction.tracking import untranslate
+from jaxrom._simulation.cases import as_cases
+from jaxrom._simulation.solve import sweep
+from jaxrom._training.descent import Point, follow, lbfgs
+
+Loss = Callable[[Array, Array], Array]
+
+
+class Refinement(eqx.Module):
+    """What `refine` returns.
+
+    Attributes:
+        model: the model with the least loss, which is the given one if no step gained.
+        losses: the loss at the start, and after each step.
+    """
+
+    model: ReducedModel
+    losses: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"Refinement(loss {self.losses[0]:.3g} → {self.losses.min():.3g} "
+            f"in {len(self.losses) - 1} steps)"
+        )
+
+
+class _Objective(eqx.Module):
+    rom: ReducedModel
+    chart: BasisChart
+    y0: Array
+    noise: Wiener
+    cases: dict[str, Array]
+    targets: Array
+    method: Method | None
+    save_every: int
+    loss: Loss | None
+
+    def __call__(self, coordinates: Array) -> Array:
+        model = self.rom.with_basis(self.chart(coordinates))
+        z0 = model.project(self.y0)
+        sol = sweep(model, z0, self.noise, self.cases, self.method, self.save_every, throw=False)
+        if self.loss is not None:
+            return self.loss(model.lift(sol), self.targets)
+        # The logarithm makes the steps independent of the size of the error.
+        return jnp.log(relative_error(model.lift(sol), self.targets))
+
+
+@eqx.filter_jit
+def _evaluate(objective: _Objective, x: Array) -> Point:
+    return Point(x, *jax.value_and_grad(objective.__call__)(x))
+
+
+def refine(
+    rom: ReducedModel,
+    y0: Numbers,
+    noise: Wiener,
+    cases: Mapping[str, Numbers],
+    targets: Numbers | None = None,
+    steps: int = 50,
+    optimizer: Any = None,
+    method: Method | None = None,
+    save_every: int = 1,
+    loss: Loss | None = None,
+    progress: bool = True,
+) -> Refinement:
+    """Move a model's basis so that its trajectories match the full model's.
+
+    The basis moves along a `BasisChart`, and so keeps its kind exactly. The frame
+    and the sample points stay. Over a long run the loss is rough: refine on a short
+    one first.
+
+    Args:
+        rom: what `reduce` or `fit` returned.
+        y0: the full initial state.
+        noise: the paths and the time grid.
+        cases: the parameter values, as for `sweep`.
+        targets: the full model's ``ys`` for that sweep. By default it is run.
+        steps: the most steps to take.
+        optimizer: an Optax optimiser. The default is L-BFGS with a line search.
+        method: the integrator.
+        save_every: as for the sweep that made ``targets``.
+        loss: a scalar function of the lifted states and ``targets``. The default is
+            `relative_error`.
+        progress: whether to show a progress bar.
+    """
+    if not isinstance(rom, ReducedModel):
+        raise TypeError(
+            f"rom is a {type(rom).__name__}. Pass the model that `reduce` or `fit` "
+            "returned; for an ensemble, write a loop with BasisChart and with_basis."
+        )
+    require_concrete((rom, y0, noise, jnp.zeros(())), "refine", "Use BasisChart in your own loop.")
+    steps, y0, cases = count(steps, "steps", 0), as_states(y0, "y0"), as_cases(cases)
+    if targets is None:
+        targets = sweep(rom.system, y0, noise, cases, method, save_every).ys
+    targets = as_states(targets, "targets")
+    first = sweep(rom, rom.project(y0), noise, cases, method, save_every)
+    expected = (*first.ys.shape[:-1], rom.basis.state_size)
+    if targets.shape != expected:
+        raise ValueError(
+            f"targets has shape {targets.shape}, but this sweep gives {expected}. Pass "
+            "the noise, cases and save_every that made them."
+        )
+    seen = targets
+    if rom.frame is not None:
+        shifts = first.ys[..., Layout.of(rom.basis, rom.frame).shift]
+        seen = untranslate(targets, shifts, rom.system._grid(targets.reshape(-1, expected[-1])[0]))
+    chart = BasisChart(rom.basis, thin(seen.reshape(-1, expected[-1]), 1000))
+    unchecked = dataclasses.replace(rom, _trained=None)
+    objective = _Objective(unchecked, chart, y0, noise, cases, targets, method, save_every, loss)
+
+    def evaluate(x: Array) -> Point:
+        return _evaluate(objective, x)
+
+    def shown(point: Point) -> Array:
+        return jnp.exp(point.value) if loss is None else point.value
+
+    best = start = evaluate(chart.origin)
+    losses = [shown(start)]
+    if not start.is_finite and losses[0] != 0:
+        raise ValueError(
+            "The loss or its gradient is not finite for the given model. Check `loss` "
+            "and `targets`, or refine on a shorter run."
+        )
+    path = (
+        lbfgs(evaluate, start)
+        if optimizer is None
+        else follow(optimizer, objective.__call__, evaluate, start)
+    )
+    with progress_bar(steps, "refine", "step", progress) as bar:
+        for point in itertools.islice(path, steps):
+            best = point if point.value < best.value else best
+            losses.append(shown(point))
+            bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
+            bar.update()
+    model = rom if best is start else rom.with_basis(chart(best.x))
+    return Refinement(model, jnp.stack(losses))

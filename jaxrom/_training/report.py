@@ -1,0 +1,66 @@
+"""What `fit` found."""
+
+import math
+
+import equinox as eqx
+
+
+class FitReport(eqx.Module):
+    """The measured accuracy and cost of a reduced model. Print it.
+
+    Attributes:
+        tolerance: the error that was asked for.
+        error: the worst relative error e₂ among the validation runs.
+        validation_runs: the number of those runs.
+        dim: the length of the reduced state.
+        description: the basis, the sample points and the frame, in words.
+        full_time: the seconds that a case takes in a warm sweep of the full model.
+        reduced_time: the same for the reduced model.
+        training_time: the seconds that `fit` took, compilation included.
+        attempts: the pairs (dim, error) that were tried, in order.
+        advice: what limited the accuracy or the speed.
+    """
+
+    tolerance: float
+    error: float
+    validation_runs: int
+    dim: int
+    description: str = eqx.field(static=True)
+    full_time: float
+    reduced_time: float
+    training_time: float
+    attempts: tuple[tuple[int, float], ...]
+    advice: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def met(self) -> bool:
+        """Whether every validation run was within the tolerance."""
+        return bool(self.error <= self.tolerance)
+
+    @property
+    def speedup(self) -> float:
+        """How many times faster a case runs reduced. Below 1, it is slower."""
+        return self.full_time / self.reduced_time
+
+    @property
+    def break_even(self) -> float:
+        """The number of solves that repay the training; infinite if none do."""
+        saving = self.full_time - self.reduced_time
+        return math.ceil(self.training_time / saving) if saving > 0 else math.inf
+
+    def __repr__(self) -> str:
+        verdict = "met" if self.met else "NOT met"
+        repaid = f"repaid after {self.break_even:,} solves"
+        lines = [
+            f"Tolerance {self.tolerance:.1e} {verdict}.",
+            f"  model     dim {self.dim}: {self.description}",
+            f"  error     {self.error:.1e}, the worst of {self.validation_runs} runs on "
+            "fresh noise, across the range and at its edges",
+            f"  speed-up  {self.speedup:.1f}×: {self.reduced_time:.2g} s a case in a "
+            f"sweep, against {self.full_time:.2g} s",
+            f"  training  {self.training_time:.0f} s, "
+            + (repaid if self.speedup > 1 else "never repaid"),
+        ]
+        if self.speedup <= 1:
+            lines.append("Reduction does not pay here: the full model is faster.")
+        return "\n".join([*lines, *self.advice])

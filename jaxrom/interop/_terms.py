@@ -1,0 +1,72 @@
+"""A system as the terms of a Diffrax equation."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import cast_floats
+from jaxrom._noise.wiener import Wiener
+from jaxrom._systems.sde import SDE, require_system
+
+
+def diffrax_terms(
+    system: SDE, brownian: diffrax.AbstractPath | Wiener | None = None
+) -> diffrax.AbstractTerm:
+    """The Stratonovich drift and diffusion of a full or reduced model.
+
+    Solve them with a Stratonovich solver, such as ``diffrax.Heun()`` or
+    `diffrax_solver`'s. ``diffrax.Euler()`` would converge to another solution.
+
+    Args:
+        system: the model. The state is one flat array.
+        brownian: a Diffrax path of shape ``(m,)``, or ``()`` for one channel. One
+            path of a `Wiener` is interpolated linearly, so that steps of its ``dt``
+            see its increments. None gives the drift alone.
+    """
+    require_system(system)
+    system = system._current()
+    drift = diffrax.ODETerm(_Drift(system))
+    if brownian is None:
+        return drift
+    if isinstance(brownian, Wiener):
+        brownian = _interpolated(brownian)
+    shape = jnp.shape(eqx.filter_eval_shape(brownian.evaluate, 0.0, 1.0))
+    return diffrax.MultiTerm(drift, diffrax.ControlTerm(_Diffusion(system, shape), brownian))
+
+
+class _Drift(eqx.Module):
+    system: SDE
+
+    def __call__(self, t: Any, y: Array, args: Any) -> Array:
+        field = cast_floats(self.system, y.dtype)._field(y)
+        dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
+        return field.join(field.increment(field.split(y), dt, dw))
+
+
+class _Diffusion(eqx.Module):
+    system: SDE
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Any, y: Array, args: Any) -> Array:
+        columns = jnp.reshape(cast_floats(self.system, y.dtype).diffusion(y), (len(y), -1))
+        if not columns.size:
+            return jnp.zeros((len(y), *self.shape), y.dtype)
+        if (self.shape or (1,)) != columns.shape[1:]:
+            raise ValueError(
+                f"The Brownian path has shape {self.shape}, but the system has "
+                f"{columns.shape[1]} channel(s). Use shape=({columns.shape[1]},)."
+            )
+        return columns.reshape(len(y), *self.shape)
+
+
+def _interpolated(noise: Wiener) -> diffrax.AbstractPath:
+    if noise.paths is not None:
+        raise ValueError(
+            f"Diffrax solves one path, but the noise has paths={noise.paths}. Map over "
+            "Wiener.from_increments(dw, dt), for each dw in noise.increments()."
+        )
+    w = jnp.cumsum(jnp.pad(noise.increments(), ((1, 0), (0, 0))), axis=0)
+    return diffrax.LinearInterpolation(jnp.arange(noise.steps + 1) * noise.dt, w)

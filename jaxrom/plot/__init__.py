@@ -1,0 +1,19 @@
+"""Plots of bases, solutions and errors. Each takes and returns Matplotlib axes."""
+
+from jaxrom.plot._figures import (
+    energy_drift,
+    ensemble_mean,
+    error_against_dim,
+    error_against_time,
+    singular_values,
+    space_time,
+)
+
+__all__ = [
+    "energy_drift",
+    "ensemble_mean",
+    "error_against_dim",
+    "error_against_time",
+    "singular_values",
+    "space_time",
+]

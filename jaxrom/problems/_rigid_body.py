@@ -1,0 +1,37 @@
+"""The stochastic free rigid body."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrom._core.arrays import Numbers, as_real
+from jaxrom._systems.poisson import PoissonSystem
+
+
+class RigidBody(PoissonSystem):
+    """Euler's equations for the angular momentum: dy = y × ∇H (dt + β ∘ dW).
+
+    H = ½ Σ yᵢ²/Iᵢ and h = βH. `Midpoint` keeps both H and the Casimir.
+
+    Attributes:
+        inertia: the three principal moments I.
+        beta: the strength of the noise.
+    """
+
+    inertia: ArrayLike | tuple[float, float, float] = (2.0, 1.0, 2 / 3)
+    beta: ArrayLike = 0.0
+
+    state_size = 3
+
+    def poisson(self, y: Array, v: Array) -> Array:
+        return jnp.cross(y, v)
+
+    def hamiltonian(self, y: Array) -> Array:
+        return jnp.sum(y**2 / jnp.asarray(self.inertia)) / 2
+
+    def noise_hamiltonians(self, y: Array) -> Array:
+        return self.beta * self.hamiltonian(y)
+
+    def casimir(self, y: Numbers) -> Array:
+        """½‖y‖² at states with any leading axes."""
+        return jnp.sum(as_real(y, "y") ** 2, axis=-1) / 2

@@ -1,0 +1,34 @@
+"""What the wave equations on periodic grids share."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def turn(q: Array, p: Array, angle: Array) -> tuple[Array, Array]:
+    """Multiply ψ = q + ip by exp(i·angle)."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return q * cos - p * sin, q * sin + p * cos
+
+
+def dispersion(
+    grid: tuple[int, ...], spacing: ArrayLike, dt: Array
+) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+    """The flow of iψₜ + Δψ = 0, with Δ by central differences on a periodic grid."""
+    axes = [jnp.sin(jnp.pi * jnp.arange(n, dtype=dt.dtype) / n) ** 2 for n in grid]
+    frequency = 4 * sum(jnp.meshgrid(*axes, indexing="ij")) / spacing**2
+    factor = jnp.exp(-1j * frequency * dt)
+
+    def flow(q: Array, p: Array, dw: Array) -> tuple[Array, Array]:
+        psi = jnp.fft.ifftn(factor * jnp.fft.fftn(lax.complex(q, p).reshape(grid)))
+        return psi.real.ravel(), psi.imag.ravel()
+
+    return flow
+
+
+def separation(x: Array, center: ArrayLike | None, length: ArrayLike) -> Array:
+    """The periodic x − center, in [−length/2, length/2). The default is the middle."""
+    half = jnp.asarray(length) / 2
+    return (x - (half if center is None else center) + half) % length - half
