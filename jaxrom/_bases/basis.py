@@ -127,6 +127,7 @@ class Basis(eqx.Module):
         """A basis like this one, with other modes of the same kind."""
         return Basis(matrix, self.kind, self.singular_values, self.center, self.weights)
 
+    @eqx.filter_jit
     def defect(self) -> Array:
         """The largest entry by which the matrix misses the structure of its kind."""
         a = self.matrix

@@ -24,9 +24,10 @@ def as_rows(snapshots: Numbers, paired: bool = False) -> Array:
             "needs rows of concatenate([q, p]). Transpose them if they are columns, "
             "or use pod."
         )
-    largest = jax.lax.stop_gradient(jnp.abs(rows).max())
-    if not is_traced(largest):
-        bad = ~jnp.isfinite(jax.lax.stop_gradient(rows)).all(axis=1)
+    values = jax.lax.stop_gradient(rows)
+    if not is_traced(values):
+        peaks = np.asarray(_peaks(values))
+        bad, largest = ~np.isfinite(peaks), peaks.max()
         if bad.any():
             raise ValueError(
                 f"{int(bad.sum())} of {len(rows)} snapshots hold NaN or infinite "
@@ -39,6 +40,11 @@ def as_rows(snapshots: Numbers, paired: bool = False) -> Array:
                 "state of the runs that made them."
             )
     return rows
+
+
+@jax.jit
+def _peaks(rows: Array) -> Array:
+    return jnp.where(jnp.isnan(rows), jnp.inf, jnp.abs(rows)).max(axis=1)
 
 
 def check_request(dim: int | None, energy: float | None, symplectic: bool) -> None:

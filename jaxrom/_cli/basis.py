@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=_BUILDERS,
-        help="all but pod are symplectic, and read a snapshot as (q, p) (default: complex-svd for complex data, else pod)",
+        help="all but pod are symplectic, and read a snapshot as (q, p) "
+        "(default: complex-svd for complex data, else pod)",
     )
     size = parser.add_mutually_exclusive_group().add_argument
     size("--dim", type=int, help="the length of the reduced state")
@@ -53,7 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="PATH",
-        help="where to save the basis; the plot goes beside it (default: FILE's name with the ending .jaxrom, in this folder)",
+        help="where to save the basis; the plot goes beside it "
+        "(default: FILE's name with the ending .jaxrom, in this folder)",
     )
     add("--force", action="store_true", help="replace earlier output")
     parser.set_defaults(run=run)
@@ -77,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
     is_complex = np.iscomplexobj(rows)
     method = args.method or ("complex-svd" if is_complex else "pod")
     print(
-        f"{len(rows):,} {'complex' if is_complex else 'real'} snapshots of length {rows.shape[1]:,}",
+        f"{len(rows):,} {'complex' if is_complex else 'real'} snapshots "
+        f"of length {rows.shape[1]:,}",
         flush=True,
     )
 

@@ -16,7 +16,8 @@ def demo() -> None:
     y0, noise = (nls.soliton(speed=1.0, center=30.0), jaxrom.Wiener(0, dt=0.01, steps=2000))
     cases = {"beta": [0.12, 0.15, 0.18], "epsilon": [0.95, 1.0, 1.05]}
     print(
-        f"A soliton of the stochastic NLS equation: {y0.size} unknowns, {noise.steps} steps, on {jax.devices()[0].device_kind}."
+        f"A soliton of the stochastic NLS equation: {y0.size} unknowns, "
+        f"{noise.steps} steps, on {jax.devices()[0].device_kind}."
     )
     print(
         "Training on three cases, with β from 0.12 to 0.18 and ε from 0.95 to 1.05 …\n", flush=True

@@ -47,10 +47,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
         run = jaxpr_as_fun(traced)
         wanted = _NEEDED and os.environ.get("JAXROM_ONE_KERNEL") != "0"
-        if wanted and is_fusible(traced.jaxpr):
-            results = _tagged_call(run, args)
-        else:
-            results = run(*args)
+        results = _tagged_call(run, args) if wanted and is_fusible(traced.jaxpr) else run(*args)
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return wrapped

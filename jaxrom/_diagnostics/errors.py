@@ -36,6 +36,7 @@ def _pair(ys: Numbers, reference: Numbers) -> tuple[Array, Array]:
     return a, b
 
 
+@eqx.filter_jit
 def _ratio(a: Array, b: Array, axis: int | tuple[int, ...] | None) -> Array:
     # Scaling keeps the squares in range.
     scale = lax.stop_gradient(jnp.abs(b).max(axis, keepdims=True))

@@ -37,8 +37,11 @@ class EnsembleField(Field):
         return change if self.noise is None else tuple(map(jnp.add, change, self.noise(state, dw)))
 
 
-def projected(terms: Terms, parts: int, modes: int) -> Contribution:
-    """Affine terms, from their sums over paths: no work depends on the paths."""
+def projected(terms: Terms, parts: int, modes: int, is_identity: bool = False) -> Contribution:
+    """Affine terms, from their sums over paths: no work depends on the paths.
+
+    With ``is_identity``, the sums are known to be I, and no product is needed.
+    """
     origin, reads = tuple(jnp.split(terms.like, parts)), terms.reads(parts)
     clocks, n = jnp.eye(terms.channels, dtype=terms.like.dtype), len(origin[0])
     offsets = jax.vmap(terms.increment, (None, 0))(origin, clocks)
@@ -49,7 +52,9 @@ def projected(terms: Terms, parts: int, modes: int) -> Contribution:
         matrix = sums[..., :-1].reshape(len(sums), modes, -1, modes).swapaxes(1, 2)
         # One product serves all the cases of a sweep; parameters only weight it.
         images = {
-            j: matmul(matrix.reshape(-1, modes), state[j]).reshape(-1, modes)
+            j: state[j][None]
+            if is_identity
+            else matmul(matrix.reshape(-1, modes), state[j]).reshape(-1, modes)
             for j in set().union(*reads)
         }
         return tuple(

@@ -217,7 +217,9 @@ class EnsembleModel(SDE):
         (paths, n, k), parts = profiles.modes.shape, profiles.parts
         drift = lifted(terms, profiles, basis.center, sample)
         if self._is_cheap(terms, profiles):
-            drift = functools.partial(_over_time, projected(terms, parts, k), gram(profiles))
+            drift = functools.partial(
+                _over_time, projected(terms, parts, k, n == 1), gram(profiles)
+            )
         if not noisy.pieces:
             return EnsembleField(parts, drift, None, 0)
         if not self._projects:

@@ -138,11 +138,12 @@ def select_paths(noise: Wiener, first: int, paths: int | None = None) -> Wiener:
     return Wiener(source, noise.dt, noise.steps, noise.channels, paths)
 
 
-def independent(noise: Wiener, steps: int | None = None, paths: int | None = None) -> Wiener:
-    """Other paths with the same step and channels."""
-    key = jax.random.fold_in(
-        jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32"), 0x6A78
-    )
+def independent(
+    noise: Wiener, steps: int | None = None, paths: int | None = None, number: int = 0
+) -> Wiener:
+    """Other paths with the same step and channels, and others again for each ``number``."""
+    key = jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32")
+    key = jax.random.fold_in(key, 0x6A780000 + number)
     return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths)
 
 

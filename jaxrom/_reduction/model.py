@@ -127,7 +127,8 @@ class ReducedModel(SDE):
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         if self._trained is not None:
             self._trained.warn_outside(self.system, cases, noise.dt * noise.steps)
-        return self, noise, []
+        # Without its range, the model shares compiled code with any other of its shape.
+        return dataclasses.replace(self, _trained=None), noise, []
 
     def _ingredients(self, like: Array) -> tuple[Projection, Any, tuple[Sample, ...]]:
         self._split(like)

@@ -35,7 +35,7 @@ def rollout(
     # Only the last strategy pays for finding the very step that fails.
     steps = plan.steps if plan.is_implicit else plan.steps * 2
     careful = [False] * (len(steps) - 1) + [True]
-    width = _cpu_width(y0.size, field.is_dense)
+    width = cpu_width(y0.size, field.is_dense)
 
     def look(y: Array) -> Any:
         if observe is None:
@@ -116,7 +116,7 @@ def _advance(
     return saved, taken if limit is None else jnp.minimum(taken, limit)
 
 
-def _cpu_width(state_size: int, is_dense: bool) -> int:
+def cpu_width(state_size: int, is_dense: bool) -> int:
     """How many paths or cases a CPU should advance together."""
     if is_dense:
         return 64

@@ -1,21 +1,26 @@
 """The reduced models that `fit` chooses among."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrom._bases.orthogonal import complex_svd, cotangent_lift, pod
 from jaxrom._bases.streaming import Sketch
 from jaxrom._integrators.stormer_verlet import StormerVerlet
-from jaxrom._reduction.frame import MovingFrame
+from jaxrom._reduction.frame import MovingFrame, momentum_pieces
 from jaxrom._reduction.hyper import undeclared_terms
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.projection import Layout, Projection
 from jaxrom._reduction.quadrature import EnergyQuadrature, thin
 from jaxrom._reduction.reduce import reduce
 from jaxrom._reduction.tracking import regress
+from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._training.runs import Study, TrainingRun
 
 # Multiples of eight fill a processor's vector units.
@@ -32,6 +37,8 @@ class Family:
         self.study, self.frame = study, frame
         rows = jnp.concatenate([run.seen_from(frame, study.system) for run in runs])
         self.snapshots, sketch = thin(rows, _CHUNK), Sketch()
+        if isinstance(study.system, PoissonSystem):
+            rows = jnp.concatenate([rows, _gradients(study, runs, frame, rows)])
         for start in range(0, len(rows), _CHUNK):
             sketch = sketch.add(rows[start : start + _CHUNK], max(max_dim, 64))
         if sketch.rows is None:
@@ -53,6 +60,10 @@ class Family:
         kept = (dim - self.extra) // self.study.system._parts
         return float(np.sqrt(squares[kept:].sum() / squares.sum()))
 
+    def shrinkage(self, smaller: int, dim: int) -> float:
+        """About how many times the error grows from one size to a smaller."""
+        return self.projection_error(smaller) / max(self.projection_error(dim), 1e-3 / dim**2)
+
     def least_dim(self, error: float) -> int:
         """The smallest size that projects this well, or else the largest."""
         return next((d for d in self.dims if self.projection_error(d) <= error), self.dims[-1])
@@ -70,13 +81,50 @@ class Family:
 
 def families(
     study: Study, runs: Sequence[TrainingRun], tolerance: float, max_dim: int
-) -> list[Family]:
+) -> Iterator[Family]:
     """The fixed frame, and a moving one if the wave travels; the likelier first."""
-    found = [Family(study, runs, None, max_dim)]
     tracks = [run.track for run in runs if run.track is not None]
-    if any(np.abs(track.positions).max() > track.width for track in tracks):
-        found.append(Family(study, runs, regress(tracks), max_dim))
-    return sorted(
-        (family for family in found if family.dims),
-        key=lambda f: (f.least_dim(tolerance / 2), f.projection_error(f.dims[-1]) > tolerance),
-    )
+    frames: list[MovingFrame | None] = [None]
+
+    def rank(frame: MovingFrame | None) -> int:
+        some = [thin(run.seen_from(frame, study.system), 2 + _CHUNK // len(runs)) for run in runs]
+        rows = np.concatenate(some, dtype=float)
+        rows /= np.abs(rows).max()
+        squares = np.linalg.eigvalsh(rows @ rows.T)
+        return int((np.cumsum(squares) > (tolerance / 4) ** 2 * squares.sum()).sum())
+
+    if max_dim >= 8 and any(np.abs(track.positions).max() > track.width for track in tracks):
+        moving = regress(tracks)
+        frames.insert(0 if rank(moving) + 2 < rank(None) else 1, moving)
+    return (Family(study, runs, frame, max_dim) for frame in frames)
+
+
+def _gradients(
+    study: Study, runs: Sequence[TrainingRun], frame: MovingFrame | None, rows: Array
+) -> Array:
+    """Gradients of the energies at the snapshots, as large as these vary.
+
+    A reduced Poisson system projects its gradient as well as its state. Without
+    them in the basis, it can be unstable however well the states are fitted.
+    """
+    generator, horizon = np.random.default_rng(0), float(study.noise.dt) * study.noise.steps
+    found = []
+    for run, states in zip(runs, jnp.split(rows, len(runs)), strict=True):
+        clocks = generator.normal(size=(len(states), study.noise.channels)) / horizon**0.5
+        found.append(_gradient(study.system.replace(**run.values), frame, states, clocks))
+    gradients = jnp.concatenate(found)
+    spread = jnp.linalg.norm(rows - rows.mean(axis=0))
+    return jnp.nan_to_num(gradients * (spread / jnp.linalg.norm(gradients)))
+
+
+@eqx.filter_jit
+def _gradient(system: Any, frame: MovingFrame | None, states: Array, clocks: Any) -> Array:
+    def energy(y: Array, dw: Array) -> Array:
+        energies = jnp.append(system.hamiltonian(y), system.noise_hamiltonians(y))
+        if frame is not None:
+            momenta = jnp.stack([piece.value((y,)) for piece in momentum_pieces(system, y)])
+            carried = (frame.rates(system) * momenta).sum(axis=1)
+            energies = energies.at[: len(carried)].add(-carried)
+        return energies[0] + jnp.sum(energies[1:] * dw[: len(energies) - 1])
+
+    return jax.vmap(jax.grad(energy))(states, clocks)

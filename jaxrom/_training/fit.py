@@ -2,10 +2,11 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,10 +18,13 @@ from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
 from jaxrom._noise.wiener import Wiener, independent, require_noise
+from jaxrom._reduction.hyper import undeclared_terms
 from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.validity import TrainedRange
 from jaxrom._simulation.cases import as_cases, count_cases
 from jaxrom._simulation.job import make_job
+from jaxrom._simulation.rollout import cpu_width
 from jaxrom._simulation.solve import sweep
 from jaxrom._systems.parameters import parameter_names, require_parameters
 from jaxrom._systems.sde import SDE
@@ -118,26 +122,26 @@ def fit(
         reduced_time=reduced_time,
         training_time=time.perf_counter() - started,
         attempts=tuple((model.dim, error) for model, error in attempts),
-        advice=_advice(options[0], rom, error > tolerance, max_dim),
+        advice=_advice(rom, error > tolerance, max_dim),
     )
     return dataclasses.replace(rom, _trained=_trained_range(study)), report
 
 
 def _search(
-    options: Sequence[Family], goal: float, attempt: Callable[[Family, int], _Attempt]
+    options: Iterator[Family], goal: float, attempt: Callable[[Family, int], _Attempt]
 ) -> Iterator[_Attempt]:
     """Climb each family's sizes until one meets the goal, or they stop gaining."""
     for number, family in enumerate(options):
         if number and family.projection_error(family.dims[-1]) > goal:
             continue
-        start, errors = family.dims.index(family.least_dim(goal / 2)), []
+        start, errors = family.dims.index(family.least_dim(goal / 4)), []
         for dim in family.dims[start:]:
             rom, error = attempt(family, dim)
             yield rom, error
             errors.append(error)
             if error <= goal:
                 smaller = family.dims[start - 1] if start and len(errors) == 1 else None
-                if smaller and family.projection_error(smaller) <= goal:
+                if smaller and error * family.shrinkage(smaller, dim) <= 1.5 * goal:
                     yield attempt(family, smaller)
                 return
             if len(errors) > 4 and min(errors[-4:]) > 0.8 * min(errors[:-4]):
@@ -157,13 +161,15 @@ def _times(study: Study, rom: ReducedModel, references: list[Reference]) -> tupl
         seconds = warm_time(lambda: sweep(model, y0, noise, cases, method, stride, throw=False))
         return seconds / _TIMED_CASES * (steps / length) * (paths or 1) / (some or 1)
 
-    # A slow full model is timed on the first steps alone: two seconds' worth.
-    estimate = min(run.seconds for run in references) * _TIMED_CASES * (some or 1)
-    short = min(steps, max(50, int(steps * 2 / estimate)))
-    return (
-        per_case(study.system, study.like, study.method, short),
-        per_case(rom, rom.project(study.like), study.reduced_method, steps),
-    )
+    seconds = float(np.median([run.seconds for run in references]))
+    # A CPU takes the cases of a large system in turn, so a run has timed one already.
+    in_turn = jax.default_backend() == "cpu" and cpu_width(study.like.size, False) == 1
+    if in_turn and seconds > 0.05 and not isinstance(study.system, ReducedModel):
+        full = seconds * (paths or 1)
+    else:  # the first steps are enough: two seconds' worth
+        short = min(steps, max(50, int(steps * 2 / (seconds * _TIMED_CASES * (some or 1)))))
+        full = per_case(study.system, study.like, study.method, short)
+    return full, per_case(rom, rom.project(study.like), study.reduced_method, steps)
 
 
 def _trained_range(study: Study) -> TrainedRange:
@@ -176,7 +182,7 @@ def _trained_range(study: Study) -> TrainedRange:
     return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps)
 
 
-def _advice(family: Family, rom: ReducedModel, missed: bool, max_dim: int) -> tuple[str, ...]:
+def _advice(rom: ReducedModel, missed: bool, max_dim: int) -> tuple[str, ...]:
     advice = []
     if missed:
         larger = "raise max_dim, " if rom.dim >= max_dim - 1 else ""
@@ -184,9 +190,9 @@ def _advice(family: Family, rom: ReducedModel, missed: bool, max_dim: int) -> tu
             f"This is the most accurate model tried. To do better, {larger}train on more "
             "cases or paths, narrow the range, shorten the run, or use `refine`."
         )
-    if family.undeclared:
+    if undeclared := undeclared_terms(Projection(rom.system, rom.basis, rom.frame)):
         advice.append(
-            f"Each step still evaluates {' and '.join(family.undeclared)} in full. Declare "
+            f"Each step still evaluates {' and '.join(undeclared)} in full. Declare "
             "the system's terms as Quadratic, Linear and Local to sample them instead."
         )
     return tuple(advice)

@@ -27,7 +27,7 @@ from jaxrom._systems.sde import SDE
 # The most bytes held by one run, by all training snapshots, or by all references.
 _BUDGET = 2**29
 _TRAINING_SNAPSHOTS = 2400
-_VALIDATION_SAVES = 200
+_VALIDATION_SAVES = 400
 _CORNERS, _INTERIOR = 8, 4
 
 
@@ -65,6 +65,7 @@ class Study(NamedTuple):
 class TrainingRun(NamedTuple):
     """A sample of one run's saves."""
 
+    values: dict[str, Array]
     states: Array
     saves: np.ndarray
     track: Track | None
@@ -101,7 +102,7 @@ def training_runs(study: Study) -> Iterator[TrainingRun]:
     kept = max(2, min(room, _TRAINING_SNAPSHOTS) // len(members))
     for number, (case, path) in enumerate(members):
         values = {name: array[case] for name, array in study.cases.items()}
-        noise = select_paths(study.noise, path)
+        noise = select_paths(study.noise, path) if study.noise.paths else study.noise
         sol = study.run(values, study.start(path), noise, study.stride(room))
         track = None
         if can_move(study.system, study.like):
@@ -109,7 +110,7 @@ def training_runs(study: Study) -> Iterator[TrainingRun]:
             track = follow(study.system, sol.ys, clocks, scalar_case(study.cases, case))
         saves = np.array(thin(np.arange(len(sol.ts)), kept, seed=number))
         saves[0] = 0
-        yield TrainingRun(sol.ys[saves], saves, track)
+        yield TrainingRun(values, sol.ys[saves], saves, track)
 
 
 def validation_cases(cases: dict[str, Array], interior: int = _INTERIOR) -> list[dict[str, Array]]:
@@ -135,8 +136,8 @@ def validation_cases(cases: dict[str, Array], interior: int = _INTERIOR) -> list
 def reference_runs(study: Study, cases: list[dict[str, Array]]) -> Iterator[Reference]:
     """Run each validation case on a fresh path of its own."""
     room = _BUDGET // (study.like.nbytes * len(cases))
-    stride, fresh = study.stride(min(room, _VALIDATION_SAVES)), independent(study.noise)
+    stride = study.stride(min(room, _VALIDATION_SAVES))
     for number, values in enumerate(cases):
-        y0, noise = study.start(number), select_paths(fresh, number)
+        y0, noise = study.start(number), independent(study.noise, number=number)
         sol, seconds = timed(functools.partial(study.run, values, y0, noise, stride))
         yield Reference(values, y0, noise, stride, sol.ys, seconds)

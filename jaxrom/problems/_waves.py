@@ -9,7 +9,15 @@ from jax.typing import ArrayLike
 
 def turn(q: Array, p: Array, angle: Array) -> tuple[Array, Array]:
     """Multiply ψ = q + ip by exp(i·angle)."""
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    # XLA's sine is not vectorised in float64, and would take most of a step. These
+    # series reach round-off on a quarter of the angle, which is then doubled twice.
+    x = (angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))) / 4
+    sin = cos = jnp.ones_like(x)
+    for k in range(16, 0, -2):
+        sin, cos = 1 - sin * x * x * (1 / (k * (k + 1))), 1 - cos * x * x * (1 / (k * (k - 1)))
+    sin = sin * x
+    for _ in range(2):
+        sin, cos = 2 * sin * cos, 1 - 2 * sin * sin
     return q * cos - p * sin, q * sin + p * cos
 
 
