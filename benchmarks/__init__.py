@@ -1,0 +1,1 @@
+"""Comparisons of speed and accuracy. Run ``python -m benchmarks --help``."""

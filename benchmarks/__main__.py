@@ -1,0 +1,93 @@
+"""Run benchmarks, each in a process of its own, and rewrite their part of the manual."""
+
+import argparse
+import importlib
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+
+from benchmarks.tools import Settings, machine
+
+SECTIONS = (
+    "full",
+    "reduction",
+    "spatial",
+    "ensemble",
+    "statistics",
+    "gradients",
+    "bases",
+    "gallery",
+)
+_OPENING = """# Benchmarks
+
+`python -m benchmarks` writes this page, after `pip install -e ".[bench]"`. Name sections to run
+only those. It runs unchanged on a GPU, and prints the device; no figure here is from one.
+
+Everything is in float64. Contestants take turns in one process, and each time is the least of
+its warm calls. "Compile" is the first call less a warm one. The error is the relative error e₂.
+The machine is a shared virtual one, whose speed drifts by up to a factor of two, so compare
+times only within a table.
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (default: all)"
+    )
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        help="the folder to write (default: docs, or build/benchmarks with --quick)",
+    )
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    out = args.out or Path(__file__).parent.parent / ("build/benchmarks" if args.quick else "docs")
+    if len(args.sections) == 1:
+        _run(args.sections[0], Settings(out, args.quick))
+        return
+    # A forced OpenBLAS kernel would slow NumPy, and so the peers.
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    for name in args.sections or SECTIONS:
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks",
+            name,
+            "--out",
+            str(out),
+            *["--quick"] * args.quick,
+        ]
+        subprocess.run(command, check=True, env=environment)
+
+
+def _run(name: str, settings: Settings) -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(f"{name}: {machine()}", flush=True)
+    (settings.out / "images").mkdir(parents=True, exist_ok=True)
+    blocks = []
+    for block in importlib.import_module(f"benchmarks.{name}").run(settings):
+        print(block, end="\n\n", flush=True)
+        blocks.append(block)
+    text = "\n\n".join([*blocks, f"*`python -m benchmarks {name}`, on {machine()}.*"]) + "\n"
+    if name == "gallery":
+        (settings.out / "gallery.md").write_text(text, encoding="utf-8")
+        return
+    page = settings.out / "benchmarks.md"
+    old = page.read_text(encoding="utf-8") if page.exists() else ""
+    parts = re.split(r"\n<!-- (\w+) -->\n", old)[1:]
+    sections = dict(zip(parts[::2], parts[1::2], strict=True)) | {name: text}
+    body = "".join(f"\n<!-- {key} -->\n{sections[key]}" for key in SECTIONS if key in sections)
+    page.write_text(_OPENING + body, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

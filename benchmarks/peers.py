@@ -1,0 +1,118 @@
+"""The same problems, written well for Numba and for Diffrax."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+from jax import Array
+
+import jaxrom
+
+
+@numba.njit(fastmath=True, inline="always")
+def _relax(new: Any, start: Any, other: Any, a: float, b: float, c: float) -> float:
+    """One half of a Gauss–Seidel sweep, on arrays with ghost cells. Returns its change."""
+    change = 0.0
+    for j in range(1, len(new) - 1):
+        x, y = new[j], other[j]
+        value = start[j] + a * (other[j - 1] + other[j + 1]) + (b * (x * x + y * y) + c) * y
+        change += abs(value - x)
+        new[j] = value
+    new[0], new[-1] = new[-2], new[1]
+    return change
+
+
+@numba.njit(fastmath=True)
+def numba_midpoint(
+    y0: Any, dw: Any, dt: float, dx: float, beta: float, epsilon: float, every: int
+) -> Any:
+    """Midpoint steps of NLS, with the iteration and the stopping rule of `jaxrom.Midpoint`."""
+    n = len(y0) // 2
+    q, p, saves = np.zeros(n + 2), np.zeros(n + 2), np.empty((len(dw) // every + 1, 2 * n))
+    q[1:-1], p[1:-1], saves[0] = y0[:n], y0[n:], y0
+    q[0], q[-1], p[0], p[-1] = q[-2], q[1], p[-2], p[1]
+    u, v, a, b = q.copy(), p.copy(), dt / (2 * dx * dx), dt * epsilon / 2
+    size = np.abs(y0).sum()
+    for step in range(len(dw)):
+        c = beta * dw[step] / 2 - 2 * a
+        for _ in range(50):
+            if _relax(u, q, v, -a, -b, -c) + _relax(v, p, u, a, b, c) <= 1e-12 * size:
+                break
+        size = 0.0
+        for j in range(n + 2):
+            q[j] = u[j] = 2 * u[j] - q[j]
+            p[j] = v[j] = 2 * v[j] - p[j]
+            size += abs(q[j]) + abs(p[j])
+        if (step + 1) % every == 0:
+            saves[(step + 1) // every, :n], saves[(step + 1) // every, n:] = q[1:-1], p[1:-1]
+    return saves
+
+
+class _Tabulated(diffrax.AbstractPath):
+    """A Brownian path read from a table by index: the cheapest that Diffrax can be given."""
+
+    w: Array
+    dt: float
+    t0: float = 0.0
+    t1: float = np.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **_: Any) -> Array:
+        start, end = (self.w[jnp.round(t / self.dt).astype(int)] for t in (t0, t1))
+        return end - start
+
+
+def _heun(
+    drift: Callable[..., Any],
+    diffusion: Callable[..., Any],
+    y0: Any,
+    dw: Array,
+    dt: float,
+    saves: int,
+) -> Any:
+    path, end = _Tabulated(jnp.cumsum(jnp.pad(dw, (1, 0))), dt), len(dw) * dt
+    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+    saveat = (
+        diffrax.SaveAt(ts=jnp.linspace(0, end, saves)) if saves > 2 else diffrax.SaveAt(t1=True)
+    )
+    return diffrax.diffeqsolve(
+        terms, diffrax.Heun(), 0, end, dt, y0, saveat=saveat, max_steps=len(dw) + 1
+    ).ys
+
+
+def diffrax_nls(nls: Any, y0: Array, noise: jaxrom.Wiener, saves: int) -> Callable[[Any], Array]:
+    """Heun steps of NLS as a compiled function of ε, on increments made ahead."""
+    dw, dt, dx = noise.increments()[:, 0], float(noise.dt), float(nls.length) / nls.n
+
+    def run(epsilon: Array, dw: Array) -> Array:
+        def drift(t: Any, y: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
+            local = epsilon * (y[0] ** 2 + y[1] ** 2) - 2 / dx**2
+            q, p = ((jnp.roll(u, 1) + jnp.roll(u, -1)) / dx**2 + local * u for u in y)
+            return -p, q
+
+        def diffusion(t: Any, y: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
+            return -nls.beta * y[1], nls.beta * y[0]
+
+        return jnp.concatenate(
+            _heun(drift, diffusion, tuple(jnp.split(y0, 2)), dw, dt, saves), axis=-1
+        )
+
+    compiled = jax.jit(run)
+    return lambda epsilon: compiled(epsilon, dw)
+
+
+def diffrax_kubo(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], Array]:
+    """The last state of each Kubo path, under ``vmap``, on increments made ahead."""
+
+    def turn(t: Any, y: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
+        return y[1], -y[0]
+
+    def one(dw: Array) -> Array:
+        ends = _heun(turn, lambda t, y, args: (beta * y[1], -beta * y[0]), tuple(y0), dw, dt, 2)
+        return jnp.concatenate(ends)
+
+    dw, dt, compiled = noise.increments()[..., 0], float(noise.dt), jax.jit(jax.vmap(one))
+    return lambda: compiled(dw)

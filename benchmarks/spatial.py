@@ -1,0 +1,93 @@
+"""NLS with noise that varies in space: reduction, and the multifidelity estimate."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrom
+from benchmarks.reduction import RANGES
+from benchmarks.tools import Settings, cell, table
+from benchmarks.trial import HEADER, Problem, Trial
+from jaxrom.problems import NLS
+
+
+def _nls(n: int) -> NLS:
+    return NLS(n, profiles=NLS(n).harmonics(3))
+
+
+def run(settings: Settings) -> Iterator[str]:
+    yield "## Noise that varies in space"
+    yield (
+        "The same NLS, with the three profiles 1, cos kx and sin kx, where k = 2π/60. This noise "
+        "pushes the soliton, whose speed then wanders. The method is that of the last section, "
+        "with a tolerance of 0.02, `max_dim=96`, two training paths, and a new path alone."
+    )
+    rows = []
+    for n, steps in (
+        ((512, 200),) if settings.quick else ((4096, 2000), (4096, 20_000), (256, 20_000))
+    ):
+        problem = Problem(
+            _nls(n),
+            _nls(n).soliton(),
+            jaxrom.Wiener(0, 0.01, steps, 3, paths=2),
+            RANGES,
+            jaxrom.Splitting() if n == 4096 else None,
+        )
+        row = Trial(problem, both_noises=False).fit(2e-2, max_dim=96)[0]
+        rows.append([n, steps, "`Splitting`" if problem.method else "`Midpoint`", row[0], *row[2:]])
+    yield table(("N", "Steps", "Full model", "dim", "Worst e₂", *HEADER[3:]), rows)
+
+    nls, noise = (
+        _nls(settings.size(4096, 512)),
+        jaxrom.Wiener(0, 0.01, settings.size(500, 100), 3, paths=8),
+    )
+    y0, budget = nls.soliton(), settings.size(200, 60)
+    runs = jaxrom.solve(nls, y0, noise, save_every=20)
+    frame, still = jaxrom.fit_frame(nls, runs, noise)
+    rom = jaxrom.reduce(
+        nls, jaxrom.complex_svd(still, 14), jaxrom.EnergyQuadrature(still, 1e-3), frame
+    )
+
+    def centre(y: jax.Array) -> jax.Array:
+        density = (y.reshape(2, -1) ** 2).sum(axis=0)
+        return jnp.sum(nls.x * density) / density.sum()
+
+    fresh = jaxrom.Wiener(1, 0.01, noise.steps, 3)
+    timed = jaxrom.multifidelity(rom, y0, fresh, budget, observe=centre)
+    yield (
+        f"`multifidelity` estimates the mean centre of the soliton at N = {nls.n} after "
+        f"{noise.steps} midpoint steps, with a model of dim {rom.dim} and a budget of {budget} full "
+        f"solves. A full solve costs {cell(timed.cost_ratio)} reduced ones, lifting included, so it runs "
+        f"{timed.full_paths} full and {timed.reduced_paths:,} reduced paths. Its variance is "
+        f"**{cell(timed.gain)} times** below that of plain Monte Carlo at the same cost, the pilot's included."
+    )
+    yield _coverage(settings)
+
+
+def _coverage(settings: Settings) -> str:
+    """Without the nonlinearity and with smooth noise, the mean field has a closed form."""
+    nls, steps, repeats = _nls(128).replace(epsilon=0.0, beta=0.5), 100, settings.size(200, 5)
+    y0, training = nls.soliton(), jaxrom.Wiener(0, 0.01, steps, 3, paths=8)
+    ys = jaxrom.solve(nls, y0, training, save_every=10).ys
+    rom = jaxrom.reduce(nls, jaxrom.complex_svd(ys, 6))
+    # Σ eᵥ² = 2 everywhere, so the mean is the deterministic field, damped by exp(−β²t).
+    quiet = jaxrom.solve(nls.replace(beta=0.0), y0, training, save_every=10).ys[0, -1]
+    truth = float(quiet @ y0) * np.exp(-0.25 * steps * 0.01)
+
+    def overlap(y: jax.Array) -> jax.Array:
+        return y @ y0
+
+    found = [
+        jaxrom.multifidelity(
+            rom, y0, jaxrom.Wiener(1 + i, 0.01, steps, 3), 100, observe=overlap, cost_ratio=10
+        )
+        for i in range(repeats)
+    ]
+    covered = np.mean([abs(e.mean[-1] - truth) < 1.96 * e.stderr[-1] for e in found])
+    return (
+        "With ε = 0 the mean field is the deterministic one times exp(−β²t). In "
+        f"{repeats} estimates of its overlap with the start (N = 128, dim 6, a budget of 100), "
+        f"the 95% interval held that truth {covered:.1%} of the time."
+    )

@@ -1,0 +1,87 @@
+"""Timing, tables and the description of the machine."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrom._core.timing import timed
+
+
+class Settings(NamedTuple):
+    """Where to write, and at what size to run."""
+
+    out: Path
+    quick: bool
+
+    def size(self, full: int, quick: int) -> int:
+        return quick if self.quick else full
+
+
+class Timing(NamedTuple):
+    """A contestant's result, warm seconds, and seconds of compilation."""
+
+    result: Any
+    seconds: float
+    compile: float
+
+
+def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Timing]:
+    """Call each once to compile it, and then all in turn for some rounds."""
+    first = {name: timed(run) for name, run in contestants.items()}
+    times = np.min([[timed(run)[1] for run in contestants.values()] for _ in range(rounds)], axis=0)
+    return {
+        name: Timing(result, float(warm), max(cold - float(warm), 0))
+        for (name, (result, cold)), warm in zip(first.items(), times, strict=True)
+    }
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *([cell(value) for value in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def cell(value: Any) -> str:
+    """A number to two or three digits."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, int) or 100 <= abs(value) < np.inf:
+        return f"{value:,.0f}"
+    if not np.isfinite(value):
+        return "blew up" if np.isnan(value) else "never"
+    return (
+        f"{value:.1e}"
+        if 0 < abs(value) < 0.01
+        else f"{value:.2g}"
+        if abs(value) < 1
+        else f"{value:.3g}"
+    )
+
+
+def machine() -> str:
+    """The device, the processor and the versions."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
+    return f"{jax.devices()[0].device_kind} ({processor}), JAX {jax.__version__}, Python {platform.python_version()}"
+
+
+def isolated(code: str) -> tuple[list[float], float]:
+    """Run code in a new process: the numbers that it prints, and its peak host memory in GB."""
+    opening = "import jax; jax.config.update('jax_enable_x64', True)\nimport jaxrom\n"
+    # Unlike getrusage, this high-water mark does not inherit the parent's.
+    closing = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", opening + code + closing], env=environment
+    )
+    *numbers, peak = map(float, output.split())
+    return numbers, peak * 1024 / 1e9

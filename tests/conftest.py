@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public snapshot files."""
+    if not os.environ.get("JAXROM_TEST_DATA"):
+        pytest.skip("JAXROM_TEST_DATA does not name a folder of public snapshot files")
+    return Path(os.environ["JAXROM_TEST_DATA"])

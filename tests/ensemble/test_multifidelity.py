@@ -1,0 +1,44 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from jaxrom import Wiener
+
+
+class Modes(jaxrom.SDE):
+    """Ornstein–Uhlenbeck modes with unit rate, which have closed-form moments."""
+
+    def drift(self, y):
+        return -y
+
+    def diffusion(self, y):
+        return jnp.diag(jnp.array([1.0, 0.3, 0.2]))
+
+
+def observe(y):
+    return y.sum() + y @ y / 10
+
+
+def estimate(seed, modes, budget=120):
+    rom = jaxrom.reduce(Modes(), jaxrom.Basis(np.eye(3)[:, modes]))
+    noise = Wiener(seed, 0.02, 50, 3)
+    return jaxrom.multifidelity(
+        rom, [1, 1, 1], noise, budget, jaxrom.Heun(), observe=observe, cost_ratio=20
+    )
+
+
+def test_intervals_cover_the_truth_though_the_reduced_model_is_biased():
+    truth = 3 / np.e + (3 / np.e**2 + 1.13 * (1 - np.e**-2) / 2) / 10
+    found = [estimate(seed, [0]) for seed in range(150)]
+    errors, stderr = np.array([(e.mean[-1] - truth, e.stderr[-1]) for e in found]).T
+    assert 0.90 <= np.mean(np.abs(errors) < 1.96 * stderr) <= 0.99
+    assert abs(errors.mean()) < 3 * errors.std() / 150**0.5
+    assert 0.8 < errors.std() / np.sqrt(np.mean(stderr**2)) < 1.2
+    assert np.median([e.gain for e in found]) > 2
+    assert all(16 * 1.05 + e.full_paths + e.reduced_paths / 20 <= 120 for e in found)
+
+
+def test_a_budget_below_the_pilot_is_refused():
+    with pytest.raises(ValueError, match="budget ≥ 40"):
+        estimate(0, [0], budget=10)

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from jaxrom import Wiener
+from jaxrom.problems import NLS, Kubo
+from tests.helpers import METHOD_NAMES, METHODS, Blowup, Forced, check_derivatives, normal
+
+
+@pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
+def test_parameters_states_and_increments(method):
+    def loss(a, beta, nu, y0, dw):
+        sol = jaxrom.solve(Forced(a, beta, nu), y0, Wiener.from_increments(dw, 0.05), method, 3)
+        return jnp.sin(sol.ys).sum()
+
+    check_derivatives(loss, 0.3, 0.4, 0.2, normal(4) / 2, normal(10, 2) / 5)
+
+
+def test_through_a_sweep_and_moments():
+    noise, heun = Wiener(0, 0.05, 300, 2, paths=5), jaxrom.Heun()
+
+    def loss(a, betas, y0):
+        swept = jaxrom.sweep(Forced(a), y0, noise, {"beta": betas}, heun, 300).ys
+        stats = jaxrom.moments(Forced(a), y0, noise, heun, 100)
+        return jnp.sin(swept).sum() + (stats.mean + stats.variance + stats.stderr).sum()
+
+    check_derivatives(loss, 0.1, [0.1, 0.2], normal(4) / 2, step=1e-6)
+
+
+def test_through_a_stiff_grid():
+    nls, weights = NLS(n=1024), normal(2048, seed=3)
+
+    def loss(epsilon, y0):
+        return (
+            jaxrom.solve(nls.replace(epsilon=epsilon), y0, Wiener(0, 0.01, 20), save_every=20).ys[
+                -1
+            ]
+            @ weights
+        )
+
+    check_derivatives(loss, 1.0, nls.soliton())
+
+
+def test_a_hessian_vector_product_matches_the_closed_form():
+    noise = Wiener(0, 1e-3, 500)
+    ours = lambda x: jaxrom.solve(Kubo(*x), [1, 0], noise, save_every=500).ys[-1, 0]  # noqa: E731
+    exact = lambda x: Kubo(*x).exact([1, 0], 0.5, noise.increments().sum())[0]  # noqa: E731
+    x, v = jnp.array([0.3, 0.2]), jnp.array([1.0, -2.0])
+    found, expected = (
+        jax.jit(lambda x, f=f: jax.jvp(jax.grad(f), (x,), (v,))[1])(x) for f in (ours, exact)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def test_a_failed_case_leaves_the_other_gradients_finite():
+    def loss(rates, y0):
+        sol = jaxrom.sweep(
+            Blowup(), y0, Wiener(0, 1e-3, 1500), {"rate": rates}, save_every=1500, throw=False
+        )
+        return jnp.where(sol.ok, sol.ys[:, -1, 0], 0).sum()
+
+    by_rate, by_start = jax.grad(loss, (0, 1))(jnp.array([0.1, 1.0]), jnp.ones(1))
+    np.testing.assert_allclose(by_rate, [1.5 / 0.85**2, 0], rtol=1e-5)
+    np.testing.assert_allclose(by_start, [1 / 0.85**2], rtol=1e-5)
+
+
+def test_ten_times_the_steps_take_at_most_four_times_the_memory():
+    def memory(steps):
+        nls, noise = NLS(), Wiener(0, 0.01, steps)
+        loss = lambda y: jaxrom.solve(nls, y, noise, jaxrom.Heun(), steps, throw=False).ys[-1, 0]  # noqa: E731
+        return (
+            jax.jit(jax.grad(loss))
+            .lower(nls.soliton())
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert memory(200_000) <= 4 * memory(20_000) < 1e9

@@ -1,0 +1,74 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrom
+from jaxrom import Wiener
+from jaxrom._training.runs import validation_cases
+from jaxrom.problems import KdV
+from tests.helpers import PlainChain, normal, soliton_runs
+
+
+def test_a_soliton_model_keeps_its_promise_and_warns_outside_its_range():
+    nls, y0, noise, cases, _ = soliton_runs()
+    rom, report = jaxrom.fit(nls, y0, noise, cases, tolerance=2e-2, save_every=10)
+    assert report.met and report.dim == rom.dim <= 24 and rom.frame is not None and rom.points
+    assert "met." in str(report) and f"dim {rom.dim}" in str(report)
+    fresh, model = Wiener(7, 0.01, 1500), rom.replace(epsilon=1.015)
+    reduced = rom.lift(jaxrom.solve(model, rom.project(y0), fresh, save_every=10))
+    assert (
+        jaxrom.relative_error(reduced, jaxrom.solve(model.system, y0, fresh, save_every=10).ys)
+        <= report.error
+    )
+    for change in ({"epsilon": 1.1}, {"beta": 0.3}):
+        with pytest.warns(jaxrom.ExtrapolationWarning, match="outside the trained range") as caught:
+            jaxrom.solve(rom.replace(**change), rom.project(y0), fresh, save_every=10)
+        assert caught[0].filename == __file__
+
+    result = jaxrom.refine(
+        rom, y0, Wiener(0, 0.01, 300), cases, steps=5, save_every=10, progress=False
+    )
+    assert result.losses[-1] < 0.8 * result.losses[0] and result.model.points == rom.points
+
+
+def test_a_poisson_system_with_transport_noise():
+    kdv = KdV(128, sigma=0.05)
+    rom, report = jaxrom.fit(
+        kdv, kdv.soliton(), Wiener(0, 1e-3, 800), {"sigma": [0.03, 0.06]}, 2e-2
+    )
+    assert report.met and isinstance(rom, jaxrom.PoissonSystem) and rom.dim <= 24
+    np.testing.assert_allclose(rom.frame.rates(kdv)[:, 0] * 2, [1, 0.05], rtol=2e-2)
+
+
+def test_a_miss_is_said_plainly():
+    noise = Wiener(0, 0.05, 100, 2, paths=2)
+    _, report = jaxrom.fit(
+        PlainChain(), normal(24) / 4, noise, {"shape": [0.4, 0.6]}, 1e-3, jaxrom.Heun(), max_dim=4
+    )
+    assert not report.met and report.error > 1e-3
+    assert all(words in str(report) for words in ("NOT met", "raise max_dim", "Declare"))
+
+
+def test_the_report_derives_its_verdicts():
+    slow, fast = (jaxrom.FitReport(0.1, 0.05, 8, 4, "", 1.0, t, 9.5, (), ()) for t in (2.0, 0.25))
+    assert (fast.speedup, fast.break_even, slow.break_even) == (4, 13, math.inf)
+    assert "does not pay" in str(slow) and "does not pay" not in str(fast)
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_validation_reaches_both_edges_of_every_parameter(count):
+    cases = jaxrom.grid(**{f"p{i}": [i, i + 1.0] for i in range(count)})
+    chosen = validation_cases(cases)
+    for i in range(count):
+        values = [float(case[f"p{i}"]) for case in chosen]
+        assert min(values) == i and max(values) == i + 1 and len(set(values)) == 6
+
+
+def test_bad_requests():
+    nls, y0, noise, cases, _ = soliton_runs()
+    with pytest.raises(ValueError, match="tolerance=0"):
+        jaxrom.fit(nls, y0, noise, cases, 0)
+    with pytest.raises(TypeError, match="concrete"):
+        jax.jit(lambda y: jaxrom.fit(nls, y, noise, cases))(y0)

@@ -1,0 +1,92 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxrom
+from jaxrom import Wiener
+from jaxrom.problems import FPUT
+from tests.helpers import symplectic_defect
+
+HEUN = jaxrom.Heun()
+
+
+@pytest.fixture(scope="module")
+def setting():
+    chain, noise = FPUT(16, 0.5, sigma=0.02), Wiener(0, 0.1, 500)
+    y0, cases = chain.mode(1, 1.0) + chain.mode(2, 0.3), {"alpha": [0.4, 0.6]}
+    ys = jaxrom.sweep(chain, y0, noise, cases, HEUN, 10).ys
+    return jaxrom.reduce(chain, jaxrom.cotangent_lift(ys, 6)), y0, noise, cases, ys
+
+
+def refined(setting, **options):
+    return jaxrom.refine(*setting, method=HEUN, save_every=10, progress=False, **options)
+
+
+def error(rom, setting):
+    _, y0, noise, cases, ys = setting
+    return jaxrom.relative_error(
+        rom.lift(jaxrom.sweep(rom, rom.project(y0), noise, cases, HEUN, 10)), ys
+    )
+
+
+def test_the_default_gains_and_stays_symplectic(setting):
+    result = refined(setting, steps=15)
+    np.testing.assert_allclose(
+        result.losses[jnp.array([0, -1])],
+        [error(setting[0], setting), error(result.model, setting)],
+    )
+    assert (np.diff(result.losses) < 0).all() and result.losses[-1] < 0.9 * result.losses[0]
+    assert symplectic_defect(result.model.basis.matrix) < 1e-10
+
+
+def test_a_reckless_optimiser_does_no_harm(setting):
+    result = refined(setting, steps=4, optimizer=optax.sgd(1e4))
+    assert result.losses.max() > result.losses[0] >= error(result.model, setting) * (1 - 1e-9)
+
+
+def test_a_users_loss_that_blows_up_on_long_steps(setting):
+    def loss(ys, targets):
+        miss = jaxrom.relative_error(ys, targets)
+        return jnp.where(miss < 1.05 * limit, miss, jnp.nan)
+
+    limit = error(setting[0], setting)
+    result = refined(setting, steps=8, optimizer=optax.adam(1.0), loss=loss)
+    assert np.isfinite(result.losses).all() and error(result.model, setting) < limit
+
+
+def test_targets_of_another_sweep_are_refused(setting):
+    with pytest.raises(ValueError, match="targets has shape"):
+        refined((*setting[:-1], setting[-1][:, ::2]))
+
+
+class Learned(jaxrom.HamiltonianSystem):
+    potential: eqx.nn.MLP
+
+    def hamiltonian(self, q, p):
+        return p @ p / 2 + self.potential(q)
+
+
+def test_a_network_learns_the_pendulums_force():
+    starts = np.column_stack([np.linspace(-2, 2, 16), np.zeros(16)])
+    noise, verlet = Wiener(0, 0.1, 10, channels=0, paths=16), jaxrom.StormerVerlet()
+    truth = jaxrom.solve(
+        jaxrom.problems.Langevin(0, 0), starts, Wiener(0, 0.1, 10, paths=16), verlet
+    ).ys
+    model = Learned(eqx.nn.MLP(1, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0)))
+    adam = optax.adam(optax.cosine_decay_schedule(0.05, 600))
+
+    @eqx.filter_jit
+    def step(model, state):
+        loss = lambda m: jaxrom.relative_error(jaxrom.solve(m, starts, noise, verlet).ys, truth)  # noqa: E731
+        updates, state = adam.update(eqx.filter_grad(loss)(model), state)
+        return eqx.apply_updates(model, updates), state
+
+    state = adam.init(eqx.filter(model, eqx.is_array))
+    for _ in range(600):
+        model, state = step(model, state)
+    np.testing.assert_allclose(
+        jax.vmap(model.drift)(starts)[:, 1], -np.sin(starts[:, 0]), atol=0.03
+    )
