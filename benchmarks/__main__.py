@@ -19,6 +19,7 @@ SECTIONS = (
     "ensemble",
     "statistics",
     "gradients",
+    "refinement",
     "bases",
     "gallery",
 )

@@ -189,4 +189,7 @@ def run(settings: Settings) -> Iterator[str]:
             [(y0.size, dim, error, full, f"{cell(speedup)}×")],
         )
         if dim >= y0.size or speedup < 1.5:
-            yield "Reduction in space does not pay: the state is already small. For many paths, see [Monte Carlo](monte-carlo.md)."
+            yield (
+                "Reduction in space does not pay: the state is already small. For many paths, "
+                "see [Monte Carlo](monte-carlo.md)."
+            )

@@ -45,7 +45,9 @@ def run(settings: Settings) -> Iterator[str]:
     steps, large = settings.size(20_000, 500), settings.size(4096, 512)
     noise = jaxrom.Wiener(0, 0.01, steps)
     yield "## Reduced models"
-    yield f"NLS runs {steps:,} midpoint steps, with β in [0.12, 0.18] and ε in [0.95, 1.05]. {METHOD}"
+    yield (
+        f"NLS runs {steps:,} midpoint steps, with β in [0.12, 0.18] and ε in [0.95, 1.05]. {METHOD}"
+    )
     rows, splitting = [], []
     for n, tolerances in ((large, (2e-2, 5e-3)), (256, (2.5e-2,))):
         trial = Trial(Problem(NLS(n), NLS(n).soliton(), noise, RANGES))

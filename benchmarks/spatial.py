@@ -58,10 +58,13 @@ def run(settings: Settings) -> Iterator[str]:
     timed = jaxrom.multifidelity(rom, y0, fresh, budget, observe=centre)
     yield (
         f"`multifidelity` estimates the mean centre of the soliton at N = {nls.n} after "
-        f"{noise.steps} midpoint steps, with a model of dim {rom.dim} and a budget of {budget} full "
-        f"solves. A full solve costs {cell(timed.cost_ratio)} reduced ones, lifting included, so it runs "
+        f"{noise.steps} midpoint steps, with a model of dim {rom.dim} and a budget of "
+        f"{budget} full "
+        f"solves. A full solve costs {cell(timed.cost_ratio)} reduced ones, lifting included, "
+        "so it runs "
         f"{timed.full_paths} full and {timed.reduced_paths:,} reduced paths. Its variance is "
-        f"**{cell(timed.gain)} times** below that of plain Monte Carlo at the same cost, the pilot's included."
+        f"**{cell(timed.gain)} times** below that of plain Monte Carlo at the same cost, the "
+        "pilot's included."
     )
     yield _coverage(settings)
 

@@ -35,8 +35,10 @@ def run(settings: Settings) -> Iterator[str]:
     ours, theirs = found.values()
     yield "## Full ensembles"
     yield (
-        f"{noise.paths:,} Kubo paths of {noise.steps:,} Heun steps. Our time includes making the noise; "
-        f"Diffrax is given it. The results differ by {jaxrom.relative_error(ours.result, theirs.result):.0e}."
+        f"{noise.paths:,} Kubo paths of {noise.steps:,} Heun steps. Our time includes making "
+        "the noise; "
+        "Diffrax is given it. The results differ by "
+        f"{jaxrom.relative_error(ours.result, theirs.result):.0e}."
     )
     yield table(
         ("Solver", "Seconds", "Against the first row", "Compile"),

@@ -71,7 +71,10 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
-    return f"{jax.devices()[0].device_kind} ({processor}), JAX {jax.__version__}, Python {platform.python_version()}"
+    return (
+        f"{jax.devices()[0].device_kind} ({processor}), JAX {jax.__version__}, Python "
+        f"{platform.python_version()}"
+    )
 
 
 def isolated(code: str) -> tuple[list[float], float]:

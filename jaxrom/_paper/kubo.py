@@ -56,7 +56,7 @@ class _Brownian(jaxrom.SDE):
 
 def _setting(forced: bool) -> _Setting:
     if forced:
-        runs = [_Run(kind, "Störmer–Verlet", r) for kind in ("PSD", "POD") for r in (1, 2)]
+        runs = [_Run(kind, "Störmer–Verlet", r) for kind, r in (("PSD", 1), ("PSD", 2), ("POD", 1))]
         cases = [{"damping": 1e-5 * value} for value in range(97, 108, 2)]
         return _Setting("forced_kubo", Kubo(1e-3, 1e-3), (2.0, 0.0), cases, runs)
     runs = [

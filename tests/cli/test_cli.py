@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import jaxrom
+from jaxrom._cli import basis
+from jaxrom._cli.main import main
+from tests.helpers import normal
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "size"),
+    [
+        ("nls_breather.mat", [], 512),
+        ("kdv.mat", [], 512),
+        ("burgers.mat", [], 256),
+        ("pressure_rows.npy", ["--layout", "rows"], 2500),
+    ],
+)
+def test_every_public_file_gives_a_basis(name, flags, size, data, tmp_path):
+    assert main(["basis", str(data / name), "--out", "b.jaxrom", "--dim", "2", *flags]) == 0
+    assert jaxrom.load("b.jaxrom").matrix.shape == (size, 2)
+    assert (tmp_path / "b.jaxrom.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_the_table_holds_the_true_errors(streamed, capsys, monkeypatch):
+    x = normal(40, 3) * [9, 3, 1] @ normal(3, 10, seed=1)
+    np.save("x.npy", x)
+    monkeypatch.setattr(basis, "_DIRECT_BYTES", 3000 if streamed else 10**9)
+    assert main(["basis", "x.npy", "--state-size", "10", "--dim", "2"]) == 0
+    values = np.linalg.svd(x, compute_uv=False)
+    assert f"2  {values[2] / np.linalg.norm(values):.3e}" in capsys.readouterr().out
+    assert main(["basis", "x.npy", "--state-size", "10"]) == 1
+    assert "--force" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["none.npy"], "none.npy is missing"),
+        (["x.npy"], "--state-size 4 or --state-size 6, or --layout rows"),
+        (["x.npy", "--layout", "rows", "--dim", "9"], "above the rank"),
+        (["x.npy", "--max-gb", "1e-9"], "raise --max-gb"),
+        (["x.npy", "--out", "x.npy", "--force"], "is the file of snapshots"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_a_code(flags, message, capsys):
+    np.save("x.npy", normal(6, 4))
+    assert main(["basis", *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxrom {jaxrom.__version__}\n"

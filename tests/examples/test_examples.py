@@ -1,0 +1,91 @@
+"""Everything that a newcomer is told to run."""
+
+import csv
+import re
+import shlex
+import subprocess
+import sys
+import venv
+
+import nbclient
+import nbformat
+import pytest
+
+from jaxrom._cli.main import main
+from tests.helpers import ROOT, python
+
+pytestmark = pytest.mark.examples
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_of_a_page_runs(page, tmp_path):
+    opening = f"import os; os.chdir({str(tmp_path)!r}); os.environ['MPLBACKEND'] = 'Agg'\n"
+    opening += "import warnings, jaxrom; warnings.simplefilter('error', UserWarning)\n"
+    python(opening + "\n".join(blocks(page, "python")))
+    for line in "".join(blocks(page, "console")).splitlines():
+        if line.startswith("$ jaxrom"):
+            subprocess.run([sys.executable, "-m", *shlex.split(line[2:])], check=True, cwd=tmp_path)
+
+
+def test_the_shell_blocks_parse_and_ci_runs_the_readmes_test_command():
+    for page in PAGES:
+        for block in blocks(page, "bash"):
+            subprocess.run(["bash", "-n"], input=block, text=True, check=True)
+    [command] = [
+        line
+        for block in blocks(PAGES[0], "bash")
+        for line in block.splitlines()
+        if "pytest" in line
+    ]
+    assert command.split("#")[0].strip() in (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.filterwarnings("ignore")
+def test_a_notebook_runs(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=900, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    assert any(
+        "image/png" in out.get("data", {})
+        for cell in notebook.cells
+        for out in cell.get("outputs", [])
+    )
+
+
+def test_the_manual_builds_without_a_warning(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], check=True, cwd=ROOT
+    )
+    assert "reduce_ensemble" in (tmp_path / "api" / "index.html").read_text(encoding="utf-8")
+
+
+def test_a_plain_install_outside_the_checkout_runs_the_demo(tmp_path):
+    venv.create(tmp_path / "env", with_pip=True)
+    subprocess.run([tmp_path / "env/bin/pip", "install", "-q", ROOT], check=True)
+    shown = subprocess.check_output([tmp_path / "env/bin/jaxrom", "demo"], cwd=tmp_path, text=True)
+    assert "Tolerance 2.0e-02 met" in shown and float(re.search(r"reduced +(\S+)", shown)[1]) < 2e-2
+
+
+@pytest.mark.parametrize("experiment", ["nls", "kubo", "forced-kubo"])
+def test_a_quick_reproduction_resumes(experiment, tmp_path, capsys):
+    arguments = ["reproduce", experiment, "--quick", "--out", str(tmp_path)]
+    assert main(arguments) == 0
+    assert all(picture.with_suffix(".csv").exists() for picture in tmp_path.glob("*.png"))
+    [summary] = tmp_path.glob("*_summary.csv")
+    first = summary.read_text(encoding="utf-8-sig")
+    psd = next(row for row in csv.DictReader(first.splitlines()) if row["model"] == "PSD")
+    assert float(psd.get("largest_energy_error") or psd["largest_mean_energy_error"]) < 1e-2
+    next(tmp_path.glob("runs/*/*POD*.npz")).write_bytes(b"cut")
+    capsys.readouterr()
+    assert main(arguments) == 0
+    assert len(re.findall(r": \d+ s", capsys.readouterr().out)) == 1
+    assert summary.read_text(encoding="utf-8-sig") == first
