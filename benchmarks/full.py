@@ -85,7 +85,7 @@ def _work_precision(settings: Settings) -> None:
             for f in factors
         ]
         solve = functools.partial(jaxrom.solve, throw=False)
-        curves = {
+        curves: dict[str, list[Any]] = {
             name: [functools.partial(solve, model, start, w, method, w.steps // 10) for w in stored]
             for name, model, start, method in (
                 ("Midpoint", nls, y0, None),

@@ -57,8 +57,8 @@ class _Tabulated(diffrax.AbstractPath):
 
     w: Array
     dt: float
-    t0: float = 0.0
-    t1: float = np.inf
+    t0 = 0.0
+    t1 = np.inf
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **_: Any) -> Array:
         start, end = (self.w[jnp.round(t / self.dt).astype(int)] for t in (t0, t1))

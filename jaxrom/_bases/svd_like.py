@@ -57,7 +57,7 @@ def _candidates(x: np.ndarray) -> list[_Pair]:
         for size, image in zip(sizes[paired], images.T[paired], strict=True)
     ]
     # What the pairs leave is isotropic: each direction needs a partner from outside.
-    used = np.hstack([vectors[:, paired].real, vectors[:, paired].imag])
+    used = np.hstack([np.real(vectors[:, paired]), np.imag(vectors[:, paired])])
     rest = np.linalg.qr(used, mode="complete").Q[:, used.shape[1] :]
     lone, weights, _ = np.linalg.svd(x @ rest, full_matrices=False)
     pairs += [(float(w), e, None) for w, e in zip(weights, lone.T, strict=True)]

@@ -114,7 +114,9 @@ def _projection_errors(basis: jaxrom.Basis, dims: np.ndarray, rows: np.ndarray) 
     bases, norms = [basis.truncate(int(dim)) for dim in dims], np.zeros(1 + len(dims))
     scale = float(basis.singular_values.max())
     for chunk in _chunks(rows):
-        x = (np.hstack([chunk.real, chunk.imag]) if np.iscomplexobj(chunk) else chunk) / scale
+        x = (
+            np.hstack([np.real(chunk), np.imag(chunk)]) if np.iscomplexobj(chunk) else chunk
+        ) / scale
         misses = (np.linalg.norm(x - part.lift(part.project(x))) for part in bases)
         norms = np.hypot(norms, [np.linalg.norm(x), *misses])
     return norms[1:] / norms[0]

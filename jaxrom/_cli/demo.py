@@ -25,7 +25,7 @@ def demo() -> None:
     rom, report = jaxrom.fit(nls, y0, noise, cases, tolerance=2e-2, save_every=10)
     print(report, "\n\nAt β = 0.13 and ε = 1.02, on new noise:", flush=True)
 
-    nls, rom = (model.replace(beta=0.13, epsilon=1.02) for model in (nls, rom))
+    nls, rom = nls.replace(beta=0.13, epsilon=1.02), rom.replace(beta=0.13, epsilon=1.02)
     solve = functools.partial(
         jaxrom.solve, noise=jaxrom.Wiener(1, 0.01, noise.steps), save_every=10
     )

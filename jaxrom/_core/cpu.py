@@ -62,10 +62,10 @@ def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:
         # XLA aborts on such a call if nothing in it reads one of its arguments.
         return run(*whole), [arg.reshape(-1)[:1] for arg in given]
 
-    results, _ = set_xla_metadata(
+    tagged: Any = set_xla_metadata(
         jax.jit(call)(*(args[i] for i in filled)), xla_cpu_small_call="true", inlineable="false"
     )
-    return results
+    return tagged[0]
 
 
 def is_fusible(jaxpr: Any) -> bool:

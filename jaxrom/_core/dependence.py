@@ -41,7 +41,7 @@ def inputs_read(function: Callable[..., Any], *args: Any) -> frozenset[int]:
 def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
     """Whether a function's code shows that it is a polynomial of degree ≤ 1."""
     jaxpr = jax.make_jaxpr(function)(x).jaxpr
-    return max(_propagate(jaxpr, [1] * len(jaxpr.invars), 0, _degree)) <= 1
+    return max(_propagate(jaxpr, [1.0] * len(jaxpr.invars), 0.0, _degree)) <= 1
 
 
 def _sources(equation: Any, operands: list[frozenset[int]]) -> frozenset[int]:

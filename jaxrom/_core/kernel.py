@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
+from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
@@ -75,7 +75,7 @@ def first_success(
 
     def opened(traced: Any) -> Callable[..., Any]:
         chosen = [position[id(const)] for const in traced.consts]
-        return lambda *args: jax.core.eval_jaxpr(traced.jaxpr, [args[i] for i in chosen])
+        return lambda *args: eval_jaxpr(traced.jaxpr, [args[i] for i in chosen])
 
     arrays = [jnp.asarray(operand) for operand in operands.values()]
     jaxprs = tuple(jax.make_jaxpr(opened(traced))(*arrays) for traced, _ in traces)

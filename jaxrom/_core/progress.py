@@ -20,7 +20,7 @@ def progress_bar(total: int | None, label: str, unit: str, show: bool = True) ->
     return tqdm(total=total, desc=label, unit=unit, disable=not show)
 
 
-def open_compiled_bar(total: int, label: str, unit: str) -> np.ndarray:
+def open_compiled_bar(total: int, label: str, unit: str) -> Any:
     """Return a handle by which compiled code advances a bar.
 
     The handle is an array, so that a new bar does not cause a new compilation.

@@ -21,9 +21,7 @@ class ImplicitMethod(Method):
     atol: Array | np.ndarray
     max_iterations: Array | np.ndarray
 
-    def __init__(
-        self, rtol: ArrayLike | None = None, atol: ArrayLike = 0.0, max_iterations: int = 50
-    ) -> None:
+    def __init__(self, rtol: ArrayLike | None, atol: ArrayLike, max_iterations: int) -> None:
         self.rtol = np.array(_BY_PRECISION) if rtol is None else _tolerance(rtol, "rtol")
         self.atol = _tolerance(atol, "atol")
         self.max_iterations = np.array(count(max_iterations, "max_iterations"), np.int32)

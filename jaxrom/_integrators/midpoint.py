@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
 from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
@@ -31,6 +32,11 @@ class Midpoint(ImplicitMethod):
         atol: the absolute part of that bound.
         max_iterations: the most iterations that each solver may take in one step.
     """
+
+    def __init__(
+        self, rtol: ArrayLike | None = None, atol: ArrayLike = 0.0, max_iterations: int = 50
+    ) -> None:
+        super().__init__(rtol, atol, max_iterations)
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         stop = self._stopping(like.dtype)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.dependence import dependence, is_affine
@@ -37,6 +38,11 @@ class StormerVerlet(ImplicitMethod):
         atol: as for `Midpoint`.
         max_iterations: as for `Midpoint`.
     """
+
+    def __init__(
+        self, rtol: ArrayLike | None = None, atol: ArrayLike = 0.0, max_iterations: int = 50
+    ) -> None:
+        super().__init__(rtol, atol, max_iterations)
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         if like.size % 2:

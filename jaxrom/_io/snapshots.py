@@ -111,7 +111,9 @@ def _tidy(array: np.ndarray) -> np.ndarray:
     dtype = {"f": f"f{min(max(size, 4), 8)}", "c": f"c{min(size, 16)}"}.get(kind, "f8")
     array = array.astype(dtype, copy=False)
     if kind == "c":
-        real, imaginary = (max(part.max(), -part.min()) for part in (array.real, array.imag))
+        real, imaginary = (
+            max(part.max(), -part.min()) for part in (np.real(array), np.imag(array))
+        )
         if imaginary <= _ROUND_OFF * real:
-            return array.real
+            return np.real(array)
     return array

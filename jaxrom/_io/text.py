@@ -54,7 +54,7 @@ def read_table(path: Path) -> Table:
     values, layout = np.array(table), None
     names = header if len(header) == values.shape[1] else []
     while len(names) > 1 and any(kind.fullmatch(names[0]) for kind in (_TIME, _INDEX, _GRID)):
-        steps = np.diff(values[:, 0].real)
+        steps = np.diff(np.real(values[:, 0]))
         if _GRID.fullmatch(names[0]) and not (len(steps) > 1 and (steps > 0).all()):
             break  # a component called x, and no grid
         if _GRID.fullmatch(names[0]) and not np.allclose(steps, steps[0], rtol=1e-2):

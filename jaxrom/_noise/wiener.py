@@ -128,7 +128,7 @@ class Wiener(eqx.Module):
 
 def read_steps(noise: Wiener, path: ArrayLike, start: ArrayLike, length: int) -> Array:
     """``length`` increments of one path from step ``start`` on: ``(length, m)``."""
-    steps = start + jnp.arange(length, dtype=jnp.int32)
+    steps = jnp.arange(length, dtype=jnp.int32) + start
     return noise.source.read(jnp.asarray(path), steps, noise.dt)
 
 

@@ -150,14 +150,14 @@ class ReducedField(Field):
         matrix, offset = matmul(post, velocity.matrix), matmul(velocity.offset, post.T)
         blocks = [matrix[:, self._band(i), self._band(j)] for i, j in velocity.couples]
 
-        def respond(given: list[Array], _: Parts, dt: Array, dw: Array) -> list[Array]:
+        def respond(given: list[Array], state: Parts, dt: Array, dw: Array) -> list[Array]:
             weight = jnp.atleast_1d(velocity.weight(dt, dw))
             columns = [offset[:, self._band(part)] for part in range(self.parts)]
             for (part, _), product in zip(velocity.couples, given, strict=True):
                 columns[part] += product.reshape(len(offset), -1)
             # Unrolled, since XLA would not fuse a reduction over so short an axis.
             if len(weight) <= 8:
-                return [sum(map(jnp.multiply, weight, x), jnp.zeros((), x.dtype)) for x in columns]
+                return [functools.reduce(jnp.add, map(jnp.multiply, weight, x)) for x in columns]
             return [matmul(weight, x) for x in columns]
 
         reads = [
@@ -212,7 +212,10 @@ class ReducedField(Field):
         rows = jnp.split(jnp.arange(len(modes)), self.parts)
         shift, momentum = projection.layout.shift, projection.layout.momentum
         field = system._assemble(pieces, projection.like)
-        if projection.keeps_structure and system._parts == 1:
+        if self.operators.structure is not None and system._parts == 1:
+            field.structure = lambda y, gradient: gradient
+            duals = matmul(modes, matmul(post, self.operators.structure).T)
+        elif projection.keeps_structure and system._parts == 1:
             # Projecting the gradient as well keeps the reduced operator skew.
             field.structure = lambda y, g: system._structure(
                 y, (matmul(modes, matmul(g[0], modes)),)

@@ -176,7 +176,7 @@ class ReducedHamiltonian(ReducedModel, HamiltonianSystem):
 
 
 class ReducedPoisson(ReducedModel, PoissonSystem):
-    """A reduced model with the Hamiltonians H(Az) and hᵥ(Az), and the skew AᵀBA."""
+    """A reduced model with the Hamiltonians H(Az) and hᵥ(Az), and a skew operator."""
 
     def hamiltonian(self, y: Array) -> Array:
         return _energies(self, y)[0]

@@ -13,6 +13,8 @@ from jaxrom._core.arrays import Parts, apply_j, matmul
 from jaxrom._core.dependence import is_affine
 from jaxrom._reduction.frame import MovingFrame, momentum_pieces
 from jaxrom._reduction.samples import Interpolation, Sample, Stencil, take_rows
+from jaxrom._reduction.skew import consistent_operator
+from jaxrom._systems import circulant
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.pieces import Piece
 from jaxrom._systems.poisson import PoissonSystem
@@ -123,7 +125,13 @@ class Projection:
         identity = jnp.eye(self.layout.size, dtype=self.like.dtype)
         if self.basis.is_symplectic:
             return -apply_j(identity)
-        inner = matmul(self.modes.T, self._velocities(self.modes))
+        if getattr(self.system, "translation_invariant", False):
+            state, grid = (self.like,), self.system._grid(self.like)
+            [[symbol]] = circulant.symbol(lambda v: self.system._structure(state, v), state, grid)
+            inner = consistent_operator(symbol, self.basis.matrix)
+            inner = jnp.pad(inner, (0, self.layout.size - self.basis.dim))
+        else:
+            inner = matmul(self.modes.T, self._velocities(self.modes))
         pair = matmul(identity[self.layout.shift].T, identity[self.layout.momentum])
         return inner / 2 + pair - (inner / 2 + pair).T
 

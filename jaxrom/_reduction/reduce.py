@@ -25,8 +25,8 @@ def reduce(
     """Project a system onto a basis A: dz = A⁺a(Az) dt + Σ A⁺bᵥ(Az) ∘ dWᵛ.
 
     A Hamiltonian system with a symplectic basis stays a (forced) Hamiltonian
-    system. A Poisson system with an orthonormal one stays of that form, with the
-    skew operator AᵀBA. Quadratic and linear terms are projected here, once. The
+    system. A Poisson system with an orthonormal one stays of that form, with a
+    skew operator. Quadratic and linear terms are projected here, once. The
     others are evaluated on the whole grid at each step, unless ``hyper`` samples them.
 
     Args:

@@ -78,8 +78,8 @@ def moments(
         raise ValueError(f"moments needs at least two paths. {remedy}")
     bar = open_compiled_bar(noise.paths or 1, "moments", "path") if progress else None
     ts, statistics, used, failed, outcome = _compiled(job, bar, as_mesh(devices), drop_failed)
-    statistics = settle(outcome, statistics, throw and not drop_failed)
-    return Moments(ts, *statistics, used, failed)
+    mean, variance, stderr = settle(outcome, statistics, throw and not drop_failed)
+    return Moments(ts, mean, variance, stderr, used, failed)
 
 
 class _Tally(NamedTuple):

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import numbers
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -38,16 +38,16 @@ def _normalised(value: Any, field: dataclasses.Field) -> Any:
     elif (
         isinstance(value, bool)
         or not isinstance(value, numbers.Number | np.ndarray | jax.Array)
-        or jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        or jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     ):
         return value
     elif not jnp.issubdtype(jnp.result_type(value), jnp.inexact):
         if not any(word in annotation for word in ("float", "Array")):
             return int(value) if isinstance(value, np.integer) else value
-        if np.ndim(value):  # perhaps indices, or a mask
+        if getattr(value, "ndim", 0):  # perhaps indices, or a mask
             return jnp.asarray(value)
     with jax.ensure_compile_time_eval():
-        array = as_inexact(value, field.name)
+        array = as_inexact(cast(Any, value), field.name)
         return array.astype(array.dtype)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrom._bases.orthogonal import complex_svd, cotangent_lift, pod
 from jaxrom._bases.streaming import Sketch
 from jaxrom._integrators.stormer_verlet import StormerVerlet
-from jaxrom._reduction.frame import MovingFrame, momentum_pieces
+from jaxrom._reduction.frame import MovingFrame
 from jaxrom._reduction.hyper import undeclared_terms
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.projection import Layout, Projection
@@ -37,8 +37,9 @@ class Family:
         self.study, self.frame = study, frame
         rows = jnp.concatenate([run.seen_from(frame, study.system) for run in runs])
         self.snapshots, sketch = thin(rows, _CHUNK), Sketch()
-        if isinstance(study.system, PoissonSystem):
-            rows = jnp.concatenate([rows, _gradients(study, runs, frame, rows)])
+        is_periodic = getattr(study.system, "translation_invariant", False)
+        if isinstance(study.system, PoissonSystem) and not is_periodic:
+            rows = jnp.concatenate([rows, _gradients(study, runs, rows)])
         for start in range(0, len(rows), _CHUNK):
             sketch = sketch.add(rows[start : start + _CHUNK], max(max_dim, 64))
         if sketch.rows is None:
@@ -99,32 +100,26 @@ def families(
     return (Family(study, runs, frame, max_dim) for frame in frames)
 
 
-def _gradients(
-    study: Study, runs: Sequence[TrainingRun], frame: MovingFrame | None, rows: Array
-) -> Array:
+def _gradients(study: Study, runs: Sequence[TrainingRun], rows: Array) -> Array:
     """Gradients of the energies at the snapshots, as large as these vary.
 
-    A reduced Poisson system projects its gradient as well as its state. Without
-    them in the basis, it can be unstable however well the states are fitted.
+    The operator AᵀBA projects the gradient as well as the state. Without gradients
+    in the basis, the model can be unstable however well the states are fitted.
     """
     generator, horizon = np.random.default_rng(0), float(study.noise.dt) * study.noise.steps
     found = []
-    for run, states in zip(runs, jnp.split(rows, len(runs)), strict=True):
-        clocks = generator.normal(size=(len(states), study.noise.channels)) / horizon**0.5
-        found.append(_gradient(study.system.replace(**run.values), frame, states, clocks))
-    gradients = jnp.concatenate(found)
+    for run in runs:
+        clocks = generator.normal(size=(len(run.states), study.noise.channels)) / horizon**0.5
+        found.append(_gradient(study.system.replace(**run.values), run.states, clocks))
+    gradients = jnp.concatenate(found).astype(rows.dtype)
     spread = jnp.linalg.norm(rows - rows.mean(axis=0))
     return jnp.nan_to_num(gradients * (spread / jnp.linalg.norm(gradients)))
 
 
 @eqx.filter_jit
-def _gradient(system: Any, frame: MovingFrame | None, states: Array, clocks: Any) -> Array:
+def _gradient(system: Any, states: Array, clocks: Any) -> Array:
     def energy(y: Array, dw: Array) -> Array:
-        energies = jnp.append(system.hamiltonian(y), system.noise_hamiltonians(y))
-        if frame is not None:
-            momenta = jnp.stack([piece.value((y,)) for piece in momentum_pieces(system, y)])
-            carried = (frame.rates(system) * momenta).sum(axis=1)
-            energies = energies.at[: len(carried)].add(-carried)
-        return energies[0] + jnp.sum(energies[1:] * dw[: len(energies) - 1])
+        noisy = jnp.atleast_1d(system.noise_hamiltonians(y))
+        return system.hamiltonian(y) + jnp.sum(noisy * dw[: len(noisy)])
 
     return jax.vmap(jax.grad(energy))(states, clocks)

@@ -112,9 +112,10 @@ def refine(
         )
     require_concrete((rom, y0, noise, jnp.zeros(())), "refine", "Use BasisChart in your own loop.")
     steps, y0, cases = count(steps, "steps", 0), as_states(y0, "y0"), as_cases(cases)
-    if targets is None:
-        targets = sweep(rom.system, y0, noise, cases, method, save_every).ys
-    targets = as_states(targets, "targets")
+    full = (
+        sweep(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
+    )
+    targets = as_states(full, "targets")
     first = sweep(rom, rom.project(y0), noise, cases, method, save_every)
     expected = (*first.ys.shape[:-1], rom.basis.state_size)
     if targets.shape != expected:

@@ -70,6 +70,6 @@ class _Solver(diffrax.AbstractStratonovichSolver):
         plan = self.method._plan(_TermField(product, control.size), y, dt)
         steps = [functools.partial(step, plan.field.split(y), control) for step in plan.steps]
         y1 = as_state(plan.field.join(first_success(steps, plan.first, jnp.array(True), 1)))
-        results = diffrax.RESULTS
+        results: Any = diffrax.RESULTS
         result = results.where(all_finite(y1), results.successful, results.nonlinear_divergence)
         return y1, None, {"y0": y0, "y1": y1}, None, result

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.checks import count
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -26,9 +25,9 @@ class FPUT(HamiltonianSystem):
     """
 
     n: int = eqx.field(static=True, default=32)
-    alpha: ArrayLike = 0.25
-    beta: ArrayLike = 0.0
-    sigma: ArrayLike = 0.0
+    alpha: Array | float = 0.25
+    beta: Array | float = 0.0
+    sigma: Array | float = 0.0
 
     def __check_init__(self) -> None:
         count(self.n, "n")
@@ -51,7 +50,7 @@ class FPUT(HamiltonianSystem):
     def noise_terms(self) -> Sequence[Term]:
         return [Quadratic(lambda q, p: jnp.sum(p**2), self.sigma / 2)]
 
-    def mode(self, number: int = 1, amplitude: ArrayLike = 1.0) -> Array:
+    def mode(self, number: int = 1, amplitude: Array | float = 1.0) -> Array:
         """The state at rest with qⱼ = amplitude · sin(π · number · j/(n + 1))."""
         q = amplitude * jnp.sin(jnp.pi * number * jnp.arange(1, self.n + 1) / (self.n + 1))
         return jnp.concatenate([q, jnp.zeros_like(q)])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.checks import count
 from jaxrom._systems.poisson import PoissonSystem
@@ -27,9 +26,9 @@ class KdV(PoissonSystem):
     """
 
     n: int = eqx.field(static=True, default=512)
-    length: ArrayLike = 2.0
-    dispersion: ArrayLike = 0.0025
-    sigma: ArrayLike = 0.0
+    length: Array | float = 2.0
+    dispersion: Array | float = 0.0025
+    sigma: Array | float = 0.0
 
     translation_invariant = True
 
@@ -57,7 +56,7 @@ class KdV(PoissonSystem):
     def noise_terms(self) -> Sequence[Term]:
         return [Quadratic(lambda u: jnp.sum(u**2), self.sigma / 2)]
 
-    def soliton(self, speed: ArrayLike = 1.0, center: ArrayLike | None = None) -> Array:
+    def soliton(self, speed: Array | float = 1.0, center: Array | float | None = None) -> Array:
         """The state u = 3c sech²(ξ √(c/4δ)), with c the speed and ξ = x − center."""
         xi = separation(self.x, center, self.length)
         return 3 * speed / jnp.cosh(xi * jnp.sqrt(speed / (4 * self.dispersion))) ** 2

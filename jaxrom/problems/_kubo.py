@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Numbers, as_real, halves, is_traced
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -22,8 +21,8 @@ class Kubo(HamiltonianSystem):
         damping: ν.
     """
 
-    beta: ArrayLike
-    damping: ArrayLike = 0.0
+    beta: Array | float
+    damping: Array | float = 0.0
 
     state_size = 2
 

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -21,9 +20,9 @@ class Langevin(HamiltonianSystem):
         amplitude: the strength of the field.
     """
 
-    damping: ArrayLike = 1.0
-    sigma: ArrayLike = 1.0
-    amplitude: ArrayLike = 1.0
+    damping: Array | float = 1.0
+    sigma: Array | float = 1.0
+    amplitude: Array | float = 1.0
 
     state_size = 2
 

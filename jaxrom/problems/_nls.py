@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.checks import count
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -29,9 +28,9 @@ class NLS(HamiltonianSystem):
     """
 
     n: int = eqx.field(static=True, default=256)
-    length: ArrayLike = 60.0
-    beta: ArrayLike = 0.15
-    epsilon: ArrayLike = 1.0
+    length: Array | float = 60.0
+    beta: Array | float = 0.15
+    epsilon: Array | float = 1.0
     profiles: Array | None = None
 
     translation_invariant = True
@@ -76,7 +75,7 @@ class NLS(HamiltonianSystem):
 
         return [local, dispersion((self.n,), self.length / self.n, dt)]
 
-    def soliton(self, speed: ArrayLike = 1.0, center: ArrayLike | None = None) -> Array:
+    def soliton(self, speed: Array | float = 1.0, center: Array | float | None = None) -> Array:
         """The state ψ = √2 sech(ξ) exp(i·speed·ξ/2), a soliton for ε = 1.
 
         Here ξ is the periodic distance from ``center``, by default the middle.

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.checks import count
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -29,10 +28,10 @@ class NLS2D(HamiltonianSystem):
     """
 
     n: int = eqx.field(static=True, default=128)
-    length: ArrayLike = 16.0
-    beta: ArrayLike = 0.02
-    epsilon: ArrayLike = -1.0
-    trap: ArrayLike = 1.0
+    length: Array | float = 16.0
+    beta: Array | float = 0.02
+    epsilon: Array | float = -1.0
+    trap: Array | float = 1.0
 
     translation_invariant = True
 
@@ -72,13 +71,13 @@ class NLS2D(HamiltonianSystem):
 
         return [local, dispersion(self.grid_shape, self.length / self.n, dt)]
 
-    def gaussian(self, amplitude: ArrayLike = 1.0, widths: Sequence[float] = (1, 1)) -> Array:
+    def gaussian(self, amplitude: Array | float = 1.0, widths: Sequence[float] = (1, 1)) -> Array:
         """The state ψ = amplitude · exp(−x²/2a² − y²/2b²), for ``widths`` (a, b)."""
         across, along = (jnp.exp(-((self.x / width) ** 2) / 2) for width in widths)
         q = amplitude * jnp.outer(across, along).ravel()
         return jnp.concatenate([q, jnp.zeros_like(q)])
 
-    def _trap(self, strength: ArrayLike) -> Local:
+    def _trap(self, strength: Array | float) -> Local:
         r2 = self._squared_radius()
         return Local(lambda q, p, r2: r2 * (q**2 + p**2), strength / 2, data=r2)
 

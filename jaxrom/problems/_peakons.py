@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Numbers, as_real, halves
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -19,8 +18,8 @@ class Peakons(HamiltonianSystem):
         alpha: the width of a peak.
     """
 
-    sigma: ArrayLike = 0.0
-    alpha: ArrayLike = 1.0
+    sigma: Array | float = 0.0
+    alpha: Array | float = 1.0
 
     def hamiltonian(self, q: Array, p: Array) -> Array:
         return p @ jnp.exp(-jnp.abs(q[:, None] - q) / self.alpha) @ p / 2

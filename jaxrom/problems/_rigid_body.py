@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Numbers, as_real
 from jaxrom._systems.poisson import PoissonSystem
@@ -18,8 +17,8 @@ class RigidBody(PoissonSystem):
         beta: the strength of the noise.
     """
 
-    inertia: ArrayLike | tuple[float, float, float] = (2.0, 1.0, 2 / 3)
-    beta: ArrayLike = 0.0
+    inertia: Array | float | tuple[float, float, float] = (2.0, 1.0, 2 / 3)
+    beta: Array | float = 0.0
 
     state_size = 3
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrom._core.checks import count
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -26,9 +25,9 @@ class SineGordon(HamiltonianSystem):
     """
 
     n: int = eqx.field(static=True, default=1024)
-    length: ArrayLike = 50.0
-    beta: ArrayLike = 0.02
-    mu: ArrayLike = 1.0
+    length: Array | float = 50.0
+    beta: Array | float = 0.02
+    mu: Array | float = 1.0
 
     def __check_init__(self) -> None:
         count(self.n, "n", minimum=3)
@@ -53,7 +52,7 @@ class SineGordon(HamiltonianSystem):
     def noise_terms(self) -> Sequence[Term]:
         return [Local(_pendulum, self.beta)]
 
-    def kink(self, speed: ArrayLike = 0.2, center: ArrayLike | None = None) -> Array:
+    def kink(self, speed: Array | float = 0.2, center: Array | float | None = None) -> Array:
         """The state q = 4 arctan exp((x − center)/√(1 − speed²)), a kink for μ = 1."""
         width = jnp.sqrt(1 - jnp.asarray(speed) ** 2)
         xi = (self.x - (self.length / 2 if center is None else center)) / width

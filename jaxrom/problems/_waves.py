@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 
 def turn(q: Array, p: Array, angle: Array) -> tuple[Array, Array]:
@@ -22,7 +21,7 @@ def turn(q: Array, p: Array, angle: Array) -> tuple[Array, Array]:
 
 
 def dispersion(
-    grid: tuple[int, ...], spacing: ArrayLike, dt: Array
+    grid: tuple[int, ...], spacing: Array | float, dt: Array
 ) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
     """The flow of iψₜ + Δψ = 0, with Δ by central differences on a periodic grid."""
     axes = [jnp.sin(jnp.pi * jnp.arange(n, dtype=dt.dtype) / n) ** 2 for n in grid]
@@ -36,7 +35,7 @@ def dispersion(
     return flow
 
 
-def separation(x: Array, center: ArrayLike | None, length: ArrayLike) -> Array:
+def separation(x: Array, center: Array | float | None, length: Array | float) -> Array:
     """The periodic x − center, in [−length/2, length/2). The default is the middle."""
     half = jnp.asarray(length) / 2
     return (x - (half if center is None else center) + half) % length - half

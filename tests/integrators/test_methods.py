@@ -23,7 +23,8 @@ def ends_on_coarser_grids(model, y0, noise, method):
             return jnp.append(model.hamiltonian(q, p), model.noise_hamiltonians(q, p))
 
         def noise_forces(self, q, p):
-            return jnp.column_stack([model.force(q, p), model.noise_forces(q, p)])
+            forces = jnp.column_stack([model.force(q, p), model.noise_forces(q, p)])
+            return jnp.pad(forces, ((0, 0), (0, 1 + noise.channels - forces.shape[1])))
 
     dw = np.pad(noise.increments(), ((0, 0), (0, 0), (1, 0)), constant_values=float(noise.dt))
     for factor in FACTORS:

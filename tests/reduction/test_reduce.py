@@ -164,8 +164,8 @@ def test_a_reduced_poisson_system_is_skew_and_keeps_its_energy():
     kdv, noise = KdV(64, dispersion=0.01), Wiener(0, 1e-4, 2000)
     y0 = kdv.soliton(0.5) + 0.2 * jnp.sin(jnp.pi * kdv.x)
     ys = jaxrom.solve(kdv, y0, noise, save_every=20).ys
-    rom = jaxrom.reduce(kdv, jaxrom.pod(ys, 5), jaxrom.EnergyQuadrature(ys))
-    operator = jax.jacfwd(lambda v: rom.poisson(rom.project(y0), v))(jnp.zeros(5))
+    rom = jaxrom.reduce(kdv, jaxrom.pod(ys, 7), jaxrom.EnergyQuadrature(ys))
+    operator = jax.jacfwd(lambda v: rom.poisson(rom.project(y0), v))(jnp.zeros(7))
     np.testing.assert_allclose(operator, -operator.T, atol=1e-13)
     zs = jaxrom.solve(rom, rom.project(y0), noise, save_every=20).ys
     assert np.ptp(rom.energy(zs)) < 1e-6 * abs(rom.energy(zs[0])) and np.ptp(zs, axis=0).max() > 0.1

@@ -91,4 +91,4 @@ def test_lowering_for_cuda_has_no_callback_no_cpu_switch_and_full_precision(name
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
     if name == "solve":
-        assert "callback" in lowered(functools.partial(loss, throw=True))
+        assert "callback" in jax.jit(functools.partial(loss, throw=True)).lower(1.0).as_text()

@@ -44,8 +44,8 @@ def test_through_a_stiff_grid():
 
 
 def test_a_hessian_vector_product_matches_the_closed_form():
-    noise = Wiener(0, 1e-3, 500)
-    ours = lambda x: jaxrom.solve(Kubo(*x), [1, 0], noise, save_every=500).ys[-1, 0]  # noqa: E731
+    noise = Wiener(0, 2e-5, 25_000)
+    ours = lambda x: jaxrom.solve(Kubo(*x), [1, 0], noise, save_every=25_000).ys[-1, 0]  # noqa: E731
     exact = lambda x: Kubo(*x).exact([1, 0], 0.5, noise.increments().sum())[0]  # noqa: E731
     x, v = jnp.array([0.3, 0.2]), jnp.array([1.0, -2.0])
     found, expected = (

@@ -72,3 +72,22 @@ def test_bad_requests():
         jaxrom.fit(nls, y0, noise, cases, 0)
     with pytest.raises(TypeError, match="concrete"):
         jax.jit(lambda y: jaxrom.fit(nls, y, noise, cases))(y0)
+
+
+class Transport(jaxrom.PoissonSystem):
+    """A linear wave between two walls."""
+
+    speed: jax.Array
+
+    def hamiltonian(self, y):
+        return self.speed * (y @ (y * np.linspace(1, 2, len(y)))) / 2
+
+    def poisson(self, y, v):
+        padded = jax.numpy.pad(v, 1)
+        return padded[:-2] - padded[2:]
+
+
+def test_a_poisson_system_that_is_not_periodic():
+    y0, noise = np.exp(-(np.linspace(-4, 4, 100) ** 2)), Wiener(0, 0.05, 100, channels=0)
+    rom, report = jaxrom.fit(Transport(1.0), y0, noise, {"speed": [0.9, 1.1]}, 1e-2, jaxrom.Heun())
+    assert report.met and rom.dim <= 16

@@ -1,0 +1,36 @@
+"""The reduced Poisson operator of a system on a periodic grid."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import matmul
+
+_MOST_FROZEN = 3
+
+
+def consistent_operator(symbol: Array, modes: Array) -> Array:
+    """(AᵀB⁻¹A)⁻¹, for the circulant B with this Fourier symbol.
+
+    Unlike AᵀBA it is exact on any trajectory in the span of A, whether or not the
+    gradient of H lies there too. Shifting B by a small ε
+    handles its kernel: the limit forbids any change of those Casimirs.
+
+    A skew matrix of odd order has no inverse, and one of even order may nearly
+    have none. So the fewest trailing modes that mend that are frozen.
+    """
+    dim, eps = modes.shape[1], jnp.finfo(modes.dtype).eps
+    size = jax.lax.stop_gradient(jnp.abs(symbol))
+    least = jnp.where(size > 100 * eps * size.max(), size, size.max()).min()
+    spectra = jax.vmap(lambda mode: jnp.fft.fftn(mode.reshape(symbol.shape)).ravel(), 1, 1)(modes)
+    shifted = symbol.ravel() + eps ** (1 / 3) * least
+    form = matmul(spectra.conj().T, spectra / shifted[:, None]).real / symbol.size
+    inverses = jnp.stack(
+        [
+            jnp.pad(jnp.linalg.inv(form[: dim - frozen, : dim - frozen]), (0, frozen))
+            for frozen in range(max(1, min(_MOST_FROZEN + 1, dim - 1)))
+        ]
+    )
+    norms = jnp.linalg.norm(jax.lax.stop_gradient(inverses), axis=(1, 2))
+    inverse = inverses[jnp.argmax(norms <= 3 * norms.min())]
+    return (inverse - inverse.T) / 2
