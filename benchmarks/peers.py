@@ -60,9 +60,9 @@ class _Tabulated(diffrax.AbstractPath):
     t0 = 0.0
     t1 = np.inf
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **_: Any) -> Array:
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **_: Any) -> Any:
         start, end = (self.w[jnp.round(t / self.dt).astype(int)] for t in (t0, t1))
-        return end - start
+        return end - start, end - start  # once for q, and once for p
 
 
 def _heun(

@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Idle BLAS threads spin, and would starve the other test workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

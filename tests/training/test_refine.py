@@ -7,7 +7,7 @@ import pytest
 
 import jaxrom
 from jaxrom import Wiener
-from jaxrom.problems import FPUT
+from jaxrom.problems import NLS
 from tests.helpers import symplectic_defect
 
 HEUN = jaxrom.Heun()
@@ -15,10 +15,10 @@ HEUN = jaxrom.Heun()
 
 @pytest.fixture(scope="module")
 def setting():
-    chain, noise = FPUT(16, 0.5, sigma=0.02), Wiener(0, 0.1, 500)
-    y0, cases = chain.mode(1, 1.0) + chain.mode(2, 0.3), {"alpha": [0.4, 0.6]}
-    ys = jaxrom.sweep(chain, y0, noise, cases, HEUN, 10).ys
-    return jaxrom.reduce(chain, jaxrom.cotangent_lift(ys, 6)), y0, noise, cases, ys
+    nls, noise = NLS(48, 24.0), Wiener(0, 0.02, 500)
+    y0, cases = nls.soliton(), {"epsilon": [0.95, 1.05]}
+    ys = jaxrom.sweep(nls, y0, noise, cases, HEUN, 10).ys
+    return jaxrom.reduce(nls, jaxrom.complex_svd(ys, 20)), y0, noise, cases, ys
 
 
 def refined(setting, **options):
