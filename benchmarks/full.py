@@ -56,6 +56,14 @@ def run(settings: Settings) -> Iterator[str]:
             for name, t in found.items()
         ),
     )
+    short, start = jaxrom.Wiener(0, 0.01, steps // 100), fine.soliton()
+    pair = {"coarse": ours(nls, None), "fine": lambda: jaxrom.solve(fine, start, short, None, 100)}
+    small, large = race(pair, rounds=50).values()
+    yield (
+        "A long run cannot catch the machine at its fastest, as a short one can. In 50 turns of "
+        f"about equal length, a midpoint step at N = {fine.n} costs "
+        f"{100 * large.seconds / small.seconds:.0f} times one at N = 256."
+    )
     _work_precision(settings)
     yield "Error against time, to t = 20, as Δt falls. The reference is `Splitting` at Δt = 0.0001."
     yield "![Work against precision](images/work_precision.png)"

@@ -40,7 +40,9 @@ def _pair(ys: Numbers, reference: Numbers) -> tuple[Array, Array]:
 def _ratio(a: Array, b: Array, axis: int | tuple[int, ...] | None) -> Array:
     # Scaling keeps the squares in range.
     scale = lax.stop_gradient(jnp.abs(b).max(axis, keepdims=True))
-    squares = (((a - b) / scale) ** 2).sum(axis) / ((b / scale) ** 2).sum(axis)
+    scale = jnp.where(scale == 0, 1, scale)
+    missed, size = (((a - b) / scale) ** 2).sum(axis), ((b / scale) ** 2).sum(axis)
+    squares = missed / jnp.where(missed == 0, 1, size)  # zero matches zero
     # The root has no derivative at zero; zero is the natural choice there.
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 

@@ -1,6 +1,7 @@
 """Monte Carlo with a reduced model as a control variate."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._core.timing import timed
 from jaxrom._integrators.method import Method
+from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener, independent, require_noise, select_paths
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.solve import solve
@@ -90,7 +92,7 @@ def multifidelity(
         y0: the full initial state.
         noise: the key and the time grid. Its ``paths`` is ignored.
         budget: the cost to spend, in full solves, the pilot's included.
-        method: the integrator of both models.
+        method: the integrator, as for `fit`.
         save_every: as for `solve`. The default saves the two ends.
         observe: a function from a full state to a real array, whose mean is wanted.
         pilot: the number of paths in the pilot, at least 8.
@@ -116,15 +118,25 @@ def multifidelity(
         raise ValueError(
             "A noise made from increments has no more paths. Pass one made from a key."
         )
-    run = functools.partial(solve, method=method, save_every=save_every or noise.steps)
+    run = functools.partial(solve, save_every=save_every or noise.steps)
     z0, lifted = rom.project(y0), _Lifted(rom, observe)
 
     def full(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _FULL_BATCH)
-        return _real(run(rom.system, y0, paths, observe=observe).ys)
+        return _real(run(rom.system, y0, paths, method, observe=observe).ys)
 
     def reduced(source: Wiener, first: int) -> np.ndarray:
-        return _real(run(rom, z0, select_paths(source, first, _REDUCED_BATCH), observe=lifted).ys)
+        paths = select_paths(source, first, _REDUCED_BATCH)
+        sol = run(rom, z0, paths, for_reduced(method), observe=lifted, throw=False)
+        if not sol.ok.all():
+            warnings.warn(
+                "The reduced model failed on some paths. The estimate stays unbiased, but "
+                "gains less. Use a larger basis, or EnergyQuadrature.",
+                stacklevel=1,
+            )
+        # Any fixed stand-in keeps the estimate unbiased: here, the output at t = 0.
+        outputs = _real(sol.ys)
+        return np.where(np.isfinite(outputs), outputs, outputs[:, :1])
 
     other = independent(noise)
     f, full_time = _batches(functools.partial(full, other), pilot, _FULL_BATCH)

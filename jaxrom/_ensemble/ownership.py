@@ -27,8 +27,8 @@ def compare(noise: Wiener, trained: Wiener) -> tuple[bool, Check]:
     a, b = ((x.source, x.dt) for x in (noise, trained))
     if jax.tree.structure(a) == jax.tree.structure(b) and noise.steps <= trained.steps:
         equal = eqx.tree_equal(a, b)
-        # Traced increments may carry a derivative, which the stored projection lacks.
-        if isinstance(noise.source, Generated) and is_traced(equal):
+        # Traced increments or steps may carry a derivative, which the stored projection lacks.
+        if isinstance(noise.source, Generated) and is_traced(equal) and not is_traced(noise.dt):
             return True, Check(jnp.asarray(equal), message)
         if not is_traced((a, b, equal)) and equal:
             return True, Check(jnp.array(True), message)
@@ -37,16 +37,21 @@ def compare(noise: Wiener, trained: Wiener) -> tuple[bool, Check]:
 
 @eqx.filter_jit
 def _same_paths(noise: Wiener, trained: Wiener) -> Array:
-    """Whether both reach the same W at the end of ``noise``, on many of the paths."""
-    total, horizon = noise.paths or 1, noise.dt * noise.steps
+    """Whether both reach the same W at four times along ``noise``, on many of the paths."""
+    total = noise.paths or 1
     number = min(total, max(16, _COMPARED // max(noise.steps, trained.steps)))
-    reached = jnp.round(horizon / trained.dt)
-    counted = (jnp.arange(trained.steps) < reached)[:, None]
+    steps = jnp.array([-(-noise.steps * quarter // 4) for quarter in (1, 2, 3, 4)])
+    times = noise.dt * steps
+    reached = jnp.round(times / trained.dt)
+
+    def values(source: Wiener, path: Array, ends: Array) -> Array:
+        counted = jnp.arange(source.steps)[:, None] < ends[:, None, None]
+        return (counted * read_steps(source, path, 0, source.steps)).sum(axis=1)
 
     def gap(path: Array) -> Array:
-        old = read_steps(trained, path, 0, trained.steps) * counted
-        return read_steps(noise, path, 0, noise.steps).sum(axis=0) - old.sum(axis=0)
+        return jnp.abs(values(noise, path, steps) - values(trained, path, reached)).max(axis=1)
 
     gaps = lax.map(gap, jnp.linspace(0, total - 1, number).round().astype(jnp.int32))
-    allowed = 1e-6 * horizon + 25 * jnp.abs(horizon - reached * trained.dt)
-    return (gaps**2 <= allowed).all() & (reached <= trained.steps)
+    # Between two training times, a path is free to wander that far.
+    allowed = 1e-6 * times[-1] + 50 * jnp.abs(times - reached * trained.dt)
+    return (gaps**2 <= allowed).all() & (reached[-1] <= trained.steps)

@@ -29,7 +29,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, width: int, is_symmetric: bool, is_additive: bool) -> "Packing":
-        row, column = np.indices((width, width + 1))[:, :, width if is_additive else 0 :]
+        row, column = np.mgrid[:width, width if is_additive else 0 : width + 1]
         if is_symmetric:
             row, column = np.minimum(row, column), np.maximum(row, column)
         stored, position = np.unique(row * (width + 1) + column, return_inverse=True)

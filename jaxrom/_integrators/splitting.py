@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Parts
+from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.checks import Check
 from jaxrom._integrators.method import Method, Plan, Step
+from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._systems.declarations import agree, probe
 from jaxrom._systems.field import Field
 
@@ -50,8 +51,14 @@ class Splitting(Method):
         zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
         _, slope = jax.jvp(lambda s: stepper(s)(state, s * dw), (zero,), (one,))
         check = Check(
-            agree(field.increment(state, one, dw), slope),
+            # A flow with a removable singularity at Δt = 0 cannot be probed there.
+            agree(field.increment(state, one, dw), slope) | ~all_finite(slope),
             "The system's `flows` do not add up to its equation. Check their signs, "
             "and that each term, the noise included, is in exactly one of them.",
         )
         return Plan(field, (stepper(dt),), checks=(check,))
+
+
+def for_reduced(method: Method | None) -> Method:
+    """The integrator that a reduced model takes, where the full one takes ``method``."""
+    return Midpoint() if method is None or isinstance(method, Splitting) else method

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 import scipy.io
+import scipy.io.matlab
 import scipy.sparse
 
 from jaxrom._io.limits import Refusal, read_npy_header
@@ -93,12 +93,18 @@ def _mat(path: Path) -> Listing:
     with path.open("rb") as file:
 
         def read(name: str) -> np.ndarray:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")  # SciPy only warns of an unreadable variable
-                value = scipy.io.loadmat(file, variable_names=[name])[name]
+            value = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+            if isinstance(value, str):  # SciPy's way to mark an unreadable variable
+                raise ValueError(value)
             return value.toarray() if scipy.sparse.issparse(value) else value
 
-        listed = scipy.io.whosmat(file)
+        try:
+            listed = scipy.io.whosmat(file)
+        except TypeError:  # it cannot describe a MATLAB string, table or date
+            listed = []
+            for _, part in scipy.io.matlab.varmats_from_mat(file):
+                with contextlib.suppress(TypeError):
+                    listed += scipy.io.whosmat(part)
         found = {
             name: Variable(tuple(shape), _MATLAB_BYTES[kind], functools.partial(read, name))
             for name, shape, kind in listed
@@ -120,7 +126,11 @@ def _hdf5(path: Path) -> Listing:
     with h5py.File(path, "r") as file:
         found = {}
 
-        def visit(name: str, node: Any) -> None:
+        def visit(name: str, _: Any) -> None:
+            node: Any = file.get(name)  # None for a dangling link
+            if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
+                shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)  # type: ignore[arg-type]
+                found[name] = Variable(shape, 8, functools.partial(_sparse, node, shape))
             if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
                 return
             kind = node.attrs.get("MATLAB_class", b"double")
@@ -133,7 +143,7 @@ def _hdf5(path: Path) -> Listing:
                     shape, node.dtype.itemsize, functools.partial(_dataset, node, flip)
                 )
 
-        file.visititems(visit)
+        file.visititems_links(visit)
         yield found
 
 
@@ -147,4 +157,15 @@ def _dataset(node: Any, flip: bool) -> np.ndarray:
     values = node[()]
     if names := _complex_fields(values.dtype):
         values = values[names[0]] + 1j * values[names[1]]
+    # NetCDF marks gaps, and packs numbers, by attributes.
+    for key in ("_FillValue", "missing_value"):
+        if key in node.attrs and (gaps := np.isin(values, node.attrs[key])).any():
+            values = np.where(gaps, np.nan, values)
+    if "scale_factor" in node.attrs or "add_offset" in node.attrs:
+        values = values * node.attrs.get("scale_factor", 1.0) + node.attrs.get("add_offset", 0.0)
     return values.T if flip else values
+
+
+def _sparse(group: Any, shape: tuple[int, int]) -> np.ndarray:
+    parts = (_dataset(group["data"], False), group["ir"][()], group["jc"][()])
+    return scipy.sparse.csc_array(parts, shape=shape).toarray()

@@ -42,19 +42,19 @@ def decode(path: Path) -> str:
     return text.translate(_PLAIN)
 
 
-def split(text: str) -> tuple[list[Row], list[str], str | None]:
-    """The rows that are not empty, the cells of the last leading comment, and the delimiter."""
-    lines, comment = [], ""
+def split(text: str) -> tuple[list[Row], list[list[str]], str | None]:
+    """The rows that are not empty, the cells of the leading comments, and the delimiter."""
+    lines, comments = [], []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         if line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(r"\s*#[A-Z/]+[!?0A]", line):
-            comment = comment if lines else line.lstrip(" \t#%!/")
+            comments += [] if lines else [line.lstrip(" \t#%!/")]
         elif line.strip(' \t,;|"'):
             lines.append(
                 (number, re.sub(r"\s+[#%!]\s.*", "", line) if re.search("[#%!]", line) else line)
             )
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    return rows, _cells(comment, delimiter), delimiter
+    return rows, [_cells(line, delimiter) for line in comments[-20:]], delimiter
 
 
 def _delimiter(lines: list[str]) -> str | None:

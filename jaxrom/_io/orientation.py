@@ -35,7 +35,10 @@ def infer(shape: tuple[int, ...], others: Mapping[str, Variable]) -> set[str]:
             and variable.size > 1
             and pattern.fullmatch(name.rpartition("/")[2])
         }
-        if pattern is _TIME and len(shape) > 2:  # the other axes could be cases or space
+        # Further axes could be cases, or another direction in space.
+        planar = any(name.rpartition("/")[2].lower() in ("y", "yy", "ys") for name in others)
+        unclear = pattern is _TIME or planar or sum(n in lengths for n in shape) > 1
+        if len(shape) > 2 and unclear:
             continue
         layouts = zip(("rows", "columns"), axes, strict=True)
         if found := {layout for layout, axis in layouts if lengths & set(shape[axis])}:

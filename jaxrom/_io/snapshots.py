@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-5
 # Parsing takes about this many times a text's size in memory.
 _TEXT_GROWTH = 8
 _SIGNS_OF_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, csv.Error, MatReadError, Warning),
+    *(zipfile.BadZipFile, zlib.error, csv.Error, MatReadError),
     *(EOFError, ValueError, TypeError, LookupError, OSError, RuntimeError),
 )
 

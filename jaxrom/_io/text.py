@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrom._io.decoding import Row, decode, split
+from jaxrom._io.headings import headings, is_coordinate, without_coordinates
 from jaxrom._io.limits import Refusal
 
-_TIME = re.compile(r"(t|tt|ts|times?|steps?|zeit|temps|tiempo)([ _]*[\[(/].*|_s)?", re.IGNORECASE)
-_INDEX = re.compile(r"|index|unnamed: 0", re.IGNORECASE)
-_GRID = re.compile(r"x([ _]*[\[(/].*)?", re.IGNORECASE)
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
@@ -30,11 +28,14 @@ class Table(NamedTuple):
 
 def read_table(path: Path) -> Table:
     """The numbers below any titles and header. Anything else among them is an error."""
-    rows, comment, delimiter = split(decode(path))
+    text = decode(path)
+    if len(re.findall(r"^# (name: |type: sparse)", text, re.MULTILINE)) > 1:
+        raise Refusal(f"{path} is Octave's own text format. Write it again with save -v7.")
+    rows, comments, delimiter = split(text)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise Refusal(f"{path} holds no table of numbers. Check that it is the right file.")
-    header, rows = rows[start - 1][1] if start else comment, rows[start:]
+    above, rows = [*comments, *(cells for _, cells in rows[:start])], rows[start:]
     numbered = [str(i) for i in range(len(rows[0][1]))]
     if not start and len(rows) > 1 and rows[0][1] in (numbered, ["", *numbered[:-1]]):
         # pandas heads its columns 0, 1, 2, …, which a row of integers could be as well.
@@ -43,28 +44,13 @@ def read_table(path: Path) -> Table:
                 f"{path}, line {rows[0][0]} counts 0, 1, 2, …, and could be a header or "
                 "data. Start it with # if it is a header, or write 0.0 if it is data."
             )
-        header, rows = rows[0][1], rows[1:]
+        above, rows = [rows[0][1]], rows[1:]
     while all(not cells[0] for _, cells in rows):  # an empty margin in a spreadsheet
-        header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
-    if len(header) == len(rows[0][1]) - 1 and start and rows[0][1][0] == "1":
-        header = ["", *header]  # R leaves its row names without a heading
-
+        above = [cells[1:] if not any(cells[:1]) else cells for cells in above]
+        rows = [(number, cells[1:]) for number, cells in rows]
     comma = _has_decimal_commas(path, rows, delimiter)
-    table = [_numbers(path, row, rows[0], comma) for row in rows]
-    values, layout = np.array(table), None
-    names = header if len(header) == values.shape[1] else []
-    while len(names) > 1 and any(kind.fullmatch(names[0]) for kind in (_TIME, _INDEX, _GRID)):
-        steps = np.diff(np.real(values[:, 0]))
-        if _GRID.fullmatch(names[0]) and not (len(steps) > 1 and (steps > 0).all()):
-            break  # a component called x, and no grid
-        if _GRID.fullmatch(names[0]) and not np.allclose(steps, steps[0], rtol=1e-2):
-            break
-        if not _INDEX.fullmatch(names[0]):
-            layout = layout or ("rows" if _TIME.fullmatch(names[0]) else "columns")
-        names, values = names[1:], values[:, 1:]
-    if len(names) > 1 and _TIME.fullmatch(names[-1]):
-        values, layout = values[:, :-1], "rows"
-    return Table(values, layout)
+    values = np.array([_numbers(path, row, rows[0], comma) for row in rows])
+    return Table(*without_coordinates(headings(path, [a for a in above if a], values), values))
 
 
 def _number(cell: str, comma: bool) -> float | complex:
@@ -94,7 +80,7 @@ def _is_data(cells: list[str]) -> bool:
             numbers += 1
         except ValueError:
             continue
-    labelled = bool(filled) and (_TIME.fullmatch(filled[0]) or _GRID.fullmatch(filled[0]))
+    labelled = bool(filled) and is_coordinate(filled[0])
     return 2 * numbers >= min(len(filled), 50) > 0 and not labelled
 
 

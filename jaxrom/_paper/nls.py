@@ -1,7 +1,6 @@
 """The experiment on the nonlinear Schrödinger equation."""
 
 import functools
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,9 +129,11 @@ class _Experiment:
             ]
         )
 
-    def against_time(self, runs: Iterable[_Run], quantity: str) -> Panel:
+    def against_time(self, runs: list[_Run], quantity: str) -> Panel:
         curves = [Curve(r.label, self.reference.ts, self.result(r)[quantity], r.kind) for r in runs]
-        return Panel("t", "|H − H₀| / |H₀|" if quantity == "energy" else quantity, curves)
+        return Panel(
+            "t", "|H − H₀| / |H₀|" if quantity == "energy" else quantity, curves, runs[0].method
+        )
 
     def solutions(self, runs: list[_Run]) -> list[Panel]:
         def panel(index: int, save: int) -> Panel:
@@ -143,7 +144,12 @@ class _Experiment:
                 for label, y, kind in states
             ]
             return Panel(
-                "x", "|ψ|", curves, f"t = {self.reference.ts[save]:g}", False, (-0.05, 1.8)
+                "x",
+                "|ψ|",
+                curves,
+                f"{runs[0].method}, t = {self.reference.ts[save]:g}",
+                False,
+                (-0.05, 2.0),
             )
 
         return [panel(*pair) for pair in enumerate(self.moments)]

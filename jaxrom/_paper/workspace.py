@@ -17,6 +17,7 @@ Arrays = dict[str, Any]
 
 # On a log scale, a run that is blowing up leaves the picture here.
 _CEILING = 1e2
+_FLOOR = 1e-14
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -107,9 +108,13 @@ def _draw(ax: Any, panel: Panel) -> None:
             )
             marks = x[failed][:1] if in_time else x[failed] if len(x) < 20 else []
             ax.plot(
-                marks, [0.97] * len(marks), "X", color=color, transform=ax.get_xaxis_transform()
+                marks,
+                [0.97 - 0.03 * list(families).index(family)] * len(marks),
+                "X",
+                color=color,
+                transform=ax.get_xaxis_transform(),
             )
-        y = np.where(y > 0, y, np.nan) if panel.log else y
+        y = np.where(y > _FLOOR, y, np.nan) if panel.log else y
         style = _DASHES[families[family] % len(_DASHES)]
         ax.plot(
             x,

@@ -32,5 +32,7 @@ def consistent_operator(symbol: Array, modes: Array) -> Array:
         ]
     )
     norms = jnp.linalg.norm(jax.lax.stop_gradient(inverses), axis=(1, 2))
-    inverse = inverses[jnp.argmax(norms <= 3 * norms.min())]
+    # An inverse no larger than B itself on these modes is fast, but not singular.
+    natural = jnp.linalg.norm(size.reshape(-1, 1) * spectra) / symbol.size**0.5
+    inverse = inverses[jnp.argmax(norms <= jnp.maximum(3 * norms.min(), 1.1 * natural))]
     return (inverse - inverse.T) / 2

@@ -19,6 +19,7 @@ from jaxrom._reduction.frame import (
     wavenumbers,
 )
 from jaxrom._simulation.solution import Solution
+from jaxrom._systems.pieces import count_channels
 from jaxrom._systems.sde import SDE
 
 # A frame that stays within this share of the wave's width needs no more terms.
@@ -106,6 +107,7 @@ def clocks_at(noise: Wiener, ts: Array) -> np.ndarray:
 def follow(system: SDE, states: Array, clocks: np.ndarray, parameters: dict[str, float]) -> Track:
     """Follow the wave of one run by the phase of a low harmonic of its density."""
     harmonics, momenta, width = _measure(system.replace(**parameters), states)
+    clocks = clocks[:, : 1 + count_channels(system._pieces(states[0]))]  # it may ignore the noise
     positions = []
     for spectrum in map(np.asarray, harmonics):
         strength = np.abs(spectrum[:, 1:]).mean(axis=0)

@@ -1,5 +1,6 @@
 """Equations in Itô form."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax
@@ -15,7 +16,8 @@ class ItoSDE(SDE):
     """An Itô equation dy = a(y) dt + Σ bᵥ(y) dWᵛ.
 
     Define it as you would an `SDE`. It is solved and reduced in Stratonovich form,
-    with the drift a − ½ Σ (∂bᵥ/∂y) bᵥ found by automatic differentiation.
+    with the drift a − ½ Σ (∂bᵥ/∂y) bᵥ found by automatic differentiation. Unless
+    that correction is affine, hyper-reduction needs the Stratonovich form instead.
     """
 
     _slots: ClassVar[tuple[Slot, ...]] = (DRIFT, DIFFUSION)
@@ -41,4 +43,4 @@ class ItoSDE(SDE):
             return pieces
         label = f"The Itô correction of {type(self).__name__}"
         correction = bind(self._correction, DRIFT, label, (like,), self._grid(like))
-        return [*pieces, correction]
+        return [*pieces, dataclasses.replace(correction, is_derived=True)]

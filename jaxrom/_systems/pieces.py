@@ -38,6 +38,8 @@ class Piece:
     is_affine: bool
     # How many channels the function itself returns; None without a channel axis.
     columns: int | None = None
+    # Whether it follows from other terms, and so declares nothing to be checked.
+    is_derived: bool = False
     # The rest describes a local term.
     sites: Sites | None = None
     has_stencil: bool = False

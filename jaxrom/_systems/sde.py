@@ -98,7 +98,9 @@ class SDE(eqx.Module):
         state, pieces = self._split(like), self._pieces(like)
         checks = [check_affine(piece, state) for piece in pieces if piece.is_affine]
         if getattr(self, "translation_invariant", False):
-            checks += [check_invariant(p, state, self._grid(like)) for p in pieces]
+            checks += [
+                check_invariant(p, state, self._grid(like)) for p in pieces if not p.is_derived
+            ]
         return checks
 
     def _current(self) -> Self:

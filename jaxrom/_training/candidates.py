@@ -13,7 +13,7 @@ from jax import Array
 from jaxrom._bases.orthogonal import complex_svd, cotangent_lift, pod
 from jaxrom._bases.streaming import Sketch
 from jaxrom._integrators.stormer_verlet import StormerVerlet
-from jaxrom._reduction.frame import MovingFrame
+from jaxrom._reduction.frame import MovingFrame, can_move
 from jaxrom._reduction.hyper import undeclared_terms
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.projection import Layout, Projection
@@ -37,8 +37,7 @@ class Family:
         self.study, self.frame = study, frame
         rows = jnp.concatenate([run.seen_from(frame, study.system) for run in runs])
         self.snapshots, sketch = thin(rows, _CHUNK), Sketch()
-        is_periodic = getattr(study.system, "translation_invariant", False)
-        if isinstance(study.system, PoissonSystem) and not is_periodic:
+        if isinstance(study.system, PoissonSystem) and not can_move(study.system, study.like):
             rows = jnp.concatenate([rows, _gradients(study, runs, rows)])
         for start in range(0, len(rows), _CHUNK):
             sketch = sketch.add(rows[start : start + _CHUNK], max(max_dim, 64))

@@ -15,8 +15,7 @@ from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._core.timing import warm_time
 from jaxrom._integrators.method import Method
-from jaxrom._integrators.midpoint import Midpoint
-from jaxrom._integrators.splitting import Splitting
+from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener, independent, require_noise
 from jaxrom._reduction.hyper import undeclared_terms
 from jaxrom._reduction.model import ReducedModel
@@ -86,7 +85,7 @@ def fit(
     save_every = max(1, noise.steps // 400) if save_every is None else save_every
     job = make_job(system, y0, noise, as_cases(cases), method, save_every, None)
     require_parameters(system, job.cases)
-    reduced_method = Midpoint() if isinstance(job.method, Splitting) else job.method
+    reduced_method = for_reduced(job.method)
     study = Study(system, job.y0, noise, job.cases, job.method, reduced_method, job.save_every)
 
     checked = validation_cases(study.cases)

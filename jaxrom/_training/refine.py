@@ -16,6 +16,7 @@ from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._diagnostics.errors import relative_error
 from jaxrom._integrators.method import Method
+from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.projection import Layout
@@ -99,7 +100,7 @@ def refine(
         targets: the full model's ``ys`` for that sweep. By default it is run.
         steps: the most steps to take.
         optimizer: an Optax optimiser. The default is L-BFGS with a line search.
-        method: the integrator.
+        method: the integrator, as for `fit`.
         save_every: as for the sweep that made ``targets``.
         loss: a scalar function of the lifted states and ``targets``. The default is
             `relative_error`.
@@ -115,7 +116,7 @@ def refine(
     full = (
         sweep(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
     )
-    targets = as_states(full, "targets")
+    targets, method = as_states(full, "targets"), for_reduced(method)
     first = sweep(rom, rom.project(y0), noise, cases, method, save_every)
     expected = (*first.ys.shape[:-1], rom.basis.state_size)
     if targets.shape != expected:

@@ -90,6 +90,8 @@ class Reference(NamedTuple):
     def error(self, rom: ReducedModel, method: Method) -> float:
         model = rom.replace(**self.values)
         sol = solve(model, model.project(self.y0), self.noise, method, self.stride, throw=False)
+        if not self.ys.any():  # nothing moves, as at zero noise from rest
+            return np.inf if sol.ys.any() else 0.0
         return float(relative_error(rom.lift(sol), self.ys)) if sol.ok else np.inf
 
 
@@ -123,12 +125,16 @@ def validation_cases(cases: dict[str, Array], interior: int = _INTERIOR) -> list
         corners = [*half, *(1 - half)]
     positions = [*corners, *generator.uniform(size=(interior, len(varied)))]
 
+    def between(values: Array, share: float) -> Array:
+        if values.ndim == 1:
+            return values.min() + share * jnp.ptp(values)
+        # Arrays have no order: go along the line of the training values.
+        row, part = divmod(share * (len(values) - 1), 1)
+        return (1 - part) * values[int(row)] + part * values[min(int(row) + 1, len(values) - 1)]
+
     def at(position: Any) -> dict[str, Array]:
         shares = dict(zip(varied, map(float, position), strict=True))
-        return {
-            name: values.min(0) + shares.get(name, 0) * jnp.ptp(values, 0)
-            for name, values in cases.items()
-        }
+        return {name: between(values, shares.get(name, 0)) for name, values in cases.items()}
 
     return [at(position) for position in positions]
 

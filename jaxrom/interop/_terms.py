@@ -24,7 +24,7 @@ def diffrax_terms(
         system: the model. The state is one flat array.
         brownian: a Diffrax path of shape ``(m,)``, or ``()`` for one channel. One
             path of a `Wiener` is interpolated linearly, so that steps of its ``dt``
-            see its increments. None gives the drift alone.
+            see its increments, and is NaN past its end. None gives the drift alone.
     """
     require_system(system)
     system = system._current()
@@ -69,4 +69,7 @@ def _interpolated(noise: Wiener) -> diffrax.AbstractPath:
             "Wiener.from_increments(dw, dt), for each dw in noise.increments()."
         )
     w = jnp.cumsum(jnp.pad(noise.increments(), ((1, 0), (0, 0))), axis=0)
-    return diffrax.LinearInterpolation(jnp.arange(noise.steps + 1) * noise.dt, w)
+    # Diffrax would extend the last step for ever. Past the end, NaN makes that plain.
+    ts = jnp.append(jnp.arange(noise.steps + 1), noise.steps + jnp.array([0.5, 1]))
+    w = jnp.concatenate([w, w[-1:], w[-1:] * jnp.nan])
+    return diffrax.LinearInterpolation(ts * noise.dt, w)

@@ -12,6 +12,7 @@ def test_errors_by_hand():
     ys = reference + np.array([[[1.0, 0.0]], [[-1.0, 2.0]]])
     np.testing.assert_allclose(jaxrom.relative_error(ys, reference), (6 / 70) ** 0.5)
     np.testing.assert_allclose(jaxrom.instant_error(ys, reference), [[0.2], [1 / 3]])
+    np.testing.assert_allclose(jaxrom.instant_error([[0], [3]], [[0], [2]]), [0, 0.5])
     budget = jaxrom.error_budget(ys, reference, 2 * reference)
     found = budget["reduction"]
     np.testing.assert_allclose(

@@ -95,6 +95,7 @@ def test_the_same_paths_on_another_grid_are_accepted_and_others_refused(trained)
         Wiener(0, 0.04, 1000, paths=300),
         Wiener(0, 0.05, 2000, paths=300),
         Wiener(0, 0.05, 1000),
+        Wiener.from_increments(noise.increments()[:, ::-1], 0.05),
     ):
         with pytest.raises(ValueError, match="belongs to its training paths"):
             jaxrom.solve(rom, z0, other)

@@ -51,3 +51,8 @@ def test_a_failed_step_is_reported():
         throw=False,
     )
     assert found.result == diffrax.RESULTS.nonlinear_divergence
+
+
+def test_a_noise_is_not_extended_past_its_end():
+    terms = diffrax_terms(Kubo(0.3), Wiener(0, 0.1, 5))
+    assert np.isnan(through_diffrax(terms, diffrax.Heun(), jnp.ones(2), 6, 0.1).ys).all()

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 import jaxrom
 from tests.helpers import normal
@@ -37,6 +38,11 @@ TEXTS = {
     "pandas": (",0,1,2,3,4,5\n" + text(rows=[[i, *row] for i, row in enumerate(X)])).encode(),
     "pandas without index": ("0,1,2,3,4,5\n" + text()).encode(),
     "times": TIMED.encode(),
+    "header cut by spaces": TIMED.replace(
+        "t,a,b,c,d,e,f", "# Time (s) a b c d e f\n# ---"
+    ).encode(),
+    "temperatures": ("T[0],T[1],T[2],T[3],T[4],T\n" + text()).encode(),
+    "units": TIMED.replace("f\n", "f\ns,m,m,m,m,m,m\n").encode(),
     "trailing delimiters": text().replace("\n", ",\n").encode(),
 }
 
@@ -143,3 +149,16 @@ def test_a_declared_size_past_the_limit_is_refused_unread(tmp_path):
     for name in ("a.npy", "a.h5"):
         with pytest.raises(ValueError, match="declares 8 TB.*max_bytes"):
             jaxrom.read_snapshots(tmp_path / name)
+
+
+def test_sparse_packed_linked_and_planar_arrays(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"u": scipy.sparse.csc_array(X), "t": TS})
+    np.testing.assert_array_equal(jaxrom.read_snapshots(tmp_path / "a.mat"), X)
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["u"], file["alias"] = np.array([[1, -9], [3, 4]], "i2"), h5py.SoftLink("/u")
+        file["u"].attrs.update(scale_factor=0.5, add_offset=1.0, _FillValue=-9)
+    found = jaxrom.read_snapshots(tmp_path / "a.nc", "alias", layout="rows")
+    np.testing.assert_array_equal(found, [[1.5, np.nan], [2.5, 3]])
+    np.savez(tmp_path / "a.npz", u=np.ones((4, 5, 5)), x=np.arange(5), t=TS)
+    with pytest.raises(ValueError, match="state_size="):
+        jaxrom.read_snapshots(tmp_path / "a.npz")

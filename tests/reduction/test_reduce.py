@@ -169,3 +169,11 @@ def test_a_reduced_poisson_system_is_skew_and_keeps_its_energy():
     np.testing.assert_allclose(operator, -operator.T, atol=1e-13)
     zs = jaxrom.solve(rom, rom.project(y0), noise, save_every=20).ys
     assert np.ptp(rom.energy(zs)) < 1e-6 * abs(rom.energy(zs[0])) and np.ptp(zs, axis=0).max() > 0.1
+
+
+def test_a_fast_harmonic_of_a_periodic_poisson_system_keeps_its_frequency():
+    kdv = KdV(32)
+    modes = np.stack([f(k * np.pi * kdv.x) for k in (1, 3) for f in (np.cos, np.sin)], 1) / 4
+    rom = jaxrom.reduce(kdv, jaxrom.Basis(modes))
+    found = np.linalg.eigvals(jax.jit(jax.jacfwd(lambda z: rom.drift(z)))(jnp.zeros(4)))
+    np.testing.assert_allclose(np.sort(found.imag)[2:], 0.0025 * (np.pi * np.array([1, 3])) ** 3)

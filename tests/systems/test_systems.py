@@ -121,3 +121,20 @@ def test_ito_geometric_brownian_motion_matches_its_exact_solution():
     exact = np.exp(0.3 - (0.64 + 0.25) / 2 + noise.increments().sum(axis=1) @ model.sigma)
     np.testing.assert_allclose(sol.ys[:, -1, 0], exact, rtol=1e-3)
     np.testing.assert_allclose(model.stratonovich_drift([2.0]), [2 * (0.3 - 0.445)])
+
+
+class Patchy(jaxrom.ItoSDE):
+    translation_invariant = True
+
+    def drift(self, y):
+        return 0 * y
+
+    def diffusion_terms(self):
+        return [jaxrom.Local(lambda u, e: e * u, data=jnp.arange(4.0))]
+
+
+def test_the_ito_correction_may_vary_in_space():
+    sol = jaxrom.solve(
+        Patchy(), np.ones(4), jaxrom.Wiener.from_increments(np.zeros(100), 1e-3), jaxrom.Heun()
+    )
+    np.testing.assert_allclose(sol.ys[-1], np.exp(-0.05 * np.arange(4) ** 2), rtol=1e-5)
