@@ -116,3 +116,22 @@ def diffrax_kubo(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], A
 
     dw, dt, compiled = noise.increments()[..., 0], float(noise.dt), jax.jit(jax.vmap(one))
     return lambda: compiled(dw)
+
+
+def diffrax_kubo_drawing(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], Array]:
+    """The same, on Diffrax's cheapest Brownian path, which draws as it goes."""
+    dt, steps = float(noise.dt), noise.steps
+
+    def turn(t: Any, y: Array, args: Any) -> Array:
+        return jnp.stack([y[1], -y[0]])
+
+    def one(key: Array) -> Any:
+        path = diffrax.UnsafeBrownianPath((), key)
+        kick = diffrax.ControlTerm(lambda t, y, args: beta * turn(t, y, args), path)
+        terms, adjoint = diffrax.MultiTerm(diffrax.ODETerm(turn), kick), diffrax.ForwardMode()
+        return diffrax.diffeqsolve(
+            terms, diffrax.Heun(), 0, steps * dt, dt, y0, adjoint=adjoint, max_steps=steps + 1
+        ).ys
+
+    keys, compiled = jax.random.split(jax.random.key(0), noise.paths or 1), jax.jit(jax.vmap(one))
+    return lambda: compiled(keys)

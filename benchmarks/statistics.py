@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 
 import jaxrom
-from benchmarks.peers import diffrax_kubo
+from benchmarks.peers import diffrax_kubo, diffrax_kubo_drawing
 from benchmarks.tools import Settings, isolated, race, table
 from jaxrom.problems import Kubo
 
@@ -24,25 +25,32 @@ def run(settings: Settings) -> Iterator[str]:
         jnp.array([0.0, 1.0]),
         jaxrom.Wiener(0, 0.05, settings.size(5000, 100), paths=settings.size(10_000, 100)),
     )
-    found = race(
+    stored = jaxrom.Wiener.from_increments(noise.increments(), noise.dt)
+
+    def ours(source: jaxrom.Wiener) -> jax.Array:
+        return jaxrom.solve(Kubo(1e-3), y0, source, jaxrom.Heun(), noise.steps).ys[:, -1]
+
+    drawn, drawn_peer, given, given_peer = race(
         {
-            "jaxrom": lambda: jaxrom.solve(Kubo(1e-3), y0, noise, jaxrom.Heun(), noise.steps).ys[
-                :, -1
-            ],
-            "Diffrax under `vmap`": diffrax_kubo(1e-3, y0, noise),
+            "drawn": lambda: ours(noise),
+            "drawn by Diffrax": diffrax_kubo_drawing(1e-3, y0, noise),
+            "given": lambda: ours(stored),
+            "given to Diffrax": diffrax_kubo(1e-3, y0, noise),
         }
-    )
-    ours, theirs = found.values()
+    ).values()
     yield "## Full ensembles"
     yield (
-        f"{noise.paths:,} Kubo paths of {noise.steps:,} Heun steps. Our time includes making "
-        "the noise; "
-        "Diffrax is given it. The results differ by "
-        f"{jaxrom.relative_error(ours.result, theirs.result):.0e}."
+        f"{noise.paths:,} Kubo paths of {noise.steps:,} Heun steps, with Diffrax under `vmap`. On "
+        "the same increments, the results differ by "
+        f"{jaxrom.relative_error(given.result, given_peer.result):.0e}."
+    )
+    pairs = (
+        ("Drawn during the solve (`UnsafeBrownianPath`)", drawn, drawn_peer),
+        ("Given as a table", given, given_peer),
     )
     yield table(
-        ("Solver", "Seconds", "Against the first row", "Compile"),
-        ((name, t.seconds, t.seconds / ours.seconds, t.compile) for name, t in found.items()),
+        ("Noise", "jaxrom, s", "Diffrax, s", "Ratio", "Our compile"),
+        ((name, a.seconds, b.seconds, b.seconds / a.seconds, a.compile) for name, a, b in pairs),
     )
     rows = []
     for paths in (1000,) if settings.quick else (100_000, 1_000_000):
