@@ -65,7 +65,11 @@ def run(settings: Settings) -> Iterator[str]:
         f"{100 * large.seconds / small.seconds:.0f} times one at N = 256."
     )
     _work_precision(settings)
-    yield "Error against time, to t = 20, as Δt falls. The reference is `Splitting` at Δt = 0.0001."
+    yield (
+        "Error against time, to t = 20, as Δt falls from 0.04 to 0.005 (for Diffrax, from 0.002 to "
+        "0.0005). The reference is `Splitting` at Δt = 0.0001. At N = 256 the two longest midpoint "
+        "steps are stiff, and pay for FFTs. At N = 4096, `Splitting` is the fastest full model."
+    )
     yield "![Work against precision](images/work_precision.png)"
 
 

@@ -59,6 +59,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_identical(a: Any, b: Any) -> bool:
+    """Whether two pytrees hold the very same objects."""
+    (left, left_tree), (right, right_tree) = jax.tree.flatten(a), jax.tree.flatten(b)
+    return left_tree == right_tree and all(x is y for x, y in zip(left, right, strict=True))
+
+
 def cast_floats(tree: Any, dtype: DTypeLike) -> Any:
     """Give every real floating-point array of a pytree one precision."""
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrom._bases.basis import Basis, require_length
-from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, matmul
+from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, is_identical, matmul
 from jaxrom._core.checks import Check, enforce
 from jaxrom._core.dependence import is_affine
 from jaxrom._core.memory import require_memory
 from jaxrom._ensemble.field import EnsembleField, PathSample, lifted, projected
 from jaxrom._ensemble.ownership import compare
-from jaxrom._ensemble.projection import Packed, Packing, Stacked, gram, project_noise
+from jaxrom._ensemble.projection import Ahead, Projected, Stacked, ahead, gram, on_demand
 from jaxrom._ensemble.stacking import Profiles, Terms, stack, unstack
 from jaxrom._noise.wiener import Wiener
 from jaxrom._simulation.solution import Solution
@@ -26,13 +26,15 @@ from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._systems.sde import SDE
 
-MAX_PROJECTED_BYTES = 1.5e9
+_MAX_PROJECTED_BYTES = 1.5e9
+# About how many more operations a matrix product may take than a step's lifts, and still win.
+_MATRIX_GAIN = 64
 
 
 class _Stored(NamedTuple):
     """The projected training noise, and the very objects that it was computed from."""
 
-    increments: Packed
+    increments: Ahead
     sources: Any
 
 
@@ -140,10 +142,10 @@ class EnsembleModel(SDE):
         if basis.state_size != self.basis.state_size:
             raise ValueError(f"{basis} cannot take the place of {self.basis}.")
         model = dataclasses.replace(self, basis=basis, _stored=None)
-        if not model._can_project(self.noise):
+        projection = model._projection(self.noise, stores=True)
+        if not isinstance(projection, Ahead):
             return model
-        stored = _Stored(model._project(self.noise), (basis.matrix, self.noise))
-        return dataclasses.replace(model, _stored=stored)
+        return dataclasses.replace(model, _stored=_Stored(projection, (basis.matrix, self.noise)))
 
     def __repr__(self) -> str:
         details = [type(self.system).__name__, f"{self.paths:,} paths → {self.dim}"]
@@ -174,39 +176,34 @@ class EnsembleModel(SDE):
         small = terms.channels * n * k <= 2 * max(paths, 100) or terms.is_additive()
         return self.basis.center is None and small and terms.is_affine()
 
-    def _can_project(self, noise: Wiener) -> bool:
+    def _projection(self, noise: Wiener, stores: bool) -> Projected | None:
+        """The noise projected: ahead if that is wanted and fits, or else on demand."""
         terms = Terms.of(self.system, self._like, noisy=True)
         profiles = Profiles.of(self.system, self.basis, self.paths)
         if not terms.pieces or not self._is_cheap(terms, profiles):
-            return False
-        packing = Packing.of(profiles.modes[0].size, profiles.is_symmetric, terms.is_additive())
-        numbers = len(packing.rows) * (noise.steps * noise.channels + self.paths)
-        return numbers * self._like.dtype.itemsize <= MAX_PROJECTED_BYTES
-
-    def _project(self, noise: Wiener) -> Packed:
-        additive = Terms.of(self.system, self._like, noisy=True).is_additive()
-        return project_noise(Profiles.of(self.system, self.basis, self.paths), noise, additive)
+            return None
+        width, is_additive = profiles.modes[0].size, terms.is_additive()
+        entries = width if is_additive else width * (width + 1) // (1 + profiles.is_symmetric)
+        room = _MAX_PROJECTED_BYTES / (entries * self._like.dtype.itemsize)
+        fits = self.paths + noise.steps * noise.channels <= room
+        if not fits and (self.paths > room or entries > _MATRIX_GAIN * width):
+            return None
+        lazy = on_demand(profiles, noise.source, is_additive)
+        return ahead(lazy, noise) if stores and fits else lazy
 
     def _prepare(
         self, noise: Wiener, cases: Mapping[str, Array]
     ) -> tuple[Self, Wiener, list[Check]]:
         is_same, check = compare(noise, self.noise)
         enforce([check])
-        stored, source = self._stored, Stacked(noise.source, self.paths)
-        sources = jax.tree.leaves((self.basis.matrix, self.noise))
-        if (
-            stored
-            and is_same
-            and all(a is b for a, b in zip(jax.tree.leaves(stored.sources), sources, strict=True))
-        ):
+        stored, sources = self._stored, (self.basis.matrix, self.noise)
+        if stored and is_same and is_identical(stored.sources, sources):
             source = stored.increments
-        elif self._can_project(noise):
-            source = self._project(noise)
-        projects = isinstance(source, Packed)
-        channels = noise.channels * (
-            source.position.size if isinstance(source, Packed) else self.paths
-        )
-        model = dataclasses.replace(self, _stored=None, _projects=projects)
+        else:
+            source = self._projection(noise, stores=False)
+        model = dataclasses.replace(self, _stored=None, _projects=source is not None)
+        channels = noise.channels * (self.paths if source is None else source.position.size)
+        source = Stacked(noise.source, self.paths) if source is None else source
         return model, Wiener(source, noise.dt, noise.steps, channels), [check]
 
     def _field(self, like: Array) -> Field:

@@ -4,6 +4,7 @@ For weights wⱼ (ones, or the increments ΔWⱼ), an affine term needs only the
 Σⱼ wⱼ dⱼ [vⱼ, 1]ᵀ, with vⱼ and dⱼ the modes and duals of path j, flattened.
 """
 
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jaxrom._core.arrays import matmul
 from jaxrom._ensemble.stacking import Profiles
 from jaxrom._noise.sources import Source
-from jaxrom._noise.wiener import Wiener, read_steps
+from jaxrom._noise.wiener import Wiener
 
 _BLOCK = 2**22
 
@@ -36,15 +37,41 @@ class Packing(NamedTuple):
         return cls(*np.divmod(stored, width + 1), position.reshape(row.shape))
 
 
-class Packed(Source):
-    """Projected increments ``(steps, m, stored)``, unpacked as they are read."""
+class Projected(Source):
+    """The matrices for the increments, flattened, as the channels of one path."""
+
+    position: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def packed(self, steps: Array, dt: Array) -> Array:
+        """Their stored entries: ``(steps, m, stored)``."""
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        return self.packed(steps, dt)[..., self.position.ravel()].reshape(len(steps), -1)
+
+
+class Ahead(Projected):
+    """Increments that were projected before the solve."""
 
     values: Array
     position: Array
 
-    def read(self, path: Array, steps: Array, dt: Array) -> Array:
-        block = self.values.at[steps].get(mode="clip")
-        return block[..., self.position.ravel()].reshape(len(steps), -1)
+    def packed(self, steps: Array, dt: Array) -> Array:
+        return self.values.at[steps].get(mode="clip")
+
+
+class OnDemand(Projected):
+    """Increments projected as they are read, by one product for a block of steps."""
+
+    source: Source
+    products: Array
+    position: Array
+
+    def packed(self, steps: Array, dt: Array) -> Array:
+        paths, stored = self.products.shape
+        dw = jax.vmap(lambda path: self.source.read(path, steps, dt))(jnp.arange(paths))
+        dw = dw.astype(self.products.dtype).reshape(paths, -1)
+        return matmul(dw.T, self.products).reshape(len(steps), -1, stored)
 
 
 class Stacked(Source):
@@ -70,21 +97,26 @@ def gram(profiles: Profiles) -> Array:
 
 
 @eqx.filter_jit
-def project_noise(profiles: Profiles, noise: Wiener, is_additive: bool) -> Packed:
-    """The matrix for every step and channel, from one pass over the noise."""
+def on_demand(profiles: Profiles, source: Source, is_additive: bool) -> OnDemand:
+    """A noise's projection, with nothing yet computed that depends on its steps."""
     left, right = _factors(profiles)
     packing = Packing.of(left.shape[1], profiles.is_symmetric, is_additive)
     products = left[:, packing.rows] * right[:, packing.columns]
-    length = min(noise.steps, max(1, _BLOCK // (len(left) * noise.channels)))
+    return OnDemand(source, products, jnp.asarray(packing.position))
 
+
+@eqx.filter_jit
+def ahead(lazy: OnDemand, noise: Wiener) -> Ahead:
+    """The projection at every step, from one pass over the noise."""
+    paths, stored = lazy.products.shape
+    length = min(noise.steps, max(1, _BLOCK // (paths * noise.channels)))
+
+    @jax.checkpoint  # type: ignore[attr-defined]
     def block(values: Array, start: Array) -> Any:
-        read = jax.vmap(lambda path: read_steps(noise, path, start, length))
-        dw = read(jnp.arange(len(left))).astype(left.dtype).reshape(len(left), -1)
-        projected = matmul(dw.T, products).reshape(length, noise.channels, -1)
+        projected = lazy.packed(start + jnp.arange(length, dtype=jnp.int32), noise.dt)
         return lax.dynamic_update_slice_in_dim(values, projected, start, 0), None
 
     # The last block overlaps the one before it, so none is ragged.
     starts = jnp.minimum(jnp.arange(0, noise.steps, length, jnp.int32), noise.steps - length)
-    values = jnp.zeros((noise.steps, noise.channels, products.shape[1]), left.dtype)
-    values, _ = lax.scan(jax.checkpoint(block), values, starts)  # type: ignore[attr-defined]
-    return Packed(values, jnp.asarray(packing.position))
+    values = jnp.zeros((noise.steps, noise.channels, stored), lazy.products.dtype)
+    return Ahead(lax.scan(block, values, starts)[0], lazy.position)

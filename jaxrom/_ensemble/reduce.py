@@ -38,7 +38,8 @@ def reduce_ensemble(
 
     An affine drift is projected. An affine noise term is too, by one pass over the
     noise, if the result takes under 1.5 GB: a step then costs nothing in the number
-    of paths. Other terms are evaluated on every path at each step.
+    of paths. A larger one is projected during each solve. Other
+    terms are evaluated on every path at each step.
 
     Args:
         system: the full system.

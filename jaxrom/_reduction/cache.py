@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.arrays import cast_floats
+from jaxrom._core.arrays import cast_floats, is_identical
 from jaxrom._core.dependence import inputs_read
 from jaxrom._reduction.frame import MovingFrame
 from jaxrom._reduction.projection import Operators, Projection
@@ -41,9 +41,7 @@ class Cache(eqx.Module):
     def is_current(self, system: SDE, basis: Basis, samples: Sequence[Sample]) -> bool:
         if self.sources is None:
             return True
-        old, old_tree = jax.tree.flatten(self.sources)
-        new, new_tree = jax.tree.flatten(_sources(system, basis, samples, self.free))
-        return old_tree == new_tree and all(a is b for a, b in zip(old, new, strict=True))
+        return is_identical(self.sources, _sources(system, basis, samples, self.free))
 
     def verified(self) -> "Cache":
         return Cache(self.operators, self.free, None)
