@@ -20,7 +20,8 @@ def demo() -> None:
         f"{noise.steps} steps, on {jax.devices()[0].device_kind}."
     )
     print(
-        "Training on three cases, with β from 0.12 to 0.18 and ε from 0.95 to 1.05 …\n", flush=True
+        "Training on β from 0.12 to 0.18 and ε from 0.95 to 1.05, for about half a minute …\n",
+        flush=True,
     )
     rom, report = jaxrom.fit(nls, y0, noise, cases, tolerance=2e-2, save_every=10)
     print(report, "\n\nAt β = 0.13 and ε = 1.02, on new noise:", flush=True)

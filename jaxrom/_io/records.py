@@ -45,8 +45,9 @@ def to_record(obj: object) -> tuple[str, Record]:
             "reduced model, a solution or a noise."
         )
     nested = isinstance(obj.system, ReducedModel)
+    size = obj.basis.state_size // (obj.paths if isinstance(obj, EnsembleModel) else 1)
     record = {
-        "system": {"reduced": to_record(obj.system)[1]} if nested else describe(obj.system),
+        "system": {"reduced": to_record(obj.system)[1]} if nested else describe(obj.system, size),
         "basis": _fields(obj.basis, _BASIS),
     }
     if isinstance(obj, EnsembleModel):
@@ -55,7 +56,7 @@ def to_record(obj: object) -> tuple[str, Record]:
     return "reduced model", record | {
         "frame": obj.frame and _fields(obj.frame, _FRAME),
         "samples": [_sample(sample) for sample in obj._samples],
-        "trained": obj._trained and _fields(obj._trained, ("bounds", "horizon")),
+        "trained": obj._trained and _fields(obj._trained, ("bounds", "horizon", "error")),
     }
 
 

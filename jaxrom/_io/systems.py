@@ -2,12 +2,16 @@
 
 import copy
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxrom import problems
+from jaxrom._core.arrays import cast_floats
 from jaxrom._io.archive import is_storable
 from jaxrom._io.limits import Refusal
 from jaxrom._systems.sde import SDE
@@ -15,14 +19,16 @@ from jaxrom._systems.sde import SDE
 _BUILT_IN: dict[str, type[SDE]] = {name: getattr(problems, name) for name in problems.__all__}
 
 
-def describe(system: SDE) -> dict[str, Any]:
+def describe(system: SDE, size: int) -> dict[str, Any]:
     """Plain fields whole, and of the others (networks, functions) only the arrays."""
     name = type(system).__name__
+    is_built_in = _BUILT_IN.get(name) is type(system)
     values = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
     plain = {key: value for key, value in values.items() if is_storable(value)}
     return {
         "name": name,
-        "built_in": _BUILT_IN.get(name) is type(system),
+        "built_in": is_built_in,
+        "probe": None if is_built_in else {"size": size, "values": _probe(system, size)},
         "fields": plain,
         "arrays": {key: _arrays(value) for key, value in values.items() if key not in plain},
     }
@@ -68,7 +74,25 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
         stored = iter(values)
         filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
         object.__setattr__(system, key, filled)
+    if probed := saved.get("probe"):
+        old, new = np.asarray(probed["values"]), np.asarray(_probe(system, probed["size"]))
+        if np.abs(old - new).max() > 1e-4 * np.abs(old).max():
+            warnings.warn(
+                f"The equation of {name} has changed since {path} was saved, so the basis and "
+                "sample points may no longer suit it. Restore the class, or reduce it again.",
+                stacklevel=5,
+            )
     return system
+
+
+@eqx.filter_jit
+def _probe(system: SDE, size: int) -> jax.Array:
+    """A few entries of the increment at a fixed state, by which to know the equation."""
+    y = (2 + jnp.cos(jnp.arange(size, dtype=float) % 11)) / 4
+    field = cast_floats(system, y.dtype)._field(y)
+    dw = 1 / jnp.arange(2, 2 + field.channels, dtype=y.dtype)
+    change = field.join(field.increment(field.split(y), jnp.ones_like(y[0]), dw))
+    return change[:: max(1, size // 16)]
 
 
 def _is_data(leaf: Any) -> bool:

@@ -10,7 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._bases.basis import Basis, require_length
-from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, halves, map_states, matmul
+from jaxrom._core.arrays import (
+    Numbers,
+    as_real,
+    as_states,
+    cast_floats,
+    halves,
+    is_traced,
+    map_states,
+    matmul,
+)
 from jaxrom._core.checks import Check
 from jaxrom._core.memory import require_memory
 from jaxrom._reduction.cache import Cache
@@ -62,7 +71,11 @@ class ReducedModel(SDE):
 
     def project(self, y: Numbers) -> Array:
         """The reduced states of full ones, with any leading axes. A frame starts at 0."""
-        return _project(self.system, self.basis, self.frame, as_states(y, "y"))
+        y = as_states(y, "y")
+        z = _project(self.system, self.basis, self.frame, y)
+        if self._trained is not None and y.ndim == 1 and not is_traced(z):
+            self._trained.warn_of_start(y, self.lift(z))
+        return z
 
     def lift(self, sol: Solution | Numbers) -> Array:
         """The full states of a solution, or of an array of reduced states."""

@@ -17,10 +17,11 @@ class ExtrapolationWarning(UserWarning):
 
 
 class TrainedRange(NamedTuple):
-    """The lowest and highest value of each parameter, and the end time."""
+    """The lowest and highest value of each parameter, the end time, and the error found."""
 
     bounds: tuple[tuple[str, float, float], ...]
     horizon: float
+    error: float = 1.0
 
     def warn_outside(self, system: Any, cases: Mapping[str, Any], horizon: Any) -> None:
         """Warn of each value outside the range. Values under ``jit`` are unknown."""
@@ -41,6 +42,17 @@ class TrainedRange(NamedTuple):
                     ExtrapolationWarning,
                     stacklevel=_caller_level(),
                 )
+
+    def warn_of_start(self, y: Any, kept: Any) -> None:
+        """Warn of an initial state of which the basis holds only ``kept``."""
+        y, kept = np.asarray(y), np.asarray(kept)
+        if np.linalg.norm(y - kept) > max(5 * self.error, 0.05) * np.linalg.norm(y):
+            warnings.warn(
+                f"The basis misses {np.linalg.norm(y - kept) / np.linalg.norm(y):.0%} of this "
+                "state, so it is far from those of the training. Run `fit` again from it.",
+                ExtrapolationWarning,
+                stacklevel=_caller_level(),
+            )
 
 
 def _caller_level() -> int:

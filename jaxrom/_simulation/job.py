@@ -58,7 +58,8 @@ class Job(eqx.Module):
             raise ValueError(
                 f"The noise has {self.noise.channels} channel(s), but this "
                 f"{type(model).__name__} is driven by {field.channels}. "
-                f"Use Wiener(..., channels={field.channels})."
+                f"Use Wiener(..., channels={field.channels}) or, if one noise is to drive all "
+                "components of a Hamiltonian, add them up with jnp.sum."
             )
         return self.method._plan(field, self.like, self.noise.dt.astype(self.y0.dtype))
 
@@ -134,7 +135,7 @@ def make_job(
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
-            "state, of shape (state,), or one for each path, of shape (paths, state)."
+            "state, such as concatenate([q, p]), or one for each path: (paths, state)."
         )
     # One bad start among many paths is that path's failure, not an error here.
     if y0.ndim == 1 and not is_traced(y0) and not np.isfinite(y0).all():

@@ -53,6 +53,20 @@ def check_invariant(piece: Piece, like: Parts, grid: tuple[int, ...]) -> Check:
     return Check(commutes_with_shifts(_source(piece), probe(like, 2), grid), message)
 
 
+def require_local(piece: Piece, like: Parts) -> None:
+    """Refuse ``jnp.roll`` of one site's number, which would silently do nothing."""
+    if piece.sites is None or piece.has_stencil:
+        return
+    site = [part[0] for part in like] + [array[..., 0] for array in piece.data]
+    for equation in jax.make_jaxpr(piece.function)(*site).eqns:
+        rolls = "_roll" in str(equation.params.get("name"))
+        if rolls and not getattr(equation.invars[0].aval, "ndim", 1):
+            raise ValueError(
+                f"{piece.label} calls jnp.roll, but a Local function sees one site alone. For "
+                "its neighbours, pass stencil=(0, 1) and read q[0] and q[1]."
+            )
+
+
 def commutes_with_shifts(
     function: Callable[[Parts], Parts], state: Parts, grid: tuple[int, ...]
 ) -> Array:

@@ -125,6 +125,8 @@ def bind(term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...])
 
 def _declared(term: Any, slot: Slot, label: str, like: Parts, grid: Any) -> Piece:
     dtype = like[0].dtype
+    if not callable(term.function):
+        raise TypeError(f"{label} has no function. Write {type(term).__name__}(function, factor).")
     coefficient = as_real(term.coefficient, f"The coefficient of {label}").astype(dtype)
     if coefficient.ndim > slot.noisy:
         raise ValueError(
@@ -158,12 +160,22 @@ def _columns(piece: Piece, like: Parts) -> int | None:
     size = sum(part.size for part in like)
     try:
         value = jax.eval_shape(piece.value, like)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{piece.label} passes the state to NumPy, which cannot be differentiated. Use "
+            "jax.numpy instead."
+        ) from error
     except jax.errors.JAXTypeError:
-        raise  # JAX explains a misuse of tracers better than we could
+        raise  # JAX explains other misuses of tracers better than we could
     except (TypeError, ValueError, IndexError) as error:
+        remedy = "Check the length of the state"
+        if piece.has_stencil:
+            remedy = "With a stencil, each is a tuple with one number for each offset"
+        elif piece.sites is not None:
+            remedy = "Each is one site's number: for its neighbours, pass `stencil=`"
         raise ValueError(
-            f"{piece.label} failed on a state of length {size}. Check the length of "
-            f"the state, and the function. It raised: {error}"
+            f"{piece.label} failed on a state of length {size}. It is called with "
+            f"{'(q, p)' if len(like) == 2 else 'y'}. {remedy}. It raised: {error}"
         ) from error
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{piece.label} is complex, but must be real. Take its `.real`.")

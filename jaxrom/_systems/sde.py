@@ -1,5 +1,6 @@
 """The base class of every system."""
 
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -12,7 +13,7 @@ from jax import Array
 from jaxrom._core.arrays import Numbers, Parts, as_real, halves
 from jaxrom._core.checks import Check
 from jaxrom._systems.assembled import AssembledField
-from jaxrom._systems.declarations import check_affine, check_invariant
+from jaxrom._systems.declarations import check_affine, check_invariant, require_local
 from jaxrom._systems.field import Field
 from jaxrom._systems.parameters import normalise_fields, replaced
 from jaxrom._systems.pieces import Piece, Slot, bind, count_channels
@@ -45,6 +46,9 @@ class SDE(eqx.Module):
     def __check_init__(self) -> None:
         normalise_fields(self)
         defined = [self._definition(slot) for slot in self._slots]
+        for slot, definition in zip(self._slots, defined, strict=True):
+            if definition is None:
+                _refuse_misspelling(type(self), slot)
         if defined[0] is None:
             slot = self._slots[0]
             raise TypeError(
@@ -96,6 +100,8 @@ class SDE(eqx.Module):
     def _checks(self, like: Array) -> list[Check]:
         """Probes of the declared structure."""
         state, pieces = self._split(like), self._pieces(like)
+        for piece in pieces:
+            require_local(piece, state)
         checks = [check_affine(piece, state) for piece in pieces if piece.is_affine]
         if getattr(self, "translation_invariant", False):
             checks += [
@@ -210,6 +216,19 @@ class SDE(eqx.Module):
         return total
 
 
+def _refuse_misspelling(cls: type, slot: Slot) -> None:
+    """A method that is nearly an optional one would silently drop a term."""
+    stem = slot.plain.removesuffix("s")
+    near = {stem, f"{stem}s", f"{stem}_terms", f"{stem}s_terms", slot.declared.removesuffix("s")}
+    for name in sorted(near - {slot.plain, slot.declared}):
+        if inspect.isfunction(getattr(cls, name, None)):
+            meant = slot.declared if "_term" in name else slot.plain
+            raise TypeError(
+                f"{cls.__name__} defines `{name}`, which would be ignored. Did you mean "
+                f"`{meant}`? If not, give it another name."
+            )
+
+
 def require_system(model: object) -> None:
     """Refuse anything but a system where one is expected."""
     if isinstance(model, type) and issubclass(model, SDE):
@@ -217,5 +236,5 @@ def require_system(model: object) -> None:
     if not isinstance(model, SDE):
         raise TypeError(
             f"The model is a {type(model).__name__}. Pass an instance of a subclass "
-            "of jaxrom.HamiltonianSystem or jaxrom.SDE."
+            "of jaxrom.HamiltonianSystem or jaxrom.SDE. `fit` returns a pair: rom, report."
         )

@@ -123,7 +123,7 @@ def fit(
         attempts=tuple((model.dim, error) for model, error in attempts),
         advice=_advice(rom, error > tolerance, max_dim),
     )
-    return dataclasses.replace(rom, _trained=_trained_range(study)), report
+    return dataclasses.replace(rom, _trained=_trained_range(study, error)), report
 
 
 def _search(
@@ -171,14 +171,14 @@ def _times(study: Study, rom: ReducedModel, references: list[Reference]) -> tupl
     return full, per_case(rom, rom.project(study.like), study.reduced_method, steps)
 
 
-def _trained_range(study: Study) -> TrainedRange:
+def _trained_range(study: Study, error: float) -> TrainedRange:
     bounds = []
     for name in parameter_names(study.system):
         value = getattr(study.system, name)
         if eqx.is_inexact_array(value) and (name in study.cases or not np.ndim(value)):
             values = np.asarray(study.cases.get(name, value))
             bounds.append((name, float(values.min()), float(values.max())))
-    return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps)
+    return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps, error)
 
 
 def _advice(rom: ReducedModel, missed: bool, max_dim: int) -> tuple[str, ...]:
@@ -187,7 +187,8 @@ def _advice(rom: ReducedModel, missed: bool, max_dim: int) -> tuple[str, ...]:
         larger = "raise max_dim, " if rom.dim >= max_dim - 1 else ""
         advice.append(
             f"This is the most accurate model tried. To do better, {larger}train on more "
-            "cases or paths, narrow the range, shorten the run, or use `refine`."
+            "cases or paths, narrow the range, shorten the run, or use `refine`. If the "
+            "error stays large, no small subspace holds these runs: use the full model."
         )
     if undeclared := undeclared_terms(Projection(rom.system, rom.basis, rom.frame)):
         advice.append(

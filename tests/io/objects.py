@@ -30,7 +30,7 @@ def build():
             {"a": jnp.ones(1)},
         ),
         "quadrature": dataclasses.replace(
-            moving, _trained=TrainedRange((("epsilon", 0.5, 0.9),), 1.0)
+            moving, _trained=TrainedRange((("epsilon", 0.5, 0.9),), 1.0, 0.01)
         ),
         "deim": jaxrom.reduce(Chain(shape=0.7), jaxrom.pod(x, 4), jaxrom.DEIM(x, 6)),
         "ensemble": jaxrom.reduce_ensemble(Kubo(0.2, 0.1), normal(5, 4, 2), PATHS, 4),

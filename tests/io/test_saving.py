@@ -64,6 +64,9 @@ def test_a_users_system_must_be_given_and_gets_its_saved_values(tmp_path):
     assert eqx.tree_equal(jaxrom.load(tmp_path / "net", blank).system, saved)
     with pytest.raises(ValueError, match="Pass an instance"):
         jaxrom.load(tmp_path / "net", Networked)
+    edited = type("Networked", (Networked,), {"drift": lambda self, y: -self.net(y)})
+    with pytest.warns(UserWarning, match="has changed"):
+        jaxrom.load(tmp_path / "net", edited(blank.net))
 
 
 def test_a_cut_or_changed_file_is_named_or_reads_the_same(tmp_path):

@@ -138,3 +138,20 @@ def test_the_ito_correction_may_vary_in_space():
         Patchy(), np.ones(4), jaxrom.Wiener.from_increments(np.zeros(100), 1e-3), jaxrom.Heun()
     )
     np.testing.assert_allclose(sol.ys[-1], np.exp(-0.05 * np.arange(4) ** 2), rtol=1e-5)
+
+
+def test_slips_that_would_silently_drop_a_term_are_caught():
+    class Singular(jaxrom.HamiltonianSystem):
+        hamiltonian = PlainChain.hamiltonian
+
+        def noise_hamiltonian(self, q, p):
+            return q.sum()
+
+    class Rolled(jaxrom.HamiltonianSystem):
+        def hamiltonian_terms(self):
+            return [jaxrom.Local(lambda q, p: (q - jnp.roll(q, 1)) ** 4)]
+
+    with pytest.raises(TypeError, match="Did you mean `noise_hamiltonians`"):
+        Singular()
+    with pytest.raises(ValueError, match="sees one site.*stencil"):
+        jaxrom.solve(Rolled(), np.ones(8), NOISE, jaxrom.Heun())

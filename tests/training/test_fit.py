@@ -26,6 +26,8 @@ def test_a_soliton_model_keeps_its_promise_and_warns_outside_its_range():
         with pytest.warns(jaxrom.ExtrapolationWarning, match="outside the trained range") as caught:
             jaxrom.solve(rom.replace(**change), rom.project(y0), fresh, save_every=10)
         assert caught[0].filename == __file__
+    with pytest.warns(jaxrom.ExtrapolationWarning, match="misses"):
+        rom.project(nls.soliton(center=3.0))
 
     result = jaxrom.refine(
         rom, y0, Wiener(0, 0.01, 300), cases, steps=5, save_every=10, progress=False
