@@ -137,7 +137,7 @@ def _entries(settings: Settings) -> list[_Entry]:
         ),
         _Entry(
             "RigidBody",
-            "tumbling near the unstable axis",
+            "turning over from its unstable axis",
             Problem(
                 problems.RigidBody(),
                 jnp.array([0.1, 1.0, 0.1]),
