@@ -70,8 +70,9 @@ class OnDemand(Projected):
     def packed(self, steps: Array, dt: Array) -> Array:
         paths, stored = self.products.shape
         dw = jax.vmap(lambda path: self.source.read(path, steps, dt))(jnp.arange(paths))
-        dw = dw.astype(self.products.dtype).reshape(paths, -1)
-        return matmul(dw.T, self.products).reshape(len(steps), -1, stored)
+        # XLA would fold the transpose into the product, which then runs at half speed.
+        dw = lax.optimization_barrier(dw.astype(self.products.dtype).reshape(paths, -1).T)
+        return matmul(dw, self.products).reshape(len(steps), -1, stored)
 
 
 class Stacked(Source):
