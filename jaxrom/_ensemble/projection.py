@@ -103,7 +103,7 @@ def on_demand(profiles: Profiles, source: Source, is_additive: bool) -> OnDemand
     left, right = _factors(profiles)
     packing = Packing.of(left.shape[1], profiles.is_symmetric, is_additive)
     products = left[:, packing.rows] * right[:, packing.columns]
-    return OnDemand(source, products, jnp.asarray(packing.position))
+    return OnDemand(source=source, products=products, position=jnp.asarray(packing.position))
 
 
 @eqx.filter_jit
@@ -120,4 +120,4 @@ def ahead(lazy: OnDemand, noise: Wiener) -> Ahead:
     # The last block overlaps the one before it, so none is ragged.
     starts = jnp.minimum(jnp.arange(0, noise.steps, length, jnp.int32), noise.steps - length)
     values = jnp.zeros((noise.steps, noise.channels, stored), lazy.products.dtype)
-    return Ahead(lax.scan(block, values, starts)[0], lazy.position)
+    return Ahead(values=lax.scan(block, values, starts)[0], position=lazy.position)

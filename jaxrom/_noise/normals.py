@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrom._noise.quantile import erf_inv
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # Keeps our counters apart from those of jax.random.split and fold_in.
@@ -43,8 +45,9 @@ def normals(
     high, low = threefry(path_key, steps[:, None], jnp.arange(channels))
     # Both precisions read the same leading bits, and so see the same path.
     if jnp.dtype(dtype) == jnp.float64:
-        cell, bits = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype), 52
+        cell = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
+        bits, inverse = 52, erf_inv
     else:
-        cell, bits = (high >> 9).astype(jnp.float32), 23
+        cell, bits, inverse = (high >> 9).astype(jnp.float32), 23, lax.erf_inv
     uniform = (cell + 0.5) * 2.0 ** (1 - bits) - 1
-    return (math.sqrt(2) * lax.erf_inv(uniform)).astype(dtype)
+    return (math.sqrt(2) * inverse(uniform)).astype(dtype)

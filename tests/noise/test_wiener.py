@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from jax.extend.random import threefry_2x32
 import jaxrom
 from jaxrom import Wiener
 from jaxrom._noise.normals import threefry
+from jaxrom._noise.quantile import erf_inv
 
 
 class Brownian(jaxrom.SDE):
@@ -24,6 +26,12 @@ def test_the_generator_is_threefry():
     key, counters = jnp.array([7, 2**31], jnp.uint32), jnp.arange(10, dtype=jnp.uint32)
     ours = threefry((key[0], key[1]), counters[:5], counters[5:])
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counters))
+
+
+def test_the_quantile_is_right_from_the_centre_to_the_last_cell():
+    small = np.logspace(-52, -0.01, 5000, base=2)
+    x = np.concatenate([small, 1 - small, -small, small - 1])
+    np.testing.assert_allclose(jax.jit(erf_inv)(x), scipy.special.erfinv(x), rtol=5e-14)
 
 
 @pytest.mark.parametrize("dt", [0.01, 1e-15])
