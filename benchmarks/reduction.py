@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrom
-from benchmarks.tools import Settings, cell, race, table
+from benchmarks.tools import Settings, race, table
 from benchmarks.trial import HEADER, METHOD, Problem, Trial
 from jaxrom.problems import NLS
 
@@ -52,9 +52,10 @@ def run(settings: Settings) -> Iterator[str]:
     for n, tolerances in ((large, (2e-2, 5e-3)), (256, (2.5e-2,))):
         trial = Trial(Problem(NLS(n), NLS(n).soliton(), noise, RANGES))
         for tolerance in tolerances:
-            row, gain = trial.fit(tolerance, jaxrom.Splitting(), max_dim=160)
+            row, rom = trial.fit(tolerance, max_dim=160)
             rows.append([f"NLS, N = {n}", tolerance, *row])
-            splitting.append(cell(gain))
+            if n == large:
+                splitting += _against_splitting(trial, rom)
     chain = Chain(large, 0.25, 1e-4)
     y0 = jnp.pad(chain.mode(4) * large / 400, (0, large))
     ranges = {"alpha": (0.2, 0.3), "sigma": (5e-5, 1.5e-4)}
@@ -62,9 +63,16 @@ def run(settings: Settings) -> Iterator[str]:
     rows.append([f"FPUT, {large} masses", 2e-2, *Trial(problem).fit(2e-2)[0]])
     yield table(("Problem", "Tolerance", *HEADER), rows)
     yield (
-        f"Against `Splitting` at the same Δt, the three NLS speed-ups are {', '.join(splitting)}. "
         "The FPUT chain is the class `Chain` in `benchmarks/reduction.py`, under Störmer–Verlet "
         "with Δt = 0.5, α in [0.2, 0.3] and σ in [5e-5, 1.5e-4]."
+    )
+    yield (
+        f"At N = {large}, `Splitting` is the fastest full model. A reduced one need not solve its "
+        "steps to the default of twelve digits, so here it is also run with `Midpoint(rtol=1e-8)`:"
+    )
+    yield table(
+        ("dim", "`rtol`", "Worst e₂, both noises", "`Splitting`, s", "Reduced, s", "Speed-up"),
+        splitting,
     )
     sizes = (256, 512) if settings.quick else (1024, 4096, 16_384)
     found = race({f"{n:,}": _fixed_dim(n, noise) for n in sizes}, rounds=5)
@@ -73,6 +81,14 @@ def run(settings: Settings) -> Iterator[str]:
         ("N", "Seconds per case", "Compile"),
         ((n, t.seconds / 16, t.compile) for n, t in found.items()),
     )
+
+
+def _against_splitting(trial: Trial, rom: jaxrom.ReducedModel) -> Iterator[list[Any]]:
+    methods = {rtol: jaxrom.Midpoint(float(rtol)) for rtol in ("1e-12", "1e-8")}
+    full, *times = trial.times(rom, list(methods.values()), jaxrom.Splitting(), 10)
+    for (rtol, method), seconds in zip(methods.items(), times, strict=True):
+        error = max(trial.error(rom, method, which) for which in (0, 1))
+        yield [rom.dim, rtol, error, full, seconds, full / seconds]
 
 
 def _fixed_dim(n: int, noise: jaxrom.Wiener) -> Any:

@@ -60,5 +60,11 @@ def run(settings: Settings) -> Iterator[str]:
             )
             for m in (rom, result.model)
         )
-        rows.append((name, dim, before, after, before / after, result.model.basis.defect()))
-    yield table(("Problem", "dim", "Before", "After", "Gain", "Symplectic defect"), rows)
+        best, defect = builder(reference, dim), result.model.basis.defect()
+        floor = jaxrom.relative_error(best.lift(best.project(reference)), reference)
+        rows.append((name, dim, before, after, before / after, floor, defect))
+    yield table(("Problem", "dim", "Before", "After", "Gain", "Floor", "Symplectic defect"), rows)
+    yield (
+        "The floor is the projection error of a basis built from the two unseen runs themselves. "
+        "No basis of that kind and size can do better."
+    )

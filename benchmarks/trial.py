@@ -1,7 +1,7 @@
 """Fit a reduced model, and judge it on random cases that it has not seen."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -58,27 +58,30 @@ class Trial:
     def sweep(self, model: Any, y0: Any, noise: jaxrom.Wiener, method: Any) -> Any:
         return jaxrom.sweep(model, y0, noise, self.cases, method, self.every, throw=False).ys
 
-    def fit(self, tolerance: float, rival: Any = None, **options: Any) -> tuple[list[Any], float]:
-        """The row of `HEADER` for one tolerance, and the speed-up over a ``rival`` method."""
+    def error(self, rom: Any, method: Any, which: int) -> float:
+        """The worst e₂ of a reduced model on one of the noises."""
+        ys = rom.lift(self.sweep(rom, rom.project(self.problem.y0), self.noises[which], method))
+        return float(np.max(jax.vmap(jaxrom.relative_error)(ys, self.references[which])))
+
+    def times(self, rom: Any, own: Sequence[Any], full: Any, share: int) -> list[float]:
+        """Seconds per case: of the full model, and then of the reduced one by each method."""
+        system, y0, noise, *_ = self.problem
+        short = jaxrom.Wiener(0, noise.dt, noise.steps // share, noise.channels)
+        runs = [(system, y0, short, full), *((rom, rom.project(y0), noise, m) for m in own)]
+        found = race({str(i): functools.partial(self.sweep, *r) for i, r in enumerate(runs)}, 4)
+        first, *rest = (timing.seconds / 16 for timing in found.values())
+        return [first * share, *rest]
+
+    def fit(self, tolerance: float, **options: Any) -> tuple[list[Any], Any]:
+        """The row of `HEADER` for one tolerance, and the model."""
         system, y0, noise, ranges, method = self.problem
         rom, report = jaxrom.fit(
             system, y0, noise, jaxrom.grid(**ranges), tolerance, method, **options
         )
         print(report, report.attempts, flush=True)
         own = None if isinstance(method, jaxrom.Splitting) else method
-        reduced = [functools.partial(self.sweep, rom, rom.project(y0), w, own) for w in self.noises]
-        errors = [
-            float(np.max(jax.vmap(jaxrom.relative_error)(rom.lift(run()), reference)))
-            for run, reference in zip(reduced, self.references, strict=True)
-        ]
-        share = 10 if report.full_time > 0.3 else 1
-        short = jaxrom.Wiener(0, noise.dt, noise.steps // share, noise.channels)
-        fulls = {
-            str(i): functools.partial(self.sweep, system, y0, short, m)
-            for i, m in enumerate([method, *[rival] * bool(rival)])
-        }
-        ours, *theirs = (t.seconds / 16 for t in race({"reduced": reduced[0], **fulls}, 2).values())
-        full = theirs[0] * share
+        errors = [self.error(rom, own, which) for which in range(len(self.noises))]
+        full, ours = self.times(rom, [own], method, 10 if report.full_time > 0.3 else 1)
         row = [rom.dim, errors[0] if len(errors) > 1 else "–", errors[-1], full, ours, full / ours]
         said = [report.error, report.speedup, report.training_time, report.break_even]
-        return row + said, theirs[-1] * share / ours
+        return row + said, rom

@@ -1,5 +1,7 @@
 """Solve x = G(x), and differentiate the solution implicitly and matrix-free."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -74,7 +76,10 @@ def fixed_point(
 
 def norm(x: Parts) -> Array:
     """The 1-norm, which unlike a sum of squares neither overflows nor underflows."""
-    return sum(map(jnp.abs, x[1:]), jnp.abs(x[0])).sum()
+    sizes = sum(map(jnp.abs, x[1:]), jnp.abs(x[0])).ravel()
+    # A CPU sums a vector one entry at a time, but adds its slices in vector units.
+    slices = math.gcd(len(sizes), 8) if len(sizes) >= 128 else 1
+    return functools.reduce(jnp.add, jnp.split(sizes, slices)).sum()
 
 
 def _iterate(update: Map, guess: Parts, size: Array, stop: Stopping) -> Parts:
