@@ -1,4 +1,4 @@
-"""Compile a whole loop as one CPU kernel.
+"""Decide where CPU kernels begin and end.
 
 XLA's CPU runtime dispatches each operation of a loop on its own, which dominates
 the cost of small systems. An experimental attribute turns that off for one call.
@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
@@ -51,6 +51,23 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return wrapped
+
+
+def unfused(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function, and on a CPU keep XLA from merging it with its neighbours.
+
+    XLA copies a long chain of cheap operations into each of its readers, where it
+    runs several times and often without vector units. It fuses across a barrier,
+    but not across a branch, so the call is put in one that is always taken.
+    """
+
+    def never(*args: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, function(*args))
+
+    def in_a_branch(*args: Any) -> Any:
+        return lax.cond(lax.optimization_barrier(True), function, never, *args)
+
+    return lax.platform_dependent(*args, cpu=in_a_branch, default=function)
 
 
 def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:

@@ -6,6 +6,7 @@ without generating its neighbours, and the numbers are fixed by this file, so a
 saved noise is the same noise under every JAX version and setting.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrom._core.cpu import unfused
 from jaxrom._noise.quantile import erf_inv
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -40,9 +42,13 @@ def normals(
 ) -> Array:
     """The numbers of one path at the given steps, of shape ``(steps, channels)``."""
     path_key = threefry((key[0], key[1]), np.uint32(_FIRST_STREAM + stream), path)
-    # Without the barrier, XLA would derive the path's key again for every step.
-    path_key = lax.optimization_barrier(path_key)
-    high, low = threefry(path_key, steps[:, None], jnp.arange(channels))
+    # The steps go last, since a short last axis would leave vector units idle.
+    words = unfused(threefry, path_key, steps, jnp.arange(channels)[:, None])
+    return unfused(functools.partial(_quantile, dtype), *words).T
+
+
+def _quantile(dtype: DTypeLike, high: Array, low: Array) -> Array:
+    """The normal number that 64 random bits stand for."""
     # Both precisions read the same leading bits, and so see the same path.
     if jnp.dtype(dtype) == jnp.float64:
         cell = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)

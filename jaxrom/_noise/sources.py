@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrom._noise.normals import normals
 
@@ -85,7 +85,7 @@ class Refined(Source):
         z = z.reshape(len(covering), self.factor, channels)
         bridge = jnp.sqrt(dt) * (z - z.mean(axis=1, keepdims=True))
         pieces = (whole[:, None] / self.factor + bridge).reshape(total, channels)
-        return pieces[steps - first * self.factor]
+        return lax.dynamic_slice_in_dim(pieces, steps[0] - first * self.factor, len(steps))
 
     @property
     def refinements(self) -> int:
