@@ -60,7 +60,7 @@ def require_local(piece: Piece, like: Parts) -> None:
     site = [part[0] for part in like] + [array[..., 0] for array in piece.data]
     for equation in jax.make_jaxpr(piece.function)(*site).eqns:
         rolls = "_roll" in str(equation.params.get("name"))
-        if rolls and not getattr(equation.invars[0].aval, "ndim", 1):
+        if rolls and getattr(equation.invars[0].aval, "size", 0) == 1:
             raise ValueError(
                 f"{piece.label} calls jnp.roll, but a Local function sees one site alone. For "
                 "its neighbours, pass stencil=(0, 1) and read q[0] and q[1]."
