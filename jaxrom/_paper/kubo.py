@@ -55,14 +55,15 @@ class _Brownian(jaxrom.SDE):
 
 
 def _setting(forced: bool) -> _Setting:
+    heun = _Run("POD", "Heun", 1)
     if forced:
         runs = [_Run(kind, "Störmer–Verlet", r) for kind, r in (("PSD", 1), ("PSD", 2), ("POD", 1))]
         cases = [{"damping": 1e-5 * value} for value in range(97, 108, 2)]
-        return _Setting("forced_kubo", Kubo(1e-3, 1e-3), (2.0, 0.0), cases, runs)
+        return _Setting("forced_kubo", Kubo(1e-3, 1e-3), (2.0, 0.0), cases, [*runs, heun])
     runs = [_Run("PSD", "Störmer–Verlet", r) for r in (1, 2, 5)]
     runs += [_Run("POD", "R2", r) for r in (1, 2)]
     cases = [{"beta": 1e-5 * value} for value in range(95, 106, 2)]
-    return _Setting("kubo", Kubo(1e-3), (0.0, 1.0), cases, [*runs, _Run("POD", "Heun", 1)])
+    return _Setting("kubo", Kubo(1e-3), (0.0, 1.0), cases, [*runs, heun])
 
 
 class _Experiment:
