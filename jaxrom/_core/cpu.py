@@ -30,6 +30,8 @@ _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
 _SAFE = {
     *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_linear_solve"),
     *("scan", "while", "cond", "stop_gradient", "copy", "iota", "select_n"),
+    *("checkpoint", "remat2", "reduce_precision"),
+    *("optimization_barrier", "platform_index", "empty2"),
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min"),
     *("integer_pow", "pow", "square", "sqrt", "rsqrt", "floor", "rem", "is_finite"),
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic"),
@@ -68,6 +70,17 @@ def unfused(function: Callable[..., Any], *args: Any) -> Any:
         return lax.cond(lax.optimization_barrier(True), function, never, *args)
 
     return lax.platform_dependent(*args, cpu=in_a_branch, default=function)
+
+
+@jax.custom_jvp
+def unfused_derivative(x: Array) -> Array:
+    """The identity. A CPU computes its tangent or cotangent once, for all readers."""
+    return x
+
+
+@unfused_derivative.defjvp
+def _unfused_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return unfused_derivative(*primals), unfused(lambda t: t, *tangents)
 
 
 def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,13 @@ def fixed_point(
     def solve_tangent(matrix: Map, b: Parts) -> Parts:
         return lax.custom_linear_solve(matrix, b, solve_linear, solve_linear)
 
-    return lax.custom_root(lambda x: _subtract(x, function(x)), guess, solve, solve_tangent)
+    # A reverse pass stores the root alone: to linearise G again costs less than to
+    # write and read its many intermediates.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_root)
+    def root(guess: Parts) -> Parts:
+        return lax.custom_root(lambda x: _subtract(x, function(x)), guess, solve, solve_tangent)
+
+    return root(guess)
 
 
 def norm(x: Parts) -> Array:
@@ -102,6 +108,11 @@ def _iterate(update: Map, guess: Parts, size: Array, stop: Stopping) -> Parts:
     start = (guess, jnp.full_like(size, jnp.inf), size, False, jnp.int32(0))
     x, _, _, converged, _ = lax.while_loop(unfinished, advance, start)
     return tuple(jnp.where(converged, part, jnp.nan) for part in x)
+
+
+def _is_root(primitive: Any, *_: Any, **__: Any) -> bool:
+    """Whether an operation is `custom_root`, or the loop that it may be inlined to."""
+    return primitive.name in ("custom_jvp_call", "while")
 
 
 def _subtract(a: Parts, b: Parts) -> Parts:

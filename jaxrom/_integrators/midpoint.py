@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.cpu import unfused_derivative
 from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan, Step
@@ -66,7 +67,8 @@ def _in_turn(field: Field, dt: Array, y: Parts, dw: Array) -> Map:
 
     def sweep(x: Parts) -> Parts:
         for i in range(len(x)):
-            x = (*x[:i], y[i] + field.increment(x, dt / 2, dw / 2)[i], *x[i + 1 :])
+            new = y[i] + field.increment(x, dt / 2, dw / 2)[i]
+            x = (*x[:i], unfused_derivative(new) if i + 1 < len(x) else new, *x[i + 1 :])
         return x
 
     return sweep
