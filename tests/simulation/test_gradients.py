@@ -79,3 +79,14 @@ def test_ten_times_the_steps_take_at_most_four_times_the_memory():
         )
 
     assert memory(200_000) <= 4 * memory(20_000) < 1e9
+
+
+def test_a_gradient_stores_only_a_few_states_for_each_implicit_step():
+    nls, noise = NLS(), Wiener(0, 0.01, 256)
+
+    def loss(epsilon):
+        model = nls.replace(epsilon=epsilon)
+        return jaxrom.solve(model, nls.soliton(), noise, save_every=256, throw=False).ys[-1, 0]
+
+    memory = jax.jit(jax.grad(loss)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+    assert memory <= 4 * noise.steps * nls.soliton().nbytes
