@@ -22,7 +22,9 @@ def run(settings: Settings) -> Iterator[str]:
     yield (
         "The same NLS, with the three profiles 1, cos kx and sin kx, where k = 2π/60. This noise "
         "pushes the soliton, whose speed then wanders. The method is that of the last section, "
-        "with a tolerance of 0.02, `max_dim=96`, two training paths, and a new path alone."
+        "with a tolerance of 0.02, `max_dim=96`, two training paths, and a new path alone. "
+        "`fit` times its sweep on both training paths, which gives a smaller speed-up: on a CPU, "
+        "this reduced model costs more for each path when cases and paths are batched together."
     )
     rows = []
     for n, steps in (
