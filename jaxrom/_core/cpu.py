@@ -92,8 +92,10 @@ def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:
         # XLA aborts on such a call if nothing in it reads one of its arguments.
         return run(*whole), [arg.reshape(-1)[:1] for arg in given]
 
+    # It also aborts if it can see that an argument is a constant above 10,000 bytes.
+    hidden = lax.optimization_barrier([args[i] for i in filled])
     tagged: Any = set_xla_metadata(
-        jax.jit(call)(*(args[i] for i in filled)), xla_cpu_small_call="true", inlineable="false"
+        jax.jit(call)(*hidden), xla_cpu_small_call="true", inlineable="false"
     )
     return tagged[0]
 
