@@ -22,6 +22,8 @@ from jaxrom._diagnostics.sdeim import EnergyTerms, sdeim_energy_terms
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._ensemble.multifidelity import Estimate, multifidelity
 from jaxrom._ensemble.reduce import reduce_ensemble
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.tracking import fit_frame
 from jaxrom._integrators.explicit import R2, Heun
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
@@ -30,11 +32,10 @@ from jaxrom._io.saving import load, save
 from jaxrom._io.snapshots import read_snapshots
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.deim import DEIM
-from jaxrom._reduction.frame import MovingFrame
+from jaxrom._reduction.explanation import explain
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.quadrature import EnergyQuadrature
 from jaxrom._reduction.reduce import reduce
-from jaxrom._reduction.tracking import fit_frame
 from jaxrom._reduction.validity import ExtrapolationWarning
 from jaxrom._simulation.cases import grid
 from jaxrom._simulation.failure import SolveError
@@ -43,6 +44,7 @@ from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.solve import solve, sweep
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.ito import ItoSDE
+from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._systems.sde import SDE
 from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic
@@ -71,6 +73,7 @@ __all__ = [
     "Kinetic",
     "Linear",
     "Local",
+    "MechanicalSystem",
     "Midpoint",
     "Moments",
     "MovingFrame",
@@ -88,6 +91,7 @@ __all__ = [
     "cotangent_lift",
     "ensemble_errors",
     "error_budget",
+    "explain",
     "fit",
     "fit_frame",
     "greedy_symplectic",

@@ -96,6 +96,12 @@ class PlainChain(jaxrom.HamiltonianSystem):
         return -self.nu * p
 
 
+@eqx.filter_jit
+def field(model, y):
+    """The drift, and then each column of the diffusion."""
+    return jnp.column_stack([model.drift(y), model.diffusion(y)])
+
+
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 

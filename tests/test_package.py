@@ -5,9 +5,9 @@ import jaxrom
 from tests.helpers import ROOT, python
 
 LAYERS = [
-    *("_core", "_noise", "_systems", "_integrators", "_simulation", "_bases", "_reduction"),
-    *("_ensemble", "_diagnostics", "_training", "problems", "_io", "interop", "plot"),
-    *("_paper", "_cli"),
+    *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_bases"),
+    *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "problems", "_io"),
+    *("interop", "plot", "_paper", "_cli"),
 ]
 
 

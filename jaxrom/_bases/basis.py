@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, apply_j, as_real, as_states, is_traced, matmul
+from jaxrom._core.arrays import Numbers, apply_j, as_real, as_states, halves, is_traced, matmul
 from jaxrom._core.checks import count
+from jaxrom._core.matrices import Matrix, as_matrix, times
 
 Kind: TypeAlias = Literal["orthonormal", "cotangent", "orthosymplectic", "symplectic"]
 
@@ -20,18 +21,19 @@ class Basis(eqx.Module):
         matrix: the modes, as the columns of a real ``(state, dim)`` array A.
         kind: the structure of A, which is checked. ``"orthonormal"``: AᵀMA = I.
             ``"symplectic"``: AᵀJA = J. ``"orthosymplectic"``: both, with M = I.
-            ``"cotangent"``: A = diag(Φ, Φ), with Φ orthonormal.
+            ``"cotangent"``: A = diag(Φ, MΦ), with ΦᵀMΦ = I.
         singular_values: the weight in the snapshots of each mode, or pair of
             modes, discarded ones included.
         center: the state at z = 0, if it is not zero.
-        weights: the mass matrix M of an orthonormal basis, or its diagonal.
+        weights: the mass matrix M of an orthonormal or cotangent basis: dense,
+            sparse, or its diagonal.
     """
 
     matrix: Array
     kind: Kind = eqx.field(static=True)
     singular_values: Array
     center: Array | None
-    weights: Array | None
+    weights: Matrix | None
 
     def __init__(
         self,
@@ -39,13 +41,13 @@ class Basis(eqx.Module):
         kind: Kind = "orthonormal",
         singular_values: Numbers | None = None,
         center: Numbers | None = None,
-        weights: Numbers | None = None,
+        weights: Matrix | None = None,
     ) -> None:
         self.matrix, self.kind = as_real(matrix, "matrix"), kind
         values = () if singular_values is None else singular_values
         self.singular_values = as_real(values, "singular_values")
         self.center = None if center is None else as_real(center, "center")
-        self.weights = None if weights is None else as_real(weights, "weights")
+        self.weights = None if weights is None else as_matrix(weights, "weights")
 
     def __check_init__(self) -> None:
         if self.kind not in get_args(Kind):
@@ -59,11 +61,12 @@ class Basis(eqx.Module):
             )
         if self.center is not None and self.center.shape != shape[:1]:
             raise ValueError(f"center has shape {self.center.shape}. Pass {shape[:1]}.")
-        allowed = () if self.is_symplectic else (shape[:1], shape[:1] * 2)
+        n = shape[0] // (1 + self.is_symplectic)
+        allowed = ((n,), (n, n)) if self.kind in ("orthonormal", "cotangent") else ()
         if self.weights is not None and self.weights.shape not in allowed:
             raise ValueError(
-                f"weights has shape {self.weights.shape}. Only an orthonormal basis "
-                f"takes weights, of shape {shape[:1]} or {shape[:1] * 2}."
+                f"weights has shape {self.weights.shape}. Only an orthonormal or a cotangent "
+                f"basis takes weights, of shape {(n,)} or {(n, n)}."
             )
         defect = self.defect()
         if not is_traced(defect) and not defect < jnp.finfo(self.matrix.dtype).eps ** 0.4:
@@ -92,11 +95,7 @@ class Basis(eqx.Module):
         """The transposed left inverse of A: MA, or the symplectic inverse JAJᵀ."""
         if self.is_symplectic:
             return apply_j(apply_j(self.matrix).T).T
-        if self.weights is None:
-            return self.matrix
-        if self.weights.ndim == 1:
-            return self.weights[:, None] * self.matrix
-        return matmul(self.weights, self.matrix)
+        return self.matrix if self.weights is None else times(self.weights, self.matrix)
 
     def project(self, y: Numbers) -> Array:
         """The coordinates of states, which may have any leading axes."""
@@ -132,10 +131,13 @@ class Basis(eqx.Module):
         """The largest entry by which the matrix misses the structure of its kind."""
         a = self.matrix
         misses = [matmul(self.dual.T, a) - jnp.eye(self.dim, dtype=a.dtype)]
-        if self.kind in ("cotangent", "orthosymplectic"):
+        if self.kind == "orthosymplectic":
             misses.append(self.dual - a)
         if self.kind == "cotangent":
-            misses.append(a[: self.state_size // 2, self.dim // 2 :])
+            (modes, upper), (lower, pushed) = map(halves, jnp.split(a, 2))
+            wanted = modes if self.weights is None else times(self.weights, modes)
+            sizes = [jnp.linalg.norm(x, axis=0, keepdims=True) for x in (modes, wanted)]
+            misses += [upper / sizes[0], lower / sizes[1], (pushed - wanted) / sizes[1]]
         return jnp.stack([jnp.abs(miss).max() for miss in misses]).max()
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ from jaxrom._bases.snapshots import as_rows
 from jaxrom._bases.svd import principal_modes
 from jaxrom._core.arrays import Numbers, halves, matmul
 from jaxrom._core.checks import count
+from jaxrom._core.matrices import divider, times
 
 
 class BasisChart(eqx.Module):
@@ -45,12 +46,22 @@ class BasisChart(eqx.Module):
         squares = (coordinates**2).sum(axis=0)
         if basis.kind in ("cotangent", "orthosymplectic"):
             q, p = halves(missed)
+            if basis.weights is not None:  # velocities, of the size of the displacements
+                a, b = halves(squares)
+                share = jnp.nan_to_num(jnp.sqrt(a.sum() / b.sum()), posinf=1.0)
+                share = jnp.where(share > 0, share, 1)
+                p, squares = share * divider(basis.weights)(p.T).T, jnp.append(a, share**2 * b)
             missed = jnp.concatenate([q, p]) if basis.kind == "cotangent" else lax.complex(q, p)
             squares, wanted = jnp.add(*halves(squares)), -(-wanted // 2)
         values, modes = principal_modes(missed)
         modes = modes[:, :wanted]
+        if basis.weights is not None:  # each of length 1 in that inner product
+            lengths = jnp.sqrt((modes * times(basis.weights, modes)).sum(axis=0, keepdims=True))
+            values, modes = values * lengths[0, 0], modes / lengths
         if basis.kind == "cotangent":
-            modes = block_diag(modes, modes)
+            modes = block_diag(
+                modes, modes if basis.weights is None else times(basis.weights, modes)
+            )
         elif basis.kind == "orthosymplectic":
             modes = from_complex(modes)
         for _ in range(2):  # modes of mere round-off may lie in the span

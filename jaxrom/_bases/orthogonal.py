@@ -9,7 +9,8 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jaxrom._bases.basis import Basis, from_complex
 from jaxrom._bases.snapshots import as_rows, check_request, count_modes, noise_floor
 from jaxrom._bases.svd import principal_modes
-from jaxrom._core.arrays import Numbers, as_real, halves, is_traced, matmul
+from jaxrom._core.arrays import Numbers, cast_floats, halves, is_traced, matmul
+from jaxrom._core.matrices import Matrix, as_matrix, divider, require_definite, times
 
 
 def pod(
@@ -18,7 +19,7 @@ def pod(
     *,
     energy: float | None = None,
     center: bool = False,
-    weights: Numbers | None = None,
+    weights: Matrix | None = None,
 ) -> Basis:
     """Proper orthogonal decomposition: the best orthonormal basis. Not symplectic.
 
@@ -28,38 +29,49 @@ def pod(
         dim: the length of the reduced state.
         energy: instead of ``dim``, the share of Σσ² to keep.
         center: whether to subtract the mean snapshot first.
-        weights: a symmetric positive definite mass matrix, or its diagonal. The
-            basis is then orthonormal, and best, in that inner product.
+        weights: a symmetric positive definite mass matrix, dense or sparse, or its
+            diagonal. The basis is then orthonormal, and best, in that inner product.
     """
     check_request(dim, energy, symplectic=False)
     rows = as_rows(snapshots)
-    mean = rows.mean(axis=0) if center else None
-    rows = rows if mean is None else rows - mean
-    if weights is None:
-        values, modes = _leading(rows, dim, energy, 1)
-        return Basis(modes, "orthonormal", values, mean)
-    mass, root = _mass_and_root(weights, rows)
-    if root.ndim == 1:
-        values, modes = _leading(rows * root, dim, energy, 1)
-        modes = modes / root[:, None]
-    else:
-        values, modes = _leading(matmul(rows, root), dim, energy, 1)
-        modes = solve_triangular(root.T, modes)
+    mass = None if weights is None else _mass(weights, rows.shape[1], rows.dtype)
+    rows, mean, blur = _centred(rows, center)
+    values, modes = _leading(rows, dim, energy, 1, mass, blur)
     return Basis(modes, "orthonormal", values, mean, mass)
 
 
 def cotangent_lift(
-    snapshots: Numbers, dim: int | None = None, *, energy: float | None = None
+    snapshots: Numbers,
+    dim: int | None = None,
+    *,
+    energy: float | None = None,
+    weights: Matrix | None = None,
+    center: bool = False,
 ) -> Basis:
     """The symplectic basis diag(Φ, Φ), with Φ the POD of all the q and p together.
 
     It keeps separable systems separable, and forces in Lagrange–d'Alembert form
     (Peng and Mohseni, 2016). The arguments are those of `pod`; ``dim`` is even.
+
+    With the mass matrix M as ``weights``, of the size of q, it is q = Φa and p = MΦb
+    with ΦᵀMΦ = I, so that the reduced mass is I. Φ is then the POD, in that inner
+    product, of the q and the velocities M⁻¹p. Those are scaled to the same size, which
+    makes the span independent of units.
     """
     check_request(dim, energy, symplectic=True)
-    rows = as_rows(snapshots, paired=True)
-    values, modes = _leading(rows.reshape(-1, rows.shape[1] // 2), dim, energy, 2)
-    return Basis(block_diag(modes, modes), "cotangent", values)
+    rows, mean, blur = _centred(as_rows(snapshots, paired=True), center)
+    if weights is None:
+        values, modes = _leading(rows.reshape(-1, rows.shape[1] // 2), dim, energy, 2, None, blur)
+        return Basis(block_diag(modes, modes), "cotangent", values, mean)
+    q, p = halves(rows)
+    mass = _mass(weights, q.shape[1], rows.dtype)
+    v = divider(mass)(p.T).T
+    size_q, size_v = (_size(x, mass) for x in (q, v))
+    both = (size_q > 0) & (size_v > 0)
+    ratio = jnp.where(both, size_q, 1) / jnp.where(both, size_v, 1)
+    blur = None if blur is None else halves(blur)[0]
+    values, modes = _leading(jnp.concatenate([q, ratio * v]), dim, energy, 2, mass, blur)
+    return Basis(block_diag(modes, times(mass, modes)), "cotangent", values, mean, mass)
 
 
 def complex_svd(
@@ -75,26 +87,58 @@ def complex_svd(
     return Basis(from_complex(modes), "orthosymplectic", values)
 
 
+def _centred(rows: Array, center: bool) -> tuple[Array, Array | None, Array | None]:
+    """The rows less their mean, the mean, and the round-off that each entry then carries."""
+    if not center:
+        return rows, None, None
+    first = rows - rows[:1]  # exact for close values, where a sum of them would not be
+    mean = first.mean(axis=0, keepdims=True)
+    return first - mean, (rows[:1] + mean)[0], jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(axis=0)
+
+
 def _leading(
-    rows: Array, dim: int | None, energy: float | None, per_mode: int
+    rows: Array,
+    dim: int | None,
+    energy: float | None,
+    per_mode: int,
+    mass: Matrix | None = None,
+    blur: Array | None = None,
 ) -> tuple[Array, Array]:
-    values, modes = principal_modes(rows)
+    if mass is None:
+        values, modes = principal_modes(rows)
+    elif mass.ndim == 1:
+        values, modes = principal_modes(rows * jnp.sqrt(mass)[None])
+        modes = modes / jnp.sqrt(mass)[:, None]
+    else:  # within the span of the rows the mass is a small matrix, however large it is itself
+        span = principal_modes(rows)[1]
+        root = jnp.linalg.cholesky(matmul(span.T, times(mass, span)))
+        values, modes = principal_modes(matmul(matmul(rows, span), root))
+        modes = matmul(span, solve_triangular(root.T, modes))
     floor = noise_floor(rows.shape, values.dtype)
+    if blur is not None and not is_traced(lax.stop_gradient((values, blur, mass))):
+        spread = _size(blur.reshape(-1, rows.shape[1]), mass) * (1 + len(rows) / len(blur)) ** 0.5
+        spread, largest = (float(lax.stop_gradient(x)) for x in (spread, values[0]))
+        if largest <= spread:
+            raise ValueError(
+                "The snapshots are all the same but for round-off, so once centred they have "
+                "rank 0. Pass center=False, or add snapshots that differ."
+            )
+        floor = max(floor, spread / largest)
     return values, modes[:, : count_modes(values, floor, dim, energy, per_mode)]
 
 
-def _mass_and_root(weights: Any, rows: Array) -> tuple[Array, Array]:
-    """The mass matrix M, and L with M = LLᵀ; both as diagonals if M is given so."""
-    dense = weights.toarray() if hasattr(weights, "toarray") else weights
-    mass, n = as_real(dense, "weights").astype(rows.dtype), rows.shape[1]
+def _size(rows: Array, mass: Matrix | None) -> Array:
+    """The norm of all rows together, with no square out of range."""
+    peak = lax.stop_gradient(jnp.abs(rows).max())
+    unit = rows.T / jnp.where(peak > 0, peak, 1)
+    square = (unit * (unit if mass is None else times(mass, unit))).sum()
+    return peak * jnp.sqrt(jnp.where(peak > 0, square, 1))
+
+
+def _mass(weights: Any, n: int, dtype: Any) -> Matrix:
+    mass = cast_floats(as_matrix(weights, "weights"), dtype)
+    mass = jnp.broadcast_to(mass, n) if mass.ndim == 0 else mass
     if mass.shape not in ((n,), (n, n)):
         raise ValueError(f"weights has shape {mass.shape}. Pass ({n},) or ({n}, {n}).")
-    root = jnp.sqrt(mass) if mass.ndim == 1 else jnp.linalg.cholesky(mass)
-    skew = jnp.abs(mass - mass.T).max() / jnp.abs(mass).max()
-    valid = ((root if root.ndim == 1 else jnp.diag(root)) > 0).all() & (skew < 1e-6)
-    if not is_traced(valid) and not valid:
-        raise ValueError(
-            "weights is not symmetric positive definite, so it is no inner product. "
-            "Pass a mass matrix, or positive weights."
-        )
-    return mass, root
+    require_definite(mass, "weights", "Pass a mass matrix, or positive weights.")
+    return mass

@@ -1,5 +1,6 @@
 """Array conversions and products shared by the whole package."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -80,6 +81,14 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """Σ weights[i] · rows[i]."""
+    # Unrolled, since XLA would not fuse a reduction over so short an axis.
+    if len(weights) <= 8:
+        return functools.reduce(jnp.add, map(jnp.multiply, weights, rows))
+    return jnp.tensordot(weights, rows, 1, precision=jax.lax.Precision.HIGHEST)
+
+
 def halves(y: Array) -> tuple[Array, Array]:
     """Split the last axis into ``(q, p)``."""
     n = y.shape[-1] // 2
@@ -92,12 +101,12 @@ def apply_j(y: Array) -> Array:
     return jnp.concatenate([p, -q], axis=-1)
 
 
-def map_states(function: Callable[[Array], Array], states: Array) -> Array:
+def map_states(function: Callable[[Array], Any], states: Array) -> Any:
     """Apply a function of one state to states with any leading axes."""
     if states.ndim == 1:
         return function(states)
     values = jax.vmap(function)(states.reshape(-1, states.shape[-1]))
-    return values.reshape(states.shape[:-1] + values.shape[1:])
+    return jax.tree.map(lambda x: x.reshape(states.shape[:-1] + x.shape[1:]), values)
 
 
 def all_finite(tree: Any) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Numbers, as_real, matmul
+from jaxrom._reduction.deim import assembled
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.samples import Interpolation
-from jaxrom._systems.pieces import count_channels
 
 
 class EnergyTerms(eqx.Module):
@@ -39,7 +39,7 @@ def sdeim_energy_terms(rom: ReducedModel, z: Numbers) -> EnergyTerms:
         z: reduced states, with any leading axes.
     """
     sampled = isinstance(rom, ReducedModel) and rom._samples
-    if not (sampled and all(isinstance(s.rule, Interpolation) for s in rom._samples)):
+    if not (sampled and any(isinstance(s.rule, Interpolation) for s in rom._samples)):
         raise ValueError("This model interpolates nothing. Reduce with hyper=DEIM(...).")
     if rom.frame is not None or not rom.basis.is_symplectic or rom.system._parts != 2:
         raise ValueError(
@@ -55,27 +55,28 @@ def sdeim_energy_terms(rom: ReducedModel, z: Numbers) -> EnergyTerms:
 
 @eqx.filter_jit
 def _terms(rom: ReducedModel, states: Array) -> tuple[Array, Array]:
-    projection, _, samples = rom._ingredients(states[0])
-    basis, turn = projection.basis, projection.structure()
+    ingredients = rom._ingredients(states[0])
+    projection, equation = ingredients.projection, ingredients.projection.equation
     # Row 0 is a unit of time, and row ν a unit of the noise's channel ν.
-    clocks = jnp.eye(1 + count_channels(projection.pieces), dtype=states.dtype)
-    stretch = jnp.linalg.norm(basis.matrix, 2)
+    clocks = jnp.eye(1 + equation.channels, dtype=states.dtype)
 
     def at(z: Array) -> tuple[Array, Array]:
-        slope, y = jax.grad(rom.energy)(z), projection.split(basis.lift(z))
+        slope, y = jax.grad(rom.energy)(z), projection.basis.lift(z)
         values = bounds = jnp.zeros(len(clocks), z.dtype)
-        for sample in samples:
-            piece, rule = sample.select(projection.pieces), sample.rule
-            assert isinstance(rule, Interpolation)
-            a = jnp.concatenate(piece.source(y, piece.unit_weights[0]))
+        now = projection.now(y, equation.never.t)
+        for sample in ingredients.samples:
+            term, rule, column = projection.term_of(sample), sample.rule, sample.column or 0
+            if not isinstance(rule, Interpolation):
+                continue
+            (entries, test), unit = projection.assembly(term), jnp.eye(term.columns, dtype=z.dtype)
+            a = assembled(projection, term, unit[column], entries, len(test), y, now)
             missed = matmul(rule.modes, matmul(rule.inverse, a[rule.entries])) - a
-            change = matmul(missed, projection.test_matrix(piece))
-            change = matmul(turn, change) if piece.is_energy else change
+            change = ingredients.turned(term, matmul(missed, test))
             outside = jnp.linalg.norm(a - matmul(rule.modes, matmul(a, rule.modes)))
-            constant = stretch * jnp.linalg.norm(rule.inverse, 2)
-            weights = jax.vmap(piece.weight)(clocks[:, 0], clocks[:, 1:])
-            values += weights * matmul(slope, change)
-            bounds += jnp.abs(weights) * constant * jnp.linalg.norm(slope) * outside
+            constant = jnp.linalg.norm(test, 2) * jnp.linalg.norm(rule.inverse, 2)
+            weights = jax.vmap(term.weights, (None, 0, 0))(now, clocks[:, 0], clocks[:, 1:])
+            values += weights[:, column] * matmul(slope, change)
+            bounds += jnp.abs(weights[:, column]) * constant * jnp.linalg.norm(slope) * outside
         return values, bounds
 
     return jax.lax.map(at, states, batch_size=256)

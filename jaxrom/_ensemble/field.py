@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Parts, matmul
+from jaxrom._core.arrays import Parts, matmul, weighted_sum
 from jaxrom._ensemble.stacking import Profiles, Terms
 from jaxrom._systems.field import Field
 
@@ -32,7 +32,7 @@ class EnsembleField(Field):
     ) -> None:
         self.parts, self.drift, self.noise, self.channels = (parts, drift, noise, channels)
 
-    def increment(self, state: Parts, dt: Array, dw: Array) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
         change = self.drift(state, dt)
         return change if self.noise is None else tuple(map(jnp.add, change, self.noise(state, dw)))
 
@@ -59,20 +59,13 @@ def projected(terms: Terms, parts: int, modes: int, is_identity: bool = False) -
         }
         return tuple(
             sum(
-                (_weighted(slopes[i][j].ravel(), images[j]) for j in reads[i]),
-                _weighted(offsets[i].ravel(), sums[..., -1]),
+                (weighted_sum(slopes[i][j].ravel(), images[j]) for j in reads[i]),
+                weighted_sum(offsets[i].ravel(), sums[..., -1]),
             )
             for i in range(parts)
         )
 
     return contribution
-
-
-def _weighted(weights: Array, rows: Array) -> Array:
-    # Unrolled, since XLA would not fuse a reduction over so short an axis.
-    if len(weights) <= 8:
-        return sum(map(jnp.multiply, weights[1:], rows[1:]), weights[0] * rows[0])
-    return matmul(weights, rows)
 
 
 def lifted(

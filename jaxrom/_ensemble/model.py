@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxrom._bases.basis import Basis, require_length
 from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, is_identical, matmul
 from jaxrom._core.checks import Check, enforce
-from jaxrom._core.dependence import is_affine
 from jaxrom._core.memory import require_memory
 from jaxrom._ensemble.field import EnsembleField, PathSample, lifted, projected
 from jaxrom._ensemble.ownership import compare
@@ -25,6 +24,7 @@ from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._systems.sde import SDE
+from jaxrom._tracing.dependence import is_affine
 
 _MAX_PROJECTED_BYTES = 1.5e9
 # About how many more operations a matrix product may take than a step's lifts, and still win.

@@ -17,7 +17,8 @@ from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._ensemble.stacking import Terms, stack, unstack
 from jaxrom._noise.wiener import Wiener, require_noise
-from jaxrom._reduction.quadrature import fit_sites, thin
+from jaxrom._reduction.hyper import thin
+from jaxrom._reduction.quadrature import fit_sites
 from jaxrom._systems.sde import SDE, require_system
 
 # Snapshots with more rows and columns than this are compressed as a stream first.
@@ -105,5 +106,5 @@ def _sample_paths(
     drift = jax.vmap(jax.vmap(lambda y: terms.increment((y,), jnp.ones(1, y.dtype))[0]))
     values = np.asarray(drift(states), float).swapaxes(1, 2)
     tests = np.asarray(basis.dual, float).reshape(-1, paths, basis.dim)
-    chosen, weights = fit_sites(values, tests, rtol, paths, "the drift")
+    chosen, weights = fit_sites(values[:, None], tests, rtol, paths, "the drift")
     return PathSample(jnp.asarray(chosen), jnp.asarray(weights, rows.dtype))

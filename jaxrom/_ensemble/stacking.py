@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.dependence import dependence, inputs_read, is_affine
 from jaxrom._systems.pieces import Piece
 from jaxrom._systems.sde import SDE
+from jaxrom._tracing.dependence import dependence, inputs_read, is_affine
 
 
 def stack(states: Array) -> Array:
@@ -38,7 +38,8 @@ class Profiles(NamedTuple):
 
     @classmethod
     def of(cls, system: SDE, basis: Basis, paths: int) -> "Profiles":
-        parts = 2 if basis.kind == "cotangent" and system._parts == 2 else 1
+        is_shared = basis.kind == "cotangent" and basis.weights is None
+        parts = 2 if is_shared and system._parts == 2 else 1
         rows, columns = basis.state_size // parts, basis.dim // parts
 
         def by_path(matrix: Array) -> Array:

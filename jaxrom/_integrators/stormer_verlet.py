@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
-from jaxrom._core.dependence import dependence, is_affine
 from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan
 from jaxrom._systems.field import Field
+from jaxrom._tracing.dependence import dependence, is_affine
 
 
 class StormerVerlet(ImplicitMethod):

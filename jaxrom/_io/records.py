@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 from jaxrom._bases.basis import Basis
 from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
+from jaxrom._frames.frame import MovingFrame
 from jaxrom._io.systems import describe
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction.frame import MovingFrame
+from jaxrom._reduction.cache import Recipe
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.reduce import assemble
 from jaxrom._reduction.samples import Interpolation, Sample
@@ -56,7 +57,7 @@ def to_record(obj: object) -> tuple[str, Record]:
     return "reduced model", record | {
         "frame": obj.frame and _fields(obj.frame, _FRAME),
         "samples": [_sample(sample) for sample in obj._samples],
-        "trained": obj._trained and _fields(obj._trained, ("bounds", "horizon", "error")),
+        "trained": obj._trained and _fields(obj._trained, TrainedRange._fields),
     }
 
 
@@ -79,7 +80,7 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         sample = record["sample"] and PathSample(**record["sample"])
         return EnsembleModel(system, basis, noise, sample).with_basis(basis)
     frame = record["frame"] and MovingFrame(**record["frame"])
-    model = assemble(system, basis, frame, tuple(map(_read_sample, record["samples"])))
+    model = assemble(Recipe(system, basis, frame, tuple(map(_read_sample, record["samples"]))))
     return dataclasses.replace(
         model, _trained=record["trained"] and TrainedRange(**record["trained"])
     )
@@ -117,7 +118,8 @@ def _read_source(record: Record, channels: int) -> Source:
 
 
 def _sample(sample: Sample) -> Record:
-    record = {"term": sample.piece, "channel": sample.channel, "sites": sample.sites}
+    term, part = sample.key
+    record = {"term": term, "part": part, "channel": sample.column, "sites": sample.sites}
     if isinstance(sample.rule, Interpolation):
         return record | {"interpolation": _fields(sample.rule, ("modes", "entries", "inverse"))}
     return record | {"weights": sample.rule}
@@ -125,4 +127,4 @@ def _sample(sample: Sample) -> Record:
 
 def _read_sample(record: Record) -> Sample:
     rule = record["weights"] if "weights" in record else Interpolation(**record["interpolation"])
-    return Sample(record["term"], record["channel"], record["sites"], rule)
+    return Sample((record["term"], record.get("part", 0)), record["channel"], record["sites"], rule)

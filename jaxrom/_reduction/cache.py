@@ -1,18 +1,47 @@
 """Projected operators that can never be stale."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jax import Array
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import cast_floats, is_identical
-from jaxrom._core.dependence import inputs_read
-from jaxrom._reduction.frame import MovingFrame
+from jaxrom._frames.coordinates import extended
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.moving import in_frame
 from jaxrom._reduction.projection import Operators, Projection
 from jaxrom._reduction.samples import Sample
+from jaxrom._systems.analysis import Analysis, analyse
 from jaxrom._systems.sde import SDE
+from jaxrom._tracing.dependence import inputs_read
+
+
+class Recipe(NamedTuple):
+    """All that a reduced model is made from."""
+
+    system: SDE
+    basis: Basis
+    frame: MovingFrame | None
+    samples: Sequence[Sample] = ()
+
+    def analysis(self, previous: Analysis | None = None) -> Analysis:
+        return analyse(
+            self.system, self.basis.state_size, self.basis.matrix.dtype, previous=previous
+        )
+
+    def projection(self, analysis: Analysis, dtype: Any) -> Projection:
+        system, basis, frame, _ = cast_floats(self, dtype)
+        equation = analysis.equation(system, dtype, periodic=frame is not None)
+        return Projection(in_frame(equation, frame, system), extended(basis, frame))
+
+    def without(self, fields: Sequence[str]) -> "Recipe":
+        def keep(path: Any, leaf: Any) -> Any:
+            return None if path[0].name in fields else leaf
+
+        return self._replace(system=jax.tree.map_with_path(keep, self.system))
 
 
 class Cache(eqx.Module):
@@ -20,7 +49,9 @@ class Cache(eqx.Module):
 
     Attributes:
         operators: the projections.
-        free: the system's fields that they provably do not depend on.
+        suits: whether the system's index arrays are those of the analysis.
+        analysis: the structure of the system's code.
+        free: the system's fields that the operators provably do not depend on.
         sources: the very objects that they do depend on. Whatever rebuilds a model
             behind our back (``eqx.tree_at``, ``jax.grad``, an optimiser) breaks
             that identity, and the operators are computed again. None marks a
@@ -28,42 +59,37 @@ class Cache(eqx.Module):
     """
 
     operators: Operators
+    suits: Array
+    analysis: Analysis = eqx.field(static=True)
     free: tuple[str, ...] = eqx.field(static=True)
     sources: Any
 
     @classmethod
-    def of(
-        cls, system: SDE, basis: Basis, frame: MovingFrame | None, samples: Sequence[Sample]
-    ) -> "Cache":
-        operators, free = _project(system, basis, frame, samples)
-        return cls(operators, free, _sources(system, basis, samples, free))
+    def of(cls, recipe: Recipe, previous: "Cache | None" = None) -> "Cache":
+        analysis = recipe.analysis(previous and previous.analysis)
+        (operators, suits), free = _project(recipe, analysis)
+        return cls(operators, suits, analysis, free, recipe.without(free))
 
-    def is_current(self, system: SDE, basis: Basis, samples: Sequence[Sample]) -> bool:
-        if self.sources is None:
-            return True
-        return is_identical(self.sources, _sources(system, basis, samples, self.free))
+    def is_current(self, recipe: Recipe) -> bool:
+        if not isinstance(self.analysis, Analysis):  # it was pickled
+            return False
+        return self.sources is None or is_identical(self.sources, recipe.without(self.free))
 
     def verified(self) -> "Cache":
-        return Cache(self.operators, self.free, None)
-
-
-def _sources(system: SDE, basis: Basis, samples: Sequence[Sample], free: Sequence[str]) -> Any:
-    def keep(path: Any, leaf: Any) -> Any:
-        return None if path[0].name in free else leaf
-
-    return jax.tree.map_with_path(keep, system), basis, samples
+        return Cache(self.operators, self.suits, self.analysis, self.free, None)
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _project(
-    system: SDE, basis: Basis, frame: MovingFrame | None, samples: Sequence[Sample]
-) -> tuple[Operators, tuple[str, ...]]:
-    system, frame, samples = cast_floats((system, frame, samples), basis.matrix.dtype)
-    arrays, rest = eqx.partition(system, eqx.is_array)
+def _project(recipe: Recipe, analysis: Analysis) -> tuple[tuple[Operators, Array], tuple[str, ...]]:
+    dtype = recipe.basis.matrix.dtype
+    recipe = cast_floats(recipe, dtype)
+    arrays, rest = eqx.partition(recipe.system, eqx.is_array)
 
-    def project(arrays: SDE) -> Operators:
-        return Projection(eqx.combine(arrays, rest), basis, frame).operators(samples)
+    @jax.jit  # traced once, though it is both read and called
+    def project(arrays: SDE) -> tuple[Operators, Array]:
+        own = recipe._replace(system=eqx.combine(arrays, rest))
+        return own.projection(analysis, dtype).operators(own.samples), analysis.check(own.system)
 
     owners = [path[0].name for path, _ in jax.tree.leaves_with_path(arrays)]
     bound = {owners[i] for i in inputs_read(project, arrays)}

@@ -1,32 +1,36 @@
 """The discrete empirical interpolation method."""
 
+import functools
+import warnings
 from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 
-from jaxrom._bases.snapshots import as_rows, noise_floor
+from jaxrom._bases.snapshots import noise_floor
 from jaxrom._bases.svd import principal_modes
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count
-from jaxrom._reduction.field import shifted
-from jaxrom._reduction.hyper import HyperReduction, training_shifts
+from jaxrom._reduction.hyper import HyperReduction, Training, timed_rows
 from jaxrom._reduction.projection import Projection
-from jaxrom._reduction.samples import Interpolation, Sample, Stencil
-from jaxrom._systems.pieces import Piece
+from jaxrom._reduction.quadrature import quadrature
+from jaxrom._reduction.samples import Interpolation, Sample
+from jaxrom._systems.form import Now, Term
 
 
 class DEIM(HyperReduction):
-    """Interpolate each nonlinear `Local` term from a few of its entries.
+    """Interpolate each nonlinear term from a few of its entries.
 
     A term a(y) becomes Ψ (PᵀΨ)⁺ Pᵀ a(y), where Ψ is the POD of its snapshots and P
     picks entries (Chaturantabut and Sorensen, 2010). Each channel of the noise
     gets its own. With a symplectic basis this is SDEIM (Peng and Mohseni, 2016).
     The model is not Hamiltonian and can be unstable; `EnergyQuadrature` is safer.
+
+    Of a plain function, a lists what each summand writes, before that is added up
+    (Tiso and Rixen, 2013). With as many points as the state has entries, all are kept.
 
     Args:
         snapshots: full states, with any leading axes.
@@ -35,9 +39,11 @@ class DEIM(HyperReduction):
             if that is less. Fewer modes than points oversample, which is more stable.
         selection: ``"qr"`` picks by pivoted QR (Drmač and Gugercin, 2016), and
             ``"greedy"`` by the original algorithm.
+        ts: the times of the snapshots, for summands that read the time.
     """
 
     snapshots: Array
+    ts: Array | None
     points: int = eqx.field(static=True)
     modes: int | None = eqx.field(static=True)
     selection: str = eqx.field(static=True)
@@ -48,8 +54,9 @@ class DEIM(HyperReduction):
         points: int,
         modes: int | None = None,
         selection: Literal["qr", "greedy"] = "qr",
+        ts: Numbers | None = None,
     ) -> None:
-        self.snapshots, self.points = as_rows(snapshots), count(points, "points")
+        (self.snapshots, self.ts), self.points = timed_rows(snapshots, ts), count(points, "points")
         self.modes = None if modes is None else count(modes, "modes")
         self.selection = selection
         if selection not in ("qr", "greedy"):
@@ -62,52 +69,76 @@ class DEIM(HyperReduction):
                 "the state. Use fewer."
             )
 
-    def _sample(self, projection: Projection, index: int) -> list[Sample]:
-        piece = projection.pieces[index]
-        channels = [None] if piece.columns is None else range(piece.columns)
+    def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
+        assert term.summands is not None
+        is_assembled, dtype = term.summands.entries is not None, projection.equation.dtype
+        count = term.summands.count
+        if (
+            not is_assembled
+            and self.modes is None
+            and self.points >= min(count, self.snapshots.shape[1])
+        ):
+            return [Sample(term.key, None, jnp.arange(count), jnp.ones(count, dtype))]
+        if term.is_valued:  # an interpolant of its gradient would not give its value
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The quadrature of")
+                return [
+                    quadrature(projection, term, training, jnp.finfo(dtype).eps ** 0.6, self.points)
+                ]
+        entries, test = projection.assembly(term)
+        active = np.unique(entries[entries >= 0])
+        active = active if is_assembled else active[np.asarray(test).any(axis=1)]
         samples = []
-        for channel in channels:
-            part = piece if channel is None else piece.channel(channel)
-            writes = Stencil(part, projection.system._parts).writes()
-            rule = self._interpolation(projection, part, np.unique(writes[writes >= 0]))
-            sites = np.flatnonzero(np.isin(writes, rule.entries).any(axis=0))
-            samples.append(Sample(index, channel, jnp.asarray(sites), rule))
+        for column, weights in enumerate(jnp.eye(term.columns, dtype=dtype)):
+            vector = functools.partial(assembled, projection, term, weights, entries, len(test))
+            rule = self._interpolation(
+                training.map(projection, vector), active, is_assembled, entries
+            )
+            sites = jnp.asarray(np.flatnonzero(np.isin(entries, rule.entries).any(axis=0)))
+            samples.append(Sample(term.key, column if term.columns > 1 else None, sites, rule))
         return samples
 
     def _interpolation(
-        self, projection: Projection, piece: Piece, active: np.ndarray
+        self, rows: Array, active: np.ndarray, is_assembled: bool, places: np.ndarray
     ) -> Interpolation:
-        """The rule for one term, which can be nonzero at the ``active`` entries."""
+        """The rule for the snapshots of a vector that counts only at the ``active`` entries."""
         if self.points >= len(active) and self.modes is None:
             modes, entries = np.eye(len(active)), np.arange(len(active))
         else:
-            rows = term_snapshots(projection, piece, self.snapshots)[:, active]
-            values, modes = (np.asarray(x, float) for x in principal_modes(rows))
-            rank = int((values > noise_floor(rows.shape, rows.dtype) * values[0]).sum())
+            values, modes = (np.asarray(x, float) for x in principal_modes(rows[:, active]))
+            floor = noise_floor((len(rows), len(active)), rows.dtype)
+            rank = int((values > floor * values[0]).sum())
             modes = modes[:, : min(self.modes or self.points, max(rank, 1))]
             entries = _pivots(modes) if self.selection == "qr" else _greedy(modes)
             entries = _oversample(modes, entries, min(self.points, len(active)))
-        dtype = projection.like.dtype
-        whole = jnp.zeros((projection.like.size, modes.shape[1]), dtype)
+            if not is_assembled:  # a site's other outputs come free, and steady the fit
+                sites = active % places.shape[1]
+                entries = np.flatnonzero(np.isin(sites, sites[entries]))
+        whole = jnp.zeros((rows.shape[1], modes.shape[1]), rows.dtype)
         return Interpolation(
-            whole.at[active].set(jnp.asarray(modes, dtype)),
+            whole.at[active].set(jnp.asarray(modes, rows.dtype)),
             jnp.asarray(active[entries]),
-            jnp.asarray(np.linalg.pinv(modes[entries]), dtype),
+            jnp.asarray(np.linalg.pinv(modes[entries]), rows.dtype),
         )
 
 
-def term_snapshots(projection: Projection, piece: Piece, states: Array) -> Array:
-    """A term's gradient or vector, without its coefficient, at each state."""
-
-    def source(y: Array, shift: Array) -> Array:
-        moved = shifted(projection, piece, shift)
-        return jnp.concatenate(moved.source(projection.split(y), piece.unit_weights[0]))
-
-    states = states.astype(projection.like.dtype)
-    return jax.jit(jax.vmap(source))(states, training_shifts(projection, len(states)))
+def assembled(
+    projection: Projection,
+    term: Term,
+    weights: Array,
+    entries: np.ndarray,
+    size: int,
+    y: Array,
+    now: Now,
+) -> Array:
+    """The vector that is interpolated, at a full state."""
+    outputs = projection.outputs(term, y, now, weights)
+    return jax.ops.segment_sum(outputs.ravel(), np.where(entries < 0, size, entries).ravel(), size)
 
 
 def _pivots(modes: np.ndarray) -> list[int]:
+    import scipy.linalg
+
     order = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[-1]
     return np.asarray(order)[: modes.shape[1]].tolist()
 

@@ -1,36 +1,68 @@
 """What every kind of hyper-reduction shares."""
 
 import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
+from jaxrom._bases.snapshots import as_rows
+from jaxrom._core.arrays import Numbers, as_real, as_states
 from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.samples import Sample
+from jaxrom._systems.form import Now, Term
+
+
+class Training(NamedTuple):
+    """Full states, and their times."""
+
+    states: Array
+    ts: Array
+
+    def thinned(self, most: int) -> "Training":
+        kept = thin(np.arange(len(self.ts)), most)
+        return Training(self.states[kept], self.ts[kept])
+
+    def map(self, projection: Projection, function: Callable[[Array, Now], Any]) -> Any:
+        """A function of ``(state, now)`` at each snapshot."""
+
+        def at(pair: tuple[Array, Array]) -> Any:
+            return function(pair[0], projection.now(*pair))
+
+        return jax.jit(lambda *pairs: jax.lax.map(at, pairs))(*self)
 
 
 class HyperReduction(eqx.Module):
-    """The base class of the ways to sample a system's local terms."""
+    """The base class of the ways to sample a system's sums."""
 
     snapshots: eqx.AbstractVar[Array]
+    ts: eqx.AbstractVar[Array | None]
 
     @abc.abstractmethod
-    def _sample(self, projection: Projection, index: int) -> list[Sample]:
-        """Choose the sites for the term at position ``index``."""
+    def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
+        """Choose the sites for one term."""
 
 
-def undeclared_terms(projection: Projection) -> list[str]:
-    """The terms that can be neither projected ahead nor sampled."""
-    if not projection.is_constant:
-        return [f"{type(projection.system).__name__}.poisson, which depends on the state,"]
-    pieces = projection.pieces
-    return [p.label for p in pieces if p.sites is None and not projection.is_projected(p)]
+def timed_rows(snapshots: Numbers, ts: Numbers | None) -> tuple[Array, Array | None]:
+    """Snapshots as rows, and the time of each."""
+    rows = as_rows(snapshots)
+    if ts is None:
+        return rows, None
+    leading, times = as_states(snapshots, "snapshots").shape[:-1], as_real(ts, "ts")
+    if times.shape != leading[len(leading) - times.ndim :]:
+        raise ValueError(
+            f"ts has shape {times.shape}, but the snapshots have the leading axes {leading}. "
+            "Pass the `.ts` of the solution that they came from."
+        )
+    return rows, jax.numpy.broadcast_to(times, leading).ravel()
 
 
-def training_shifts(projection: Projection, count: int) -> Array:
-    """Positions of the frame, spread over the domain, to train moving terms at."""
-    axes = len(projection.system._grid(projection.like))
-    shifts = np.random.default_rng(0).uniform(size=(count, axes))
-    return jnp.asarray(shifts, projection.like.dtype)
+def thin(rows: Any, most: int, seed: int = 0) -> Any:
+    """At most ``most`` rows, spread evenly but with no period to alias with."""
+    if len(rows) <= most:
+        return rows
+    edges = np.linspace(0, len(rows), most + 1).astype(int)
+    return rows[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]

@@ -1,7 +1,7 @@
 """Reduced models. Each is just another system."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,19 +17,20 @@ from jaxrom._core.arrays import (
     cast_floats,
     halves,
     is_traced,
-    map_states,
     matmul,
 )
 from jaxrom._core.checks import Check
 from jaxrom._core.memory import require_memory
-from jaxrom._reduction.cache import Cache
-from jaxrom._reduction.energies import reduced_energies
+from jaxrom._frames.coordinates import Layout, enter, leave
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._reduction.assembly import Assembly, Ingredients
+from jaxrom._reduction.cache import Cache, Recipe
 from jaxrom._reduction.field import ReducedField
-from jaxrom._reduction.frame import MovingFrame, momentum_pieces, translate
-from jaxrom._reduction.projection import Layout, Projection
+from jaxrom._reduction.output import Output, output
 from jaxrom._reduction.samples import Sample
 from jaxrom._reduction.validity import TrainedRange
 from jaxrom._simulation.solution import Solution
+from jaxrom._systems.analysis import Analysis, stale_indices
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
@@ -58,7 +59,7 @@ class ReducedModel(SDE):
     @property
     def dim(self) -> int:
         """The length of the reduced state. A frame adds two for each grid axis."""
-        return Layout.of(self.basis, self.frame).size
+        return Layout.reduced(self.basis, self.frame).size
 
     @property
     def state_size(self) -> int:
@@ -72,9 +73,9 @@ class ReducedModel(SDE):
     def project(self, y: Numbers) -> Array:
         """The reduced states of full ones, with any leading axes. A frame starts at 0."""
         y = as_states(y, "y")
-        z = _project(self.system, self.basis, self.frame, y)
+        z = _project(*self._view(), y)
         if self._trained is not None and y.ndim == 1 and not is_traced(z):
-            self._trained.warn_of_start(y, self.lift(z))
+            self._trained.warn_of_start(y, self.lift(z), self.basis.center)
         return z
 
     def lift(self, sol: Solution | Numbers) -> Array:
@@ -86,8 +87,17 @@ class ReducedModel(SDE):
             "The lifted states",
             "Lift a part of `sol.ys` at a time, or raise save_every.",
         )
-        grid = self.system._grid(self.basis.matrix[:, 0]) if self.frame else ()
-        return _lift(self.basis, self.frame, grid, z)
+        return _lift(*self._view(), z)
+
+    def output(self, function: Callable[[Array], Any]) -> Output:
+        """A function of one full state, as a function of reduced states, for ``observe=``.
+
+        It equals ``function(rom.lift(z))``. Its cost does not grow with the full state if
+        each value is affine, quadratic, or computed from a few entries. Anything else, and
+        anything in a moving frame, is computed from the whole lifted state.
+        """
+        lift = eqx.Partial(_lift, *self._view()) if self.frame else None
+        return output(function, self.basis, lift, self.dim)
 
     def energy(self, y: Numbers) -> Array:
         """The full system's H at the lifted states."""
@@ -111,7 +121,7 @@ class ReducedModel(SDE):
         system, cache = self.system.replace(**changes), self._cache
         shapes = jax.tree.map(jnp.shape, eqx.filter((system, self.system), eqx.is_array))
         if not (eqx.tree_equal(*shapes) and set(changes) <= set(cache.free)):
-            cache = Cache.of(system, self.basis, self.frame, self._samples)
+            cache = Cache.of(self._recipe._replace(system=system), cache)
         return dataclasses.replace(self, system=system, _cache=cache)
 
     def with_basis(self, basis: Basis) -> Self:
@@ -119,7 +129,7 @@ class ReducedModel(SDE):
         old = self.basis
         if (basis.state_size, basis.is_symplectic) != (old.state_size, old.is_symplectic):
             raise ValueError(f"{basis} cannot take the place of {old}. Call `reduce`.")
-        cache = Cache.of(self.system, basis, self.frame, self._samples)
+        cache = Cache.of(self._recipe._replace(basis=basis), self._cache)
         return dataclasses.replace(self, basis=basis, _cache=cache)
 
     def __repr__(self) -> str:
@@ -131,10 +141,22 @@ class ReducedModel(SDE):
         details += [f"{self.points} points"] * bool(self._samples)
         return details + ["moving frame"] * (self.frame is not None)
 
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(self.system, self.basis, self.frame, self._samples)
+
+    def _view(self) -> tuple[Recipe, Analysis | None]:
+        """What it takes to pass between full and reduced states."""
+        if self.frame is None:
+            return Recipe(None, self.basis, None), None  # type: ignore[arg-type]
+        analysis = self._cache.analysis
+        analysis = analysis if isinstance(analysis, Analysis) else self._recipe.analysis(analysis)
+        return self._recipe._replace(samples=()), analysis
+
     def _current(self) -> Self:
         cache = self._cache
-        if not cache.is_current(self.system, self.basis, self._samples):
-            cache = Cache.of(self.system, self.basis, self.frame, self._samples)
+        if not cache.is_current(self._recipe):
+            cache = Cache.of(self._recipe, cache)
         return eqx.tree_at(lambda model: model._cache, self, cache.verified())
 
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
@@ -143,20 +165,21 @@ class ReducedModel(SDE):
         # Without its range, the model shares compiled code with any other of its shape.
         return dataclasses.replace(self, _trained=None), noise, []
 
-    def _ingredients(self, like: Array) -> tuple[Projection, Any, tuple[Sample, ...]]:
+    def _ingredients(self, like: Array) -> Ingredients:
         self._split(like)
         model = cast_floats(self._current(), like.dtype)
-        projection = Projection(model.system, model.basis, model.frame)
-        return projection, model._cache.operators, model._samples
+        projection = model._recipe.projection(model._cache.analysis, like.dtype)
+        return Ingredients(projection, model._cache.operators, model._samples)
 
     def _field(self, like: Array) -> Field:
-        return ReducedField(*self._ingredients(like))
+        return ReducedField(self._ingredients(like))
 
     def _declared_field(self, like: Array) -> Field:
         return self._field(like)
 
     def _checks(self, like: Array) -> list[Check]:
-        return []  # `reduce` has probed the full system
+        cache = self._current()._cache  # `reduce` has probed the full system
+        return [stale_indices(cache.suits)] if cache.analysis.indices else []
 
     def _state_hint(self) -> str:
         return "Pass a reduced state, as rom.project(y0) makes."
@@ -201,8 +224,9 @@ class ReducedPoisson(ReducedModel, PoissonSystem):
         projection, operators, _ = self._ingredients(y)
         if operators.structure is not None:
             return matmul(operators.structure, v)
-        state, gradient = self.basis.lift(y), matmul(projection.modes, v)
-        return matmul(projection.system._structure((state,), (gradient,))[0], projection.modes)
+        modes, equation = projection.basis.matrix, projection.equation
+        state, gradient = self.basis.lift(y), matmul(modes, v)
+        return matmul(equation.structure((state,), (gradient,), equation.never.t)[0], modes)
 
     def energy(self, y: Numbers) -> Array:
         """The reduced H, which under hyper-reduction is close to the full one."""
@@ -210,26 +234,22 @@ class ReducedPoisson(ReducedModel, PoissonSystem):
 
 
 def _energies(model: ReducedModel, z: Array) -> Array:
-    return reduced_energies(*model._ingredients(z), z)
+    """H and then the hᵥ at one reduced state. The sum is linear in their clocks."""
+    assembly = Assembly(model._ingredients(z), 1)
+    clocks = jnp.ones(1 + assembly.equation.channels, z.dtype)
+    return jax.grad(lambda x: assembly.energy(z, x[0], x[1:], jnp.zeros((), z.dtype)))(clocks)
 
 
 @eqx.filter_jit
-def _project(system: SDE, basis: Basis, frame: MovingFrame | None, y: Array) -> Array:
-    layout, coordinates = Layout.of(basis, frame), basis.project(y)
-    z = layout.embed(coordinates)
-    if frame is None:
-        return z
-    pieces = momentum_pieces(system, jnp.zeros(basis.state_size, y.dtype))
-
-    def momenta(state: Array) -> Array:
-        return jnp.stack([piece.value(system._split(state)) for piece in pieces])
-
-    carried = map_states(momenta, basis.lift(coordinates)) - frame.momentum
-    return z.at[..., layout.momentum].set(carried.astype(z.dtype))
+def _project(recipe: Recipe, analysis: Analysis | None, y: Array) -> Array:
+    if recipe.frame is None or analysis is None:
+        return recipe.basis.project(y)
+    return enter(analysis.equation(recipe.system, y.dtype, True), recipe.basis, recipe.frame, y)
 
 
 @eqx.filter_jit
-def _lift(basis: Basis, frame: MovingFrame | None, grid: tuple[int, ...], z: Array) -> Array:
-    layout = Layout.of(basis, frame)
-    y = basis.lift(z[..., layout.coordinates])
-    return y if frame is None else translate(y, z[..., layout.shift], grid)
+def _lift(recipe: Recipe, analysis: Analysis | None, z: Array) -> Array:
+    if recipe.frame is None or analysis is None:
+        return recipe.basis.lift(z)
+    grid = analysis.equation(recipe.system, z.dtype, True).period
+    return leave(grid or (), recipe.basis, recipe.frame, z)

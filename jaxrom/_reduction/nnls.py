@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
 
 
 def sparse_nnls(
@@ -28,6 +27,8 @@ def sparse_nnls(
     Returns:
         The columns' indices, their weights, and the relative residual.
     """
+    import scipy.optimize
+
     size = float(np.linalg.norm(target))
     tried: list[int] = []
     # The tried columns are Qᵀ R, so that each fit is of a small matrix.

@@ -1,8 +1,9 @@
-"""The linear algebra that ties a system to a basis: all that grows with the state."""
+"""The linear algebra that ties an equation to a basis: all that grows with the state."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,63 +11,49 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Parts, apply_j, matmul
-from jaxrom._core.dependence import is_affine
-from jaxrom._reduction.frame import MovingFrame, momentum_pieces
-from jaxrom._reduction.samples import Interpolation, Sample, Stencil, take_rows
-from jaxrom._reduction.skew import consistent_operator
-from jaxrom._systems import circulant
-from jaxrom._systems.hamiltonian import HamiltonianSystem
-from jaxrom._systems.pieces import Piece
-from jaxrom._systems.poisson import PoissonSystem
-from jaxrom._systems.sde import SDE
+from jaxrom._reduction.samples import Interpolation, Sample
+from jaxrom._systems.form import Equation, Now, Summands, Term, linearised, on_grid
+from jaxrom._tracing.dependence import dependence
 
 
-class Layout(NamedTuple):
-    """Where things lie in a reduced state.
-
-    A frame adds a canonical pair (s, π) for each axis: its shift, and the momentum
-    P − P̄. A symplectic state is (η, s, χ, π), and any other (z, s, π).
-    """
-
-    size: int
-    coordinates: np.ndarray
-    shift: slice
-    momentum: slice
-
-    @classmethod
-    def of(cls, basis: Basis, frame: MovingFrame | None) -> "Layout":
-        axes = 0 if frame is None else frame.speed.shape[-1]
-        size, start = basis.dim + 2 * axes, basis.dim // (1 + basis.is_symplectic)
-        coordinates = np.arange(basis.dim)
-        coordinates[start:] += axes
-        return cls(size, coordinates, slice(start, start + axes), slice(size - axes, size))
-
-    def embed(self, values: Array) -> Array:
-        """Pad basis coordinates, on the last axis, with zeros for the frame."""
-        if self.size == values.shape[-1]:
-            return values
-        padded = jnp.zeros((*values.shape[:-1], self.size), values.dtype)
-        return padded.at[..., self.coordinates].set(values)
-
-
-class Affine(NamedTuple):
-    """A projected affine term, ``matrix @ z + offset``, for each of its columns.
-
-    Where structure is kept, an energy's is its gradient, and ``value`` its value
-    at z = 0.
-    """
+class Form(NamedTuple):
+    """``matrix @ z + offset``, for each column of a term."""
 
     matrix: Array
     offset: Array
+
+
+class Affine(eqx.Module):
+    """A projected affine term.
+
+    Attributes:
+        source: its projected gradient or vector.
+        slope: the gradient of an energy in z, where that is needed and is not ``source``.
+        value: an energy at z = 0.
+        reads: for each part of its source, the parts of the state that it reads.
+    """
+
+    source: Form
+    slope: Form | None
     value: Array | None
+    reads: tuple[frozenset[int], ...] = eqx.field(static=True)
 
 
-class Sampled(NamedTuple):
-    """A sampled term reads ``gather @ z + base``, and its outputs go through ``spread``."""
+class Sampled(eqx.Module):
+    """A sampled term reads the rows ``gather @ z + base``, and writes through ``spread``.
+
+    Attributes:
+        data: its data at the sites.
+        weights: of an energy's sites. A vector's, and an interpolation, are in ``spread``.
+        reads: for each row, the parts of the state that it reads.
+    """
 
     gather: Array
     base: Array
     spread: Array
+    data: tuple[Array, ...]
+    weights: Array | None
+    reads: tuple[frozenset[int], ...] = eqx.field(static=True)
 
 
 class Operators(NamedTuple):
@@ -74,116 +61,167 @@ class Operators(NamedTuple):
 
     affine: dict[int, Affine]
     sampled: list[Sampled]
-    momenta: list[Affine]
     structure: Array | None
 
 
 class Projection:
-    """A system seen through a basis, and perhaps a frame."""
+    """An equation seen through a basis."""
 
-    def __init__(self, system: SDE, basis: Basis, frame: MovingFrame | None) -> None:
-        self.system, self.basis, self.frame = system, basis, frame
-        self.like = jnp.zeros(basis.state_size, basis.matrix.dtype)
-        self.layout = Layout.of(basis, frame)
-        self.pieces = system._pieces(self.like)
-        self.center = self.like if basis.center is None else basis.center
-        self.is_constant = system._has_constant_structure(self.like)
-        self.keeps_structure = keeps_structure(system, basis)
+    def __init__(self, equation: Equation, basis: Basis) -> None:
+        self.equation, self.basis = equation, basis
+        self.center = equation.like if basis.center is None else basis.center
+        self.keeps_structure = keeps_structure(equation.kind, basis)
 
-    @property
-    def modes(self) -> Array:
-        return self.layout.embed(self.basis.matrix)
+    def term_of(self, sample: Sample) -> Term:
+        term = next((term for term in self.equation.terms if term.key == sample.key), None)
+        if term is None or term.summands is None:
+            raise ValueError(
+                f"The model's sample points do not suit this {self.equation.name}, whose terms "
+                "are not those that it was reduced with. Reduce the system again."
+            )
+        return term
 
-    @property
-    def duals(self) -> Array:
-        return self.layout.embed(self.basis.dual)
+    def is_projected(self, term: Term) -> bool:
+        return term.is_affine and self.equation.is_constant
 
-    def split(self, y: Array) -> Parts:
-        return self.system._split(y)
+    def can_sample(self, term: Term) -> bool:
+        return term.summands is not None and self.equation.is_constant
 
-    def moves(self, piece: Piece) -> bool:
-        """Whether a term changes as the frame moves."""
-        return self.frame is not None and bool(piece.data)
+    def now(self, y: Array, t: Array) -> Now:
+        """The time and the totals at a full state."""
+        return self.equation.now(on_grid(self.equation.split(y)), t)
 
-    def is_projected(self, piece: Piece) -> bool:
-        """Whether a term is affine, by declaration or by its code."""
-        if not self.is_constant or self.moves(piece):
-            return False
-        weight, state = piece.unit_weights[0], self.split(self.like)
-        return piece.is_affine or is_affine(lambda x: piece.source(x, weight), state)
-
-    def test_matrix(self, piece: Piece) -> Array:
+    def test_matrix(self, term: Term) -> Array:
         """T, such that a term's gradient or vector v reduces to ``v @ T``."""
-        if not piece.is_energy:
-            return self.duals
-        if self.keeps_structure:
-            return self.modes
-        return -self._velocities(self.duals)  # the structure is skew
+        if not term.is_energy:
+            return self.basis.dual
+        if self.keeps_structure or self.equation.kind == "general":
+            return self.basis.matrix
+        return -self._velocities(self.basis.dual)  # the structure is skew
 
     def structure(self) -> Array:
         """The skew matrix that turns a reduced gradient into a velocity."""
-        identity = jnp.eye(self.layout.size, dtype=self.like.dtype)
+        modes = self.basis.matrix
         if self.basis.is_symplectic:
-            return -apply_j(identity)
-        if getattr(self.system, "translation_invariant", False):
-            state, grid = (self.like,), self.system._grid(self.like)
-            [[symbol]] = circulant.symbol(lambda v: self.system._structure(state, v), state, grid)
-            inner = consistent_operator(symbol, self.basis.matrix)
-            inner = jnp.pad(inner, (0, self.layout.size - self.basis.dim))
-        else:
-            inner = matmul(self.modes.T, self._velocities(self.modes))
-        pair = matmul(identity[self.layout.shift].T, identity[self.layout.momentum])
-        return inner / 2 + pair - (inner / 2 + pair).T
+            return -apply_j(jnp.eye(self.basis.dim, dtype=modes.dtype))
+        if self.equation.skew is not None:
+            return self.equation.skew(modes)
+        inner = matmul(modes.T, self._velocities(modes))
+        return (inner - inner.T) / 2
+
+    def rows(self, summands: Summands, matrix: Array, sites: Any) -> tuple[Array, Array]:
+        """What some sites read at the centre, and of each column of a matrix."""
+
+        def read(y: Array) -> Array:
+            return jnp.stack([row[sites] for row in summands.read(self.equation.split(y))])
+
+        base, slope = jax.linearize(read, self.center)
+        return base, jax.vmap(slope, 1, 2)(matrix)
+
+    def tests(self, term: Term, sites: Any) -> Array:
+        """The reduced source of a unit of each output at some sites: ``(outputs, sites, dim)``."""
+        summands, test = term.summands, self.test_matrix(term)
+        assert summands is not None
+        if summands.emit is None:
+            return self.rows(summands, test, sites)[1]
+        weights = jnp.ones(term.columns, test.dtype)
+        like = jax.eval_shape(lambda: self.outputs(term, self.center, self.equation.never, weights))
+        pull = jax.vjp(lambda x: summands.emit(list(x)), jnp.zeros(like.shape, like.dtype))[1]  # type: ignore[misc]
+        last = test[-len(test) // self.equation.parts :]
+        return jax.vmap(lambda column: pull(column)[0][:, sites], 1, 2)(last)
+
+    def outputs(self, term: Term, y: Array, now: Now, weights: Array) -> Array:
+        """What every site writes at a full state: ``(outputs, sites)``."""
+        summands = term.summands
+        assert summands is not None
+
+        def work(rows: list[Array]) -> list[Array]:
+            return summands.work(rows, summands.data(), now, weights)
+
+        rows = summands.read(self.equation.split(y))
+        return jnp.stack(
+            work(rows) if summands.emit else jax.grad(lambda x: work(x)[0].sum())(rows)
+        )
+
+    def assembly(self, term: Term) -> tuple[np.ndarray, Array]:
+        """The entry of DEIM's vector that each output adds to, and the test matrix of that vector.
+
+        Where outputs are no entries of the state, the vector lists them unassembled.
+        """
+        summands = term.summands
+        assert summands is not None
+        if summands.entries is not None:
+            pick = jax.vmap(lambda column: summands.pick(self.equation.split(column)), 1, 1)
+            return summands.entries(), pick(self.test_matrix(term))
+        tests = self.tests(term, slice(None))
+        return np.arange(tests[..., 0].size).reshape(len(tests), -1), jax.lax.collapse(tests, 0, 2)
 
     def operators(self, samples: Sequence[Sample]) -> Operators:
-        momenta = [] if self.frame is None else momentum_pieces(self.system, self.like)
+        sampled, terms = {sample.key for sample in samples}, enumerate(self.equation.terms)
         return Operators(
-            {i: self._affine(p) for i, p in enumerate(self.pieces) if self.is_projected(p)},
+            {i: self._affine(x) for i, x in terms if self.is_projected(x) and x.key not in sampled},
             [self._sampled(sample) for sample in samples],
-            [self._affine(piece) for piece in momenta],
-            self.structure() if self.keeps_structure and self.is_constant else None,
+            self.structure() if self.keeps_structure and self.equation.is_constant else None,
         )
 
     def _velocities(self, gradients: Array) -> Array:
+        equation = self.equation
+
         def velocity(gradient: Array) -> Array:
-            state = self.split(self.center)
-            return jnp.concatenate(self.system._structure(state, self.split(gradient)))
+            state, t = equation.split(self.center), equation.never.t
+            return jnp.concatenate(equation.structure(state, equation.split(gradient), t))
 
         return jax.vmap(velocity, 1, 1)(gradients)
 
-    def _affine(self, piece: Piece) -> Affine:
-        test = self.test_matrix(piece)
+    def _affine(self, term: Term) -> Affine:
+        equation, modes, test = self.equation, self.basis.matrix, self.test_matrix(term)
+        center, units = equation.split(self.center), jnp.eye(term.columns, dtype=modes.dtype)
+        is_gradient = term.is_energy and (self.keeps_structure or equation.kind == "general")
 
-        def column(weight: Array) -> Affine:
-            def source(y: Array) -> Array:
-                return jnp.concatenate(piece.source(self.split(y), weight))
+        def source(state: Parts, weights: Array) -> Parts:
+            return term.source(state, equation.never, weights)
 
-            offset, slope = jax.linearize(source, self.center)
-            matrix = matmul(jax.vmap(slope, 1)(self.modes), test).T
-            if not (piece.is_energy and self.keeps_structure):
-                return Affine(matrix, matmul(offset, test), None)
-            value = piece.combine(piece.value(self.split(self.center)), weight)
-            return Affine((matrix + matrix.T) / 2, matmul(offset, test), value)
+        def column(weights: Array) -> tuple[Form, Form | None, Array | None]:
+            offset, slope = linearised(
+                lambda y: jnp.concatenate(source(equation.split(y), weights)), self.center
+            )
+            images = jax.vmap(slope, 1)(modes)
 
-        return jax.lax.map(column, piece.unit_weights)
+            def form(test: Array, is_symmetric: bool) -> Form:
+                matrix = matmul(images, test).T
+                return Form(
+                    (matrix + matrix.T) / 2 if is_symmetric else matrix, matmul(offset, test)
+                )
+
+            own = form(modes, True) if term.is_valued and not is_gradient else None
+            value = term.value(center, equation.never, weights) if term.is_energy else None
+            return form(test, is_gradient), own, value
+
+        reads = dependence(lambda state: source(state, units[0]), center)
+        return Affine(*jax.lax.map(column, units), tuple(reads))
 
     def _sampled(self, sample: Sample) -> Sampled:
-        piece = sample.select(self.pieces)
-        stencil, test = Stencil(piece, self.system._parts), self.test_matrix(piece)
-        reads = jnp.asarray(stencil.reads())[:, sample.sites]
-        writes = jnp.asarray(stencil.writes())[:, sample.sites]
-        rule = sample.rule
+        term, rule, sites = self.term_of(sample), sample.rule, sample.sites
+        summands = term.summands
+        assert summands is not None
+        base, gather = self.rows(summands, self.basis.matrix, sites)
+        weights = None
         if isinstance(rule, Interpolation):
+            entries, test = self.assembly(term)
             effect = matmul(rule.inverse.T, matmul(rule.modes.T, test))
-            spread = matmul((writes[..., None] == rule.entries).astype(test.dtype), effect)
+            hits = jnp.asarray(entries)[:, sites, None] == rule.entries[None, None]
+            spread = matmul(hits.astype(test.dtype), effect)
+        elif term.is_energy:
+            spread, weights = self.tests(term, sites), rule
         else:
-            spread = rule[:, None] * take_rows(test, writes)
-        return Sampled(take_rows(self.modes, reads), take_rows(self.center, reads), spread)
+            spread = rule[None, :, None] * self.tests(term, sites)
+        data = tuple(array[..., sites] for array in summands.data())
+        reads = dependence(summands.read, self.equation.split(self.center))
+        return Sampled(gather, base, spread, data, weights, tuple(reads))
 
 
-def keeps_structure(system: SDE, basis: Basis) -> bool:
+def keeps_structure(kind: str, basis: Basis) -> bool:
     """Whether the reduced equation is again a skew matrix times a gradient."""
-    if isinstance(system, HamiltonianSystem):
+    if kind == "canonical":
         return basis.is_symplectic
-    plain = not basis.is_symplectic and basis.weights is None
-    return isinstance(system, PoissonSystem) and plain
+    return kind == "poisson" and not basis.is_symplectic and basis.weights is None

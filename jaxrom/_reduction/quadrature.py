@@ -1,7 +1,6 @@
 """Hyper-reduction by a sparse quadrature of the energy."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrom._bases.snapshots import as_rows
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count
-from jaxrom._reduction.hyper import HyperReduction, training_shifts
+from jaxrom._reduction.hyper import HyperReduction, Training, thin, timed_rows
 from jaxrom._reduction.nnls import sparse_nnls
 from jaxrom._reduction.projection import Projection
-from jaxrom._reduction.samples import Sample, Stencil, take_rows
+from jaxrom._reduction.samples import Sample
+from jaxrom._systems.form import Now, Term
 
 _MAX_SNAPSHOTS = 400
+# The most numbers that the outputs of all sites at all snapshots may take.
+_BUDGET = 2**26
 
 
 class EnergyQuadrature(HyperReduction):
-    """Replace each nonlinear `Local` sum Σⱼ gⱼ by Σ wⱼ gⱼ over a few sites.
+    """Replace each nonlinear sum Σⱼ gⱼ by Σ wⱼ gⱼ over a few sites.
 
     The weights are positive, and fit the projected gradients on the snapshots
     (energy-conserving sampling and weighting: Farhat et al., 2014). The reduced
@@ -30,82 +31,125 @@ class EnergyQuadrature(HyperReduction):
     Args:
         snapshots: full states, with any leading axes. At most 400, evenly spread,
             are used.
-        rtol: the relative error of the projected gradients at which to stop.
+        rtol: the relative error of the projected gradients at which to stop. Each
+            mode counts by its own size.
         max_points: the most sites for one term. Stopping short of ``rtol`` warns.
+        ts: the times of the snapshots, for summands that read the time.
     """
 
     snapshots: Array
+    ts: Array | None
     rtol: float = eqx.field(static=True)
     max_points: int | None = eqx.field(static=True)
 
     def __init__(
-        self, snapshots: Numbers, rtol: float = 1e-4, max_points: int | None = None
+        self,
+        snapshots: Numbers,
+        rtol: float = 1e-4,
+        max_points: int | None = None,
+        ts: Numbers | None = None,
     ) -> None:
-        self.snapshots, self.rtol = (thin(as_rows(snapshots), _MAX_SNAPSHOTS), float(rtol))
+        rows, times = timed_rows(snapshots, ts)
+        self.snapshots, self.rtol = thin(rows, _MAX_SNAPSHOTS), float(rtol)
+        self.ts = None if times is None else thin(times, _MAX_SNAPSHOTS)
         self.max_points = None if max_points is None else count(max_points, "max_points")
         if not 0 < self.rtol < 1:
             raise ValueError(f"rtol={rtol} is not in (0, 1). Try 1e-4.")
 
-    def _sample(self, projection: Projection, index: int) -> list[Sample]:
-        piece, basis = projection.pieces[index], projection.basis
-        stencil = Stencil(piece, projection.system._parts)
-        reads, everywhere = stencil.reads(), jnp.arange(stencil.sites.count)
+    def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
+        return [quadrature(projection, term, training, self.rtol, self.max_points)]
 
-        def outputs(y: Array, shift: Array) -> Array:
-            # The model only ever meets states in its own span.
-            rows = list(take_rows(basis.lift(basis.project(y)), reads))
-            data = stencil.data_at(everywhere, shift if projection.moves(piece) else None)
-            weighted = jax.vmap(lambda w: jnp.stack(stencil.outputs(rows, data, w)))
-            return weighted(piece.unit_weights)
 
-        states = thin(self.snapshots, max(50, _MAX_SNAPSHOTS // len(piece.unit_weights)))
-        shifts = training_shifts(projection, len(states))
-        values = jax.jit(jax.vmap(outputs))(states.astype(projection.like.dtype), shifts)
-        tests = take_rows(projection.test_matrix(piece), stencil.writes())
-        values = np.asarray(jax.lax.collapse(values, 0, 2), float)
-        limit = self.max_points or stencil.sites.count
-        sites, weights = fit_sites(values, np.asarray(tests, float), self.rtol, limit, piece.label)
-        return [Sample(index, None, jnp.asarray(sites), jnp.asarray(weights, tests.dtype))]
+def quadrature(
+    projection: Projection, term: Term, training: Training, rtol: float, limit: int | None
+) -> Sample:
+    """Sites and weights that fit each column of a term, and their present sum."""
+    basis, equation, summands = projection.basis, projection.equation, term.summands
+    assert summands is not None
+    tests = np.asarray(jax.jit(lambda: projection.tests(term, slice(None)))(), float)
+    if term.is_valued:  # the summand itself is one more output, with a test of its own
+        tests = np.pad(tests, ((0, 1), (0, 0), (0, 1)))
+        tests[-1, :, -1] = 1
+    mixed = term.columns > 1 and term.is_drift
+
+    def outputs(y: Array, now: Now) -> Array:
+        def column(weights: Array) -> Array:
+            found = projection.outputs(term, y, now, weights)
+            if not term.is_valued:
+                return found
+            [values] = summands.work(
+                summands.read(equation.split(y)), summands.data(), now, weights
+            )
+            return jnp.concatenate([found, values[None]])
+
+        units = jnp.eye(term.columns, dtype=y.dtype)
+        if mixed:  # columns may cancel, which their own errors would not show
+            silent = jnp.zeros(equation.channels, y.dtype)
+            units = jnp.concatenate([units, term.weights(now, units[0, 0], silent)[None]])
+        return jax.vmap(column)(units)
+
+    most = min(_MAX_SNAPSHOTS, _BUDGET // tests[..., 0].size) // (term.columns + mixed)
+    states, ts = training.thinned(max(50 if term.columns < 20 else 10, most))
+    # The model only ever meets states in its own span.
+    values = Training(basis.lift(basis.project(states)), ts).map(projection, outputs)
+    sites, weights = fit_sites(np.array(values, float), tests, rtol, limit, term.label)
+    return Sample(term.key, None, jnp.asarray(sites), jnp.asarray(weights, equation.dtype))
 
 
 def fit_sites(
-    a: np.ndarray, t: np.ndarray, rtol: float, limit: int, label: str
+    a: np.ndarray, t: np.ndarray, rtol: float, limit: int | None, label: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sites j and weights that fit Σ wⱼ Σₒ a[s, o, j] t[o, j] to the sum with all wⱼ = 1."""
-    rows, outputs, sites = a.shape
+    """Sites j and weights that fit Σ wⱼ Σₒ a[s, c, o, j] t[o, j, d] to the sum with all wⱼ = 1.
+
+    Each column c and each mode d counts by its own size, so that units do not matter.
+    """
+    active = np.flatnonzero(t.any(axis=(0, 2)))
+    if len(active) < t.shape[1]:
+        a, t = a[..., active], t[:, active]
     if not np.isfinite(a).all():
         raise ValueError(f"{label} is not finite on the projected snapshots. Use a larger basis.")
-    flat = t.reshape(outputs * sites, -1)
-    overlaps = np.einsum("ojd,pjd->opj", t, t)
-    norms = np.sqrt(np.abs(np.einsum("soj,spj,opj->j", a, a, overlaps)))
+    if not a.any():  # the term vanishes on the snapshots, which say nothing of it
+        return (active, np.ones(len(active))) if len(active) else (np.zeros(1, int), np.zeros(1))
+    t = t[..., t.any(axis=(0, 1))]
+    a, t = a / _peak(a, (0, 2, 3)), t / _peak(t, (0, 1))
+    (_, columns, outputs, sites), modes = a.shape, t.shape[-1]
+    target = a.reshape(len(a), columns, -1) @ t.reshape(-1, modes)
+    # A sum that cancels by symmetry is measured against the sizes of its summands instead.
+    spread = np.einsum("scoj,scoj->coj", a, a).reshape(columns, -1) @ t.reshape(-1, modes) ** 2
+    scale = np.sqrt(np.maximum((target**2).sum(axis=0), 1e-2 * spread))
+    scale = np.where(scale > 0, scale, np.inf)
+    flat, norms = t.reshape(-1, modes), np.zeros(sites)
+    for column, own in enumerate(scale):
+        overlaps = np.einsum("ojd,pjd->opj", t / own, t / own)
+        norms += np.abs(
+            (np.einsum("soj,spj->opj", a[:, column], a[:, column]) * overlaps).sum((0, 1))
+        )
     # Favouring small columns a little spreads the sites into the tails.
-    norms = np.sqrt(np.maximum(norms, 1e-8 * norms.max()) + np.finfo(float).tiny)
+    norms = np.maximum(norms, 1e-16 * norms.max()) ** 0.25 + np.finfo(float).tiny
+    rows = a.reshape(-1, outputs * sites)
 
     def correlate(residual: np.ndarray) -> np.ndarray:
-        back = (residual.reshape(rows, -1) @ flat.T).reshape(a.shape)
-        return np.einsum("soj,soj->j", a, back) / norms
+        back = rows.T @ (residual.reshape(target.shape) / scale).reshape(-1, modes)
+        return np.einsum("id,id->i", back, flat).reshape(outputs, sites).sum(axis=0) / norms
 
     chosen, weights, reached = sparse_nnls(
-        lambda j: (a[:, :, j] @ t[:, j]).ravel(),
+        lambda j: (a[..., j] @ t[:, j] / scale).ravel(),
         correlate,
-        (a.reshape(rows, -1) @ flat).ravel(),
+        (target / scale).ravel(),
         rtol,
-        limit,
+        limit or sites,
     )
+    if not len(chosen) or (reached > rtol and sites <= (limit or sites)):
+        return active, np.ones(sites)  # which is exact
     if reached > rtol:
         warnings.warn(
             f"The quadrature of {label} stopped at a relative error of {reached:.1e}, "
             f"above rtol={rtol:g}. Raise max_points or rtol.",
             stacklevel=3,
         )
-    if not len(chosen):  # the term vanishes on the snapshots, which say nothing of it
-        chosen, weights = np.arange(sites), np.ones(sites)
-    return chosen, weights
+    return active[chosen], weights
 
 
-def thin(rows: Any, most: int, seed: int = 0) -> Any:
-    """At most ``most`` rows, spread evenly but with no period to alias with."""
-    if len(rows) <= most:
-        return rows
-    edges = np.linspace(0, len(rows), most + 1).astype(int)
-    return rows[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+def _peak(x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    peak = np.maximum(x.max(axes, keepdims=True), -x.min(axes, keepdims=True))
+    return np.where(peak > 0, peak, 1)

@@ -17,11 +17,15 @@ class ExtrapolationWarning(UserWarning):
 
 
 class TrainedRange(NamedTuple):
-    """The lowest and highest value of each parameter, the end time, and the error found."""
+    """The lowest and highest value of each parameter, the end time, and the error found.
+
+    ``scales`` says how far each part of the state moved in the training runs.
+    """
 
     bounds: tuple[tuple[str, float, float], ...]
     horizon: float
     error: float = 1.0
+    scales: tuple[float, ...] = ()
 
     def warn_outside(self, system: Any, cases: Mapping[str, Any], horizon: Any) -> None:
         """Warn of each value outside the range. Values under ``jit`` are unknown."""
@@ -43,12 +47,15 @@ class TrainedRange(NamedTuple):
                     stacklevel=_caller_level(),
                 )
 
-    def warn_of_start(self, y: Any, kept: Any) -> None:
+    def warn_of_start(self, y: Any, kept: Any, center: Any) -> None:
         """Warn of an initial state of which the basis holds only ``kept``."""
-        y, kept = np.asarray(y), np.asarray(kept)
-        if np.linalg.norm(y - kept) > max(5 * self.error, 0.05) * np.linalg.norm(y):
+        y, scales = np.asarray(y, float), self.scales or (0.0,)
+        vectors = np.stack([y - np.asarray(kept), y if center is None else y - np.asarray(center)])
+        missed, sizes = np.linalg.norm(vectors.reshape(2, len(scales), -1), axis=-1)
+        share = (missed / np.maximum(np.maximum(sizes, scales), np.finfo(float).tiny)).max()
+        if share > max(5 * self.error, 0.05):
             warnings.warn(
-                f"The basis misses {np.linalg.norm(y - kept) / np.linalg.norm(y):.0%} of this "
+                f"The basis misses {share:.0%} of this "
                 "state, so it is far from those of the training. Run `fit` again from it.",
                 ExtrapolationWarning,
                 stacklevel=_caller_level(),

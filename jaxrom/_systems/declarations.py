@@ -10,6 +10,7 @@ from jax import Array
 from jaxrom._core.arrays import Parts
 from jaxrom._core.checks import Check
 from jaxrom._systems.pieces import Piece
+from jaxrom._tracing.dependence import is_affine
 
 
 def probe(like: Parts, seed: int, scale: float = 1.0) -> Parts:
@@ -27,18 +28,27 @@ def agree(left: Sequence[Array], right: Sequence[Array]) -> Array:
     return jnp.abs(a - b).max() <= tolerance * jnp.abs(a).max()
 
 
-def check_affine(piece: Piece, like: Parts) -> Check:
-    """A term declared quadratic or linear has the same slope everywhere."""
+def check_affine(piece: Piece, like: Parts) -> list[Check]:
+    """A term declared affine has the same slope everywhere, if its code leaves a doubt."""
     source, direction = _source(piece), probe(like, 0)
-    # The point is far out, so that a weak nonlinearity shows beside a stiff term.
-    points = (tuple(map(jnp.zeros_like, like)), probe(like, 1, scale=-100.0))
-    slopes = [jax.jvp(source, (point,), (direction,))[1] for point in points]
+    if is_affine(source, like):
+        return []
+
+    def slope(scale: Array) -> Parts:
+        return jax.jvp(source, (tuple(scale * x for x in probe(like, 1)),), (direction,))[1]
+
+    # The user's units are unknown, and a weak nonlinearity shows only far out.
+    slopes = jax.vmap(slope)(jnp.array([1, -1e-9, 1e-3, -100, 1e9], like[0].dtype))
+    passed = jnp.array(True)
+    for part in slopes:
+        others = jnp.where(jnp.isfinite(part), part, part[:1])
+        passed &= jax.vmap(lambda other, part=part: agree([part[0]], [other]))(others).all()
     kind = "Quadratic" if piece.is_energy else "Linear"
-    return Check(
-        agree(*slopes),
+    message = (
         f"{piece.label} is declared {kind}, but it is not {kind.lower()} in the state "
-        "(or not finite). Move the rest into a Local term or a plain function.",
+        "(or not finite). Move the rest into a Local term or a plain function."
     )
+    return [Check(passed, message)]
 
 
 def check_invariant(piece: Piece, like: Parts, grid: tuple[int, ...]) -> Check:
@@ -58,7 +68,7 @@ def require_local(piece: Piece, like: Parts) -> None:
     if piece.sites is None or piece.has_stencil:
         return
     site = [part[0] for part in like] + [array[..., 0] for array in piece.data]
-    for equation in jax.make_jaxpr(piece.function)(*site).eqns:
+    for equation in jax.make_jaxpr(piece.call)(site, None).eqns:
         rolls = "_roll" in str(equation.params.get("name"))
         if rolls and getattr(equation.invars[0].aval, "size", 0) == 1:
             raise ValueError(
@@ -79,7 +89,8 @@ def commutes_with_shifts(
 
         moved = shift(function(state))
         defined = jnp.isfinite(jnp.concatenate(moved)).all()
-        passed &= agree(moved, function(shift(state))) | ~defined
+        for a, b in zip(moved, function(shift(state)), strict=True):  # each in its own units
+            passed &= agree([a], [b]) | ~defined
     return passed
 
 

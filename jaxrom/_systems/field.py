@@ -40,7 +40,7 @@ class Field(abc.ABC):
     flows: Callable[[Array], Sequence[Callable[..., Any]]] | None = None
 
     @abc.abstractmethod
-    def increment(self, state: Parts, dt: Array, dw: Array) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
         """f at one state."""
 
     def split(self, y: Array) -> Parts:
@@ -63,5 +63,5 @@ class _Halved(Field):
         self.whole = whole
         self.parts, self.channels, self.is_dense = 2, whole.channels, whole.is_dense
 
-    def increment(self, state: Parts, dt: Array, dw: Array) -> Parts:
-        return halves(self.whole.increment((self.join(state),), dt, dw)[0])
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+        return halves(self.whole.increment((self.join(state),), dt, dw, t)[0])

@@ -31,6 +31,7 @@ class HamiltonianSystem(SDE):
 
     _slots: ClassVar[tuple[Slot, ...]] = (HAMILTONIAN, NOISE, FORCE, NOISE_FORCES)
     _parts: ClassVar[int] = 2
+    _kind: ClassVar = "canonical"
 
     def hamiltonian(self, q: Array, p: Array) -> Array:
         """H, a scalar."""
@@ -69,7 +70,7 @@ class HamiltonianSystem(SDE):
         states = as_states(y, "y")
         return map_states(lambda state: self.hamiltonian(*self._split(state)), states)
 
-    def _structure(self, state: Parts, gradient: Parts) -> Parts:
+    def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
         return gradient[1], -gradient[0]
 
     def _state_hint(self) -> str:

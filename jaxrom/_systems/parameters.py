@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrom._core.arrays import as_inexact, is_traced
 from jaxrom._core.checks import suggestion
+from jaxrom._core.matrices import as_bcoo, is_sparse
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -26,9 +27,22 @@ def normalise_fields(module: eqx.Module) -> None:
         if not field.metadata.get("static", False):
             value = _normalised(getattr(module, field.name), field)
             object.__setattr__(module, field.name, value)
+        elif is_sparse(getattr(module, field.name)):
+            raise TypeError(
+                f"{type(module).__name__}.{field.name} is a sparse matrix in a static field, "
+                "which cannot be compiled. Remove static=True."
+            )
 
 
 def _normalised(value: Any, field: dataclasses.Field) -> Any:
+    if is_sparse(value):
+        return as_bcoo(value)
+    if type(value) in (list, tuple, dict):
+        inner = jax.tree.leaves(value, is_leaf=is_sparse)
+        if any(map(is_sparse, inner)):
+            return jax.tree.map(
+                lambda x: as_bcoo(x) if is_sparse(x) else x, value, is_leaf=is_sparse
+            )
     annotation = str(field.type)
     leaves = jax.tree.leaves(value)
     if isinstance(value, list | tuple):
@@ -80,7 +94,7 @@ def replaced(module: M, changes: dict[str, Any]) -> M:
             value = changes[field.name]
             if converter := field.metadata.get("converter"):
                 value = converter(value)
-            if eqx.is_inexact_array(getattr(module, field.name)):
+            if eqx.is_inexact_array(getattr(module, field.name)) and not is_sparse(value):
                 value = as_inexact(value, field.name)
             object.__setattr__(result, field.name, value)
     normalise_fields(result)

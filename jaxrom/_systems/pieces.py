@@ -1,5 +1,6 @@
 """Terms bound to their place in an equation: what the numerics work with."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -40,6 +41,8 @@ class Piece:
     columns: int | None = None
     # Whether it follows from other terms, and so declares nothing to be checked.
     is_derived: bool = False
+    # Whether the function ends with an argument `t`.
+    is_timed: bool = False
     # The rest describes a local term.
     sites: Sites | None = None
     has_stencil: bool = False
@@ -61,27 +64,27 @@ class Piece:
         dtype = self.coefficient.dtype
         return jnp.ones(1, dtype) if self.columns is None else jnp.eye(self.columns, dtype=dtype)
 
-    def channel(self, index: int) -> "Piece":
-        """The part of a term with several columns that one channel drives."""
-        return replace(
-            self,
-            function=lambda *args: jnp.asarray(self.function(*args))[..., index],
-            coefficient=self.coefficient * self.unit_weights[index],
-            columns=None,
-        )
+    def call(self, args: Sequence[Any], t: Array | None) -> Array:
+        """The function itself. No time means 0."""
+        if not self.is_timed:
+            return jnp.asarray(self.function(*args))
+        t = jnp.zeros((), self.coefficient.dtype) if t is None else t
+        return jnp.asarray(self.function(*args, t=t))
 
-    def site_values(self, inputs: Sequence[Sequence[Array]], data: Parts) -> Array:
+    def site_values(
+        self, inputs: Sequence[Sequence[Array]], data: Parts, t: Array | None = None
+    ) -> Array:
         """A local term at some sites, given ``inputs[part][offset]`` at each."""
         state = [tuple(part) if self.has_stencil else part[0] for part in inputs]
         axes = (0,) * len(state) + (-1,) * len(data)
-        return jax.vmap(lambda *a: jnp.asarray(self.function(*a)), axes)(*state, *data)
+        return jax.vmap(lambda *a: self.call(a, t), axes)(*state, *data)
 
-    def value(self, parts: Parts) -> Array:
+    def value(self, parts: Parts, t: Array | None = None) -> Array:
         """The term without its coefficient."""
         if self.sites is None:
-            return jnp.asarray(self.function(*parts))
+            return self.call(parts, t)
         inputs = [self.sites.neighbours(part) for part in parts]
-        values = self.site_values(inputs, self.data)
+        values = self.site_values(inputs, self.data, t)
         return values.sum(axis=0) if self.is_energy else values
 
     def weight(self, dt: Array, dw: Array) -> Array:
@@ -112,6 +115,7 @@ def bind(term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...])
         kinds += (Kinetic, Potential)
     if callable(term):
         piece = Piece(slot, label, term, jnp.ones((), like[0].dtype), is_affine=False)
+        piece = replace(piece, is_timed=takes_time(term, len(like)))
     elif isinstance(term, kinds):
         piece = _declared(term, slot, label, like, grid)
     else:
@@ -136,12 +140,15 @@ def _declared(term: Any, slot: Slot, label: str, like: Parts, grid: Any) -> Piec
         )
     is_affine = isinstance(term, Quadratic | Linear)
     piece = Piece(slot, label, term.function, coefficient, is_affine)
-    if isinstance(term, Kinetic):
-        return replace(piece, function=lambda q, p: term.function(p))
-    if isinstance(term, Potential):
-        return replace(piece, function=lambda q, p: term.function(q))
+    if isinstance(term, Kinetic | Potential):
+        part = int(isinstance(term, Kinetic))
+        return replace(
+            piece,
+            function=lambda *state, **time: term.function(state[part], **time),
+            is_timed=takes_time(term.function, 1),
+        )
     if not isinstance(term, Local):
-        return piece
+        return replace(piece, is_timed=takes_time(term.function, len(like)))
     sites = Sites.of(term, grid, piece.is_energy)
     arrays = term.data if isinstance(term.data, tuple) else (term.data,)
     data = tuple(as_real(a, f"The data of {label}").astype(dtype) for a in arrays)
@@ -152,6 +159,7 @@ def _declared(term: Any, slot: Slot, label: str, like: Parts, grid: Any) -> Piec
                 f"run over the term's {sites.count} sites. Check the data, and the "
                 "length of the state."
             )
+    piece = replace(piece, is_timed=takes_time(term.function, len(like) + len(data)))
     return replace(piece, sites=sites, has_stencil=term.stencil is not None, data=data)
 
 
@@ -163,7 +171,7 @@ def _columns(piece: Piece, like: Parts) -> int | None:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{piece.label} passes the state to NumPy, which cannot be differentiated. Use "
-            "jax.numpy instead."
+            "jax.numpy instead, and keep a SciPy matrix in a field of the system."
         ) from error
     except jax.errors.JAXTypeError:
         raise  # JAX explains other misuses of tracers better than we could
@@ -178,7 +186,13 @@ def _columns(piece: Piece, like: Parts) -> int | None:
             f"{'(q, p)' if len(like) == 2 else 'y'}. {remedy}. It raised: {error}"
         ) from error
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{piece.label} is complex, but must be real. Take its `.real`.")
+        remedy = "If its imaginary part is zero, as that of conj(ψ)·ψ is, take its `.real`."
+        if not piece.is_energy:
+            remedy = (
+                "States are real: hold a complex z as concatenate([z.real, z.imag]), and return "
+                "the real and imaginary parts of the result joined in the same way."
+            )
+        raise TypeError(f"{piece.label} is complex, but must be real. {remedy}")
     expected = () if piece.is_energy else like[-1].shape
     extra = value.shape[len(expected) :]
     fits = value.shape[: len(expected)] == expected and len(extra) <= piece.slot.noisy
@@ -200,6 +214,20 @@ def _columns(piece: Piece, like: Parts) -> int | None:
             f"{piece.coefficient.size}. Give one coefficient, or one a channel."
         )
     return extra[0] if extra else None
+
+
+def takes_time(function: Callable[..., Any], before: int) -> bool:
+    """Whether a function has one argument more than the usual ones, and that is named ``t``.
+
+    A default marks a captured value, as in ``lambda q, p, t=t``, except in a method.
+    """
+    try:
+        listed = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # a built-in
+        return False
+    if len(listed) != before + 1 or listed[-1].name != "t":
+        return False
+    return listed[-1].default is inspect.Parameter.empty or hasattr(function, "__self__")
 
 
 def count_channels(pieces: Sequence[Piece]) -> int:

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxrom._core.arrays import Numbers, Parts, as_real, map_states, matmul
 from jaxrom._core.checks import Check
-from jaxrom._core.dependence import inputs_read
 from jaxrom._systems.declarations import commutes_with_shifts, probe
 from jaxrom._systems.hamiltonian import HAMILTONIAN, NOISE
-from jaxrom._systems.pieces import Slot
+from jaxrom._systems.pieces import Slot, takes_time
 from jaxrom._systems.sde import SDE
 from jaxrom._systems.terms import Term
+from jaxrom._tracing.dependence import inputs_read
 
 
 class PoissonSystem(SDE):
@@ -26,6 +26,7 @@ class PoissonSystem(SDE):
     """
 
     _slots: ClassVar[tuple[Slot, ...]] = (HAMILTONIAN, NOISE)
+    _kind: ClassVar = "poisson"
 
     def __check_init__(self) -> None:
         if type(self).poisson is PoissonSystem.poisson:
@@ -58,8 +59,9 @@ class PoissonSystem(SDE):
         states = as_real(y, "y")
         return map_states(lambda state: self.hamiltonian(*self._split(state)), states)
 
-    def _structure(self, state: Parts, gradient: Parts) -> Parts:
-        velocity = jnp.asarray(self.poisson(*state, *gradient))
+    def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
+        time = {"t": t} if takes_time(self.poisson, 2) else {}
+        velocity = jnp.asarray(self.poisson(*state, *gradient, **time))
         if velocity.shape != state[0].shape:
             raise ValueError(
                 f"{type(self).__name__}.poisson gave shape {velocity.shape} on a state "
@@ -68,12 +70,12 @@ class PoissonSystem(SDE):
         return (velocity.astype(state[0].dtype),)
 
     def _has_constant_structure(self, like: Array) -> bool:
-        return 0 not in inputs_read(self._structure, (like,), (like,))
+        return inputs_read(self._structure, (like,), (like,), like[0]) <= {1}
 
     def _checks(self, like: Array) -> list[Check]:
         name = type(self).__name__
         y, v = probe((like,), 3), probe((like,), 4)
-        (image,) = self._structure(y, v)
+        (image,) = self._structure(y, v, like[0])
         bound = jnp.finfo(like.dtype).eps ** 0.5 * matmul(jnp.abs(image), v[0])
         checks = [
             Check(
@@ -84,7 +86,9 @@ class PoissonSystem(SDE):
         ]
         invariant = getattr(self, "translation_invariant", False)
         if invariant and self._has_constant_structure(like):
-            passed = commutes_with_shifts(lambda v: self._structure(y, v), v, self._grid(like))
+            passed = commutes_with_shifts(
+                lambda v: self._structure(y, v, like[0]), v, self._grid(like)
+            )
             message = (
                 f"{name} is declared translation_invariant, but its `poisson` changes "
                 "when the state is shifted around the grid. Remove the declaration."

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrom._core.arrays import Numbers, Parts, as_real, halves
 from jaxrom._core.checks import Check
+from jaxrom._systems.analysis import analyse
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.declarations import check_affine, check_invariant, require_local
 from jaxrom._systems.field import Field
@@ -42,6 +43,7 @@ class SDE(eqx.Module):
 
     _slots: ClassVar[tuple[Slot, ...]] = (DRIFT, DIFFUSION)
     _parts: ClassVar[int] = 1
+    _kind: ClassVar[Literal["canonical", "poisson", "general"]] = "general"
 
     def __check_init__(self) -> None:
         normalise_fields(self)
@@ -94,6 +96,9 @@ class SDE(eqx.Module):
     def _field(self, like: Array) -> Field:
         """The increment, prepared for states of the size and precision of ``like``."""
         field = self._assemble(self._pieces(like), like)
+        field.equation = lambda: analyse(self, like.size, like.dtype, sampled=False).equation(
+            self, like.dtype, periodic=True
+        )
         field.flows = getattr(self, "flows", None)
         return field
 
@@ -102,7 +107,9 @@ class SDE(eqx.Module):
         state, pieces = self._split(like), self._pieces(like)
         for piece in pieces:
             require_local(piece, state)
-        checks = [check_affine(piece, state) for piece in pieces if piece.is_affine]
+        checks = [
+            check for piece in pieces if piece.is_affine for check in check_affine(piece, state)
+        ]
         if getattr(self, "translation_invariant", False):
             checks += [
                 check_invariant(p, state, self._grid(like)) for p in pieces if not p.is_derived
@@ -117,9 +124,13 @@ class SDE(eqx.Module):
         """Once a solve, outside ``jit``: the model, the noise for its field, and checks."""
         return self, noise, []
 
-    def _structure(self, state: Parts, gradient: Parts) -> Parts:
+    def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
         """The velocity that an energy with this gradient causes."""
         raise NotImplementedError
+
+    def _mass(self) -> Any:
+        """The mass matrix, if the system is given one."""
+        return None
 
     def _has_constant_structure(self, like: Array) -> bool:
         return True
@@ -186,10 +197,7 @@ class SDE(eqx.Module):
         return [bind(t, slot, f"{name}[{i}]", state, grid) for i, t in enumerate(terms)]
 
     def _assemble(self, pieces: list[Piece], like: Array) -> AssembledField:
-        invariant = getattr(self, "translation_invariant", False)
-        circulant = invariant and self._has_constant_structure(like)
-        grid = self._grid(like) if circulant else None
-        return AssembledField(pieces, self._structure, self._split(like), grid)
+        return AssembledField(pieces, self._structure, len(self._split(like)))
 
     def _declared_field(self, like: Array) -> Field:
         """The field behind the default `drift` and `diffusion`.

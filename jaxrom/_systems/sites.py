@@ -1,13 +1,11 @@
 """The sites of a local term, and the grid values that each of them reads."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrom._systems.terms import Local
 
@@ -76,29 +74,3 @@ class Sites:
         """Which entry each site reads, ``(offsets, sites)``; −1 is beyond the ends."""
         labels = np.arange(1, math.prod(self.grid) + 1)
         return np.stack(self.neighbours(labels, np)) - 1
-
-    def interpolate(self, data: Array, points: Array, shift: Array) -> Array:
-        """Periodic per-site data at ``points``, moved by ``shift`` periods.
-
-        Catmull-Rom cubics keep the result differentiable in the shift.
-        """
-        cells = shift * jnp.asarray(self.shape, shift.dtype)
-        whole = jnp.floor(cells)
-        t = cells - whole
-        weights = (
-            t * (t * (2 - t) - 1) / 2,
-            (t * t * (3 * t - 5) + 2) / 2,
-            t * (t * (4 - 3 * t) + 1) / 2,
-            t * t * (t - 1) / 2,
-        )
-        position = jnp.unravel_index(points, self.shape)
-        total = jnp.zeros((*data.shape[:-1], len(points)), data.dtype)
-        for taps in itertools.product(range(4), repeat=len(self.shape)):
-            index, weight = 0, 1
-            for axis, (tap, n) in enumerate(zip(taps, self.shape, strict=True)):
-                start = (whole[axis].astype(points.dtype) + tap - 1) % n
-                moved = position[axis] + start
-                index = index * n + jnp.where(moved < n, moved, moved - n)
-                weight = weight * weights[tap][axis]
-            total += weight * data.at[..., index].get(mode="promise_in_bounds")
-        return total

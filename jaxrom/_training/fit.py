@@ -2,13 +2,15 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
@@ -17,25 +19,25 @@ from jaxrom._core.timing import warm_time
 from jaxrom._integrators.method import Method
 from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener, independent, require_noise
-from jaxrom._reduction.hyper import undeclared_terms
+from jaxrom._reduction.explanation import evaluated_in_full
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.validity import TrainedRange
 from jaxrom._simulation.cases import as_cases, count_cases
 from jaxrom._simulation.job import make_job
 from jaxrom._simulation.rollout import cpu_width
 from jaxrom._simulation.solve import sweep
+from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.parameters import parameter_names, require_parameters
 from jaxrom._systems.sde import SDE
+from jaxrom._training.accuracy import Errors, Judge, spreads
 from jaxrom._training.candidates import Family, families
 from jaxrom._training.report import FitReport
 from jaxrom._training.runs import Reference, Study, reference_runs, training_runs, validation_cases
+from jaxrom._training.search import Attempt, search
 
 # The validation runs are only a sample, so the search aims below the tolerance.
 _MARGIN = 0.9
 _TIMED_CASES = 16
-
-_Attempt = tuple[ReducedModel, float]
 
 
 def fit(
@@ -48,6 +50,7 @@ def fit(
     save_every: int | None = None,
     max_dim: int = 256,
     progress: bool = False,
+    observe: Callable[[Array], Any] | None = None,
 ) -> tuple[ReducedModel, FitReport]:
     """Train the smallest reduced model that meets a tolerance, and measure it.
 
@@ -61,16 +64,19 @@ def fit(
         y0: the initial state, or one for each path.
         noise: the training paths, and the time grid.
         cases: the training values of the parameters, as for `sweep`.
-        tolerance: the largest relative error e₂ to accept in any run.
+        tolerance: the largest relative error to accept in any run. It holds for q and p
+            each, relative to how far they move, so units and offsets do not matter.
         method: the integrator. With `Splitting`, the reduced model takes `Midpoint`.
         save_every: the number of steps between snapshots. The default gives about
             400 a run. A wave must move less than half the domain between two.
         max_dim: the largest reduced state to try.
         progress: whether to show a progress bar.
+        observe: a function of one full state. The tolerance then holds for each array
+            that it returns, relative to the size of that array over a run.
 
     Returns:
-        The model, or the most accurate one tried if none met the tolerance, and a
-        `FitReport`. Solving the model outside the trained range warns.
+        The model and a `FitReport`. If none met the tolerance, it warns and returns the
+        most accurate one tried. Solving the model outside the trained range warns.
     """
     started = time.perf_counter()
     require_concrete(
@@ -83,10 +89,21 @@ def fit(
     max_dim = count(max_dim, "max_dim", minimum=2)
     require_noise(noise)
     save_every = max(1, noise.steps // 400) if save_every is None else save_every
-    job = make_job(system, y0, noise, as_cases(cases), method, save_every, None)
+    job = make_job(system, y0, noise, as_cases(cases), method, save_every, observe)
     require_parameters(system, job.cases)
     reduced_method = for_reduced(job.method)
-    study = Study(system, job.y0, noise, job.cases, job.method, reduced_method, job.save_every)
+    equation, judge = equation_of(system, job.like, periodic=True), Judge(system._parts, observe)
+    study = Study(
+        system,
+        job.y0,
+        noise,
+        job.cases,
+        job.method,
+        reduced_method,
+        job.save_every,
+        equation,
+        judge,
+    )
 
     checked = validation_cases(study.cases)
     total = count_cases(study.cases) * (noise.paths or 1) + len(checked)
@@ -96,55 +113,45 @@ def fit(
 
     with progress_bar(None, "fit: reduced models", "model", progress) as bar:
 
-        def attempt(family: Family, dim: int) -> _Attempt:
+        def attempt(family: Family, dim: int) -> Attempt:
             rom = family.model(dim, tolerance)
-            error = max(run.error(rom, reduced_method) for run in references)
-            bar.set_postfix_str(f"dim {dim}, error {error:.1e}", refresh=False)
+            errors = Errors.worst([run.errors(rom, reduced_method, judge) for run in references])
+            bar.set_postfix_str(f"dim {dim}, error {errors.judged:.1e}", refresh=False)
             bar.update()
-            return rom, error
+            return Attempt(rom, errors, family.note)
 
-        options = families(study, runs, tolerance, max_dim)
-        attempts = list(_search(options, tolerance * _MARGIN, attempt))
+        attempts = list(
+            search(families(study, runs, tolerance, max_dim), tolerance * _MARGIN, attempt)
+        )
 
-    passed = [pair for pair in attempts if pair[1] <= tolerance * _MARGIN]
-    rom, error = (
-        min(passed, key=lambda pair: pair[0].dim) if passed else min(attempts, key=lambda p: p[1])
+    passed = [each for each in attempts if each.errors.judged <= tolerance * _MARGIN]
+    rom, errors, note = min(
+        passed or attempts, key=lambda x: x.model.dim if passed else x.errors.judged
     )
     full_time, reduced_time = _times(study, rom, references)
     report = FitReport(
         tolerance=float(tolerance),
-        error=error,
+        error=errors.judged,
         validation_runs=len(references),
         dim=rom.dim,
-        description=", ".join(rom._details()),
+        description=", ".join(rom._details() + note),
         full_time=full_time,
         reduced_time=reduced_time,
         training_time=time.perf_counter() - started,
-        attempts=tuple((model.dim, error) for model, error in attempts),
-        advice=_advice(rom, error > tolerance, max_dim),
+        attempts=tuple((each.model.dim, each.errors.judged) for each in attempts),
+        advice=(*_advice(study, rom, errors, tolerance, max_dim), *evaluated_in_full(equation)),
+        q_error=errors.parts[0] if system._parts == 2 else None,
+        p_error=errors.parts[1] if system._parts == 2 else None,
     )
-    return dataclasses.replace(rom, _trained=_trained_range(study, error)), report
-
-
-def _search(
-    options: Iterator[Family], goal: float, attempt: Callable[[Family, int], _Attempt]
-) -> Iterator[_Attempt]:
-    """Climb each family's sizes until one meets the goal, or they stop gaining."""
-    for number, family in enumerate(options):
-        if number and family.projection_error(family.dims[-1]) > goal:
-            continue
-        start, errors = family.dims.index(family.least_dim(goal / 4)), []
-        for dim in family.dims[start:]:
-            rom, error = attempt(family, dim)
-            yield rom, error
-            errors.append(error)
-            if error <= goal:
-                smaller = family.dims[start - 1] if start and len(errors) == 1 else None
-                if smaller and error * family.shrinkage(smaller, dim) <= 1.5 * goal:
-                    yield attempt(family, smaller)
-                return
-            if len(errors) > 4 and min(errors[-4:]) > 0.8 * min(errors[:-4]):
-                break
+    if not report.met:
+        warnings.warn(
+            f"fit did not meet the tolerance of {tolerance:g}: the best error is "
+            f"{errors.judged:.2g}, at dim {rom.dim}. Print the report for advice.",
+            stacklevel=2,
+        )
+    scales = np.max([spreads(run.states, system._parts) for run in runs], axis=0)
+    trained = _trained_range(study, max(errors.parts), tuple(scales.tolist()))
+    return dataclasses.replace(rom, _trained=trained), report
 
 
 def _times(study: Study, rom: ReducedModel, references: list[Reference]) -> tuple[float, float]:
@@ -171,28 +178,29 @@ def _times(study: Study, rom: ReducedModel, references: list[Reference]) -> tupl
     return full, per_case(rom, rom.project(study.like), study.reduced_method, steps)
 
 
-def _trained_range(study: Study, error: float) -> TrainedRange:
+def _trained_range(study: Study, error: float, scales: tuple[float, ...]) -> TrainedRange:
     bounds = []
     for name in parameter_names(study.system):
         value = getattr(study.system, name)
         if eqx.is_inexact_array(value) and (name in study.cases or not np.ndim(value)):
             values = np.asarray(study.cases.get(name, value))
             bounds.append((name, float(values.min()), float(values.max())))
-    return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps, error)
+    return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps, error, scales)
 
 
-def _advice(rom: ReducedModel, missed: bool, max_dim: int) -> tuple[str, ...]:
-    advice = []
-    if missed:
-        larger = "raise max_dim, " if rom.dim >= max_dim - 1 else ""
+def _advice(
+    study: Study, rom: ReducedModel, errors: Errors, tolerance: float, max_dim: int
+) -> list[str]:
+    if errors.judged <= tolerance:
+        return []
+    larger = "raise max_dim, " if rom.dim >= max_dim - 1 else ""
+    advice = [
+        f"This is the most accurate model tried. To do better, {larger}train on more "
+        "cases or paths, narrow the range, shorten the run, or use `refine`. If the "
+        "error stays large, no small subspace holds these runs: use the full model."
+    ]
+    if study.judge.observe is None and errors.parts[0] < errors.parts[-1] / 2:
         advice.append(
-            f"This is the most accurate model tried. To do better, {larger}train on more "
-            "cases or paths, narrow the range, shorten the run, or use `refine`. If the "
-            "error stays large, no small subspace holds these runs: use the full model."
+            "p is the harder part. If you need only q, or some output, pass it as observe=."
         )
-    if undeclared := undeclared_terms(Projection(rom.system, rom.basis, rom.frame)):
-        advice.append(
-            f"Each step still evaluates {' and '.join(undeclared)} in full. Declare "
-            "the system's terms as Quadratic, Linear and Local to sample them instead."
-        )
-    return tuple(advice)
+    return advice

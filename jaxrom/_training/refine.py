@@ -15,15 +15,16 @@ from jaxrom._core.arrays import Numbers, as_states
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._diagnostics.errors import relative_error
+from jaxrom._frames.coordinates import Layout
+from jaxrom._frames.tracking import untranslate
 from jaxrom._integrators.method import Method
 from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._reduction.projection import Layout
-from jaxrom._reduction.quadrature import thin
-from jaxrom._reduction.tracking import untranslate
 from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.solve import sweep
+from jaxrom._systems.analysis import equation_of
 from jaxrom._training.descent import Point, follow, lbfgs
 
 Loss = Callable[[Array, Array], Array]
@@ -126,8 +127,10 @@ def refine(
         )
     seen = targets
     if rom.frame is not None:
-        shifts = first.ys[..., Layout.of(rom.basis, rom.frame).shift]
-        seen = untranslate(targets, shifts, rom.system._grid(targets.reshape(-1, expected[-1])[0]))
+        shifts = first.ys[..., Layout.reduced(rom.basis, rom.frame).shift]
+        seen = untranslate(
+            targets, shifts, equation_of(rom.system, targets, periodic=True).period or ()
+        )
     chart = BasisChart(rom.basis, thin(seen.reshape(-1, expected[-1]), 1000))
     unchecked = dataclasses.replace(rom, _trained=None)
     objective = _Objective(unchecked, chart, y0, noise, cases, targets, method, save_every, loss)

@@ -10,7 +10,8 @@ class FitReport(eqx.Module):
 
     Attributes:
         tolerance: the error that was asked for.
-        error: the worst relative error e₂ among the validation runs.
+        error: the worst relative error among the validation runs: that of the observed
+            output, or else the larger of ``q_error`` and ``p_error``.
         validation_runs: the number of those runs.
         dim: the length of the reduced state.
         description: the basis, the sample points and the frame, in words.
@@ -19,6 +20,9 @@ class FitReport(eqx.Module):
         training_time: the seconds that `fit` took, compilation included.
         attempts: the pairs (dim, error) that were tried, in order.
         advice: what limited the accuracy or the speed.
+        q_error: the worst error of q, relative to how far q moves about its mean over
+            a run. None if the state is not (q, p).
+        p_error: the same of p.
     """
 
     tolerance: float
@@ -31,6 +35,8 @@ class FitReport(eqx.Module):
     training_time: float
     attempts: tuple[tuple[int, float], ...]
     advice: tuple[str, ...] = eqx.field(static=True)
+    q_error: float | None = None
+    p_error: float | None = None
 
     @property
     def met(self) -> bool:
@@ -61,6 +67,10 @@ class FitReport(eqx.Module):
             f"  training  {self.training_time:.0f} s, "
             + (repaid if self.speedup > 1 else "never repaid"),
         ]
+        if self.q_error is not None:
+            lines.insert(
+                3, f"  state     error of q {self.q_error:.1e}, and of p {self.p_error:.1e}"
+            )
         if self.speedup <= 1:
             lines.append("Reduction does not pay here: the full model is faster.")
         return "\n".join([*lines, *self.advice])

@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxrom._core.timing import timed
-from jaxrom._diagnostics.errors import relative_error
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.moving import is_followed
+from jaxrom._frames.tracking import Track, clocks_at, follow, scalar_case, untranslate
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener, independent, select_paths
-from jaxrom._reduction.frame import MovingFrame, can_move
+from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._reduction.quadrature import thin
-from jaxrom._reduction.tracking import Track, clocks_at, follow, scalar_case, untranslate
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.solve import solve
+from jaxrom._systems.form import Equation
 from jaxrom._systems.sde import SDE
+from jaxrom._training.accuracy import Errors, Judge
 
 # The most bytes held by one run, by all training snapshots, or by all references.
 _BUDGET = 2**29
@@ -41,6 +43,8 @@ class Study(NamedTuple):
     method: Method
     reduced_method: Method
     save_every: int
+    equation: Equation
+    judge: Judge
 
     @property
     def like(self) -> Array:
@@ -68,13 +72,14 @@ class TrainingRun(NamedTuple):
     values: dict[str, Array]
     states: Array
     saves: np.ndarray
+    ts: np.ndarray
     track: Track | None
 
     def seen_from(self, frame: MovingFrame | None, system: SDE) -> Array:
         if frame is None or self.track is None:
             return self.states
         shifts = jnp.asarray(self.track.shifts(frame, system)[self.saves], self.states.dtype)
-        return untranslate(self.states, shifts, system._grid(self.states[0]))
+        return untranslate(self.states, shifts, self.track.grid)
 
 
 class Reference(NamedTuple):
@@ -87,12 +92,10 @@ class Reference(NamedTuple):
     ys: Array
     seconds: float
 
-    def error(self, rom: ReducedModel, method: Method) -> float:
+    def errors(self, rom: ReducedModel, method: Method, judge: Judge) -> Errors:
         model = rom.replace(**self.values)
         sol = solve(model, model.project(self.y0), self.noise, method, self.stride, throw=False)
-        if not self.ys.any():  # nothing moves, as at zero noise from rest
-            return np.inf if sol.ys.any() else 0.0
-        return float(relative_error(rom.lift(sol), self.ys)) if sol.ok else np.inf
+        return judge.errors(rom.lift(sol), self.ys)
 
 
 def training_runs(study: Study) -> Iterator[TrainingRun]:
@@ -107,12 +110,12 @@ def training_runs(study: Study) -> Iterator[TrainingRun]:
         noise = select_paths(study.noise, path) if study.noise.paths else study.noise
         sol = study.run(values, study.start(path), noise, study.stride(room))
         track = None
-        if can_move(study.system, study.like):
+        if is_followed(study.equation):
             clocks = clocks_at(noise, sol.ts)[0]
             track = follow(study.system, sol.ys, clocks, scalar_case(study.cases, case))
         saves = np.array(thin(np.arange(len(sol.ts)), kept, seed=number))
         saves[0] = 0
-        yield TrainingRun(values, sol.ys[saves], saves, track)
+        yield TrainingRun(values, sol.ys[saves], saves, np.asarray(sol.ts)[saves], track)
 
 
 def validation_cases(cases: dict[str, Array], interior: int = _INTERIOR) -> list[dict[str, Array]]:

@@ -34,7 +34,7 @@ class _TermField(Field):
     def __init__(self, product: Callable[[Array, Array], Array], channels: int) -> None:
         self.product, self.channels = product, channels
 
-    def increment(self, state: Parts, dt: Array, dw: Array) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
         return (self.product(state[0], dw),)
 
 

@@ -11,17 +11,13 @@ from tests.helpers import (
     Chain,
     PlainChain,
     check_derivatives,
+    field,
     normal,
     soliton_runs,
     symplectic_defect,
 )
 
 X, NOISE = normal(60, 24) * np.tile(2.0 ** -np.arange(12), 2) / 2, Wiener(0, 0.05, 20, 2)
-
-
-@eqx.filter_jit
-def field(model, y):
-    return jnp.column_stack([model.drift(y), model.diffusion(y)])
 
 
 def projected(system, basis, z):
@@ -111,8 +107,6 @@ def test_derivatives_in_the_parameters_the_start_and_the_basis(hyper):
 
 
 def test_bad_reductions():
-    with pytest.raises(ValueError, match="PlainChain.hamiltonian.*jaxrom.Local"):
-        jaxrom.reduce(PlainChain(), jaxrom.pod(X, 6), jaxrom.EnergyQuadrature(X))
     with pytest.raises(ValueError, match="length 24 does not suit this NLS"):
         jaxrom.reduce(NLS(), jaxrom.pod(X, 6))
     with pytest.raises(ValueError, match="rom.project"):

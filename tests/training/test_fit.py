@@ -44,13 +44,20 @@ def test_a_poisson_system_with_transport_noise():
     np.testing.assert_allclose(rom.frame.rates(kdv)[:, 0] * 2, [1, 0.05], rtol=2e-2)
 
 
+class Sorted(PlainChain):
+    def force(self, q, p):
+        return jax.numpy.sort(q) / 100
+
+
 def test_a_miss_is_said_plainly():
     noise = Wiener(0, 0.05, 100, 2, paths=2)
-    _, report = jaxrom.fit(
-        PlainChain(), normal(24) / 4, noise, {"shape": [0.4, 0.6]}, 1e-3, jaxrom.Heun(), max_dim=4
-    )
-    assert not report.met and report.error > 1e-3
-    assert all(words in str(report) for words in ("NOT met", "raise max_dim", "Declare"))
+    with pytest.warns(UserWarning, match="did not meet the tolerance of 0.001"):
+        _, report = jaxrom.fit(
+            Sorted(), normal(24) / 4, noise, {"shape": [0.4, 0.6]}, 1e-3, jaxrom.Heun(), max_dim=4
+        )
+    assert not report.met and report.error == max(report.q_error, report.p_error) > 1e-3
+    line = f"test_fit.py:{Sorted.force.__code__.co_firstlineno + 1}"
+    assert all(words in str(report) for words in ("NOT met", "raise max_dim", "`sort`", line))
 
 
 def test_the_report_derives_its_verdicts():

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import matmul
+from jaxrom._systems import circulant
+from jaxrom._systems.form import Structure
 
 _MOST_FROZEN = 3
 
 
-def consistent_operator(symbol: Array, modes: Array) -> Array:
-    """(AᵀB⁻¹A)⁻¹, for the circulant B with this Fourier symbol.
+def consistent_operator(structure: Structure, grid: tuple[int, ...], modes: Array) -> Array:
+    """(AᵀB⁻¹A)⁻¹, for a constant B that commutes with the shifts of the grid.
 
     Unlike AᵀBA it is exact on any trajectory in the span of A, whether or not the
     gradient of H lies there too. Shifting B by a small ε
@@ -19,6 +21,8 @@ def consistent_operator(symbol: Array, modes: Array) -> Array:
     A skew matrix of odd order has no inverse, and one of even order may nearly
     have none. So the fewest trailing modes that mend that are frozen.
     """
+    like = (jnp.zeros_like(modes[:, 0]),)
+    [[symbol]] = circulant.symbol(lambda v: structure(like, v, like[0][0]), like, grid)
     dim, eps = modes.shape[1], jnp.finfo(modes.dtype).eps
     size = jax.lax.stop_gradient(jnp.abs(symbol))
     least = jnp.where(size > 100 * eps * size.max(), size, size.max()).min()

@@ -1,7 +1,7 @@
 """Fit a moving frame to simulated runs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,16 +10,12 @@ from jax import Array
 
 from jaxrom._core.arrays import as_real, map_states
 from jaxrom._core.checks import require_concrete
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.moving import require_period
+from jaxrom._frames.shifts import momenta, translate, wavenumbers
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction.frame import (
-    MovingFrame,
-    momentum_pieces,
-    require_movable,
-    translate,
-    wavenumbers,
-)
 from jaxrom._simulation.solution import Solution
-from jaxrom._systems.pieces import count_channels
+from jaxrom._systems.analysis import Analysis, analyse
 from jaxrom._systems.sde import SDE
 
 # A frame that stays within this share of the wave's width needs no more terms.
@@ -34,6 +30,7 @@ class Track(NamedTuple):
     positions: np.ndarray
     momenta: np.ndarray
     width: float
+    grid: tuple[int, ...]
 
     def momentum_integral(self, reference: np.ndarray) -> np.ndarray:
         excess = self.momenta - reference
@@ -57,7 +54,7 @@ def fit_frame(system: SDE, runs: Solution, noise: Wiener) -> tuple[MovingFrame, 
     parameters, the noise and the momentum are added where they help.
 
     Args:
-        system: the full system, which must be translation invariant.
+        system: the full system, on a periodic grid.
         runs: what `solve` or `sweep` returned for it.
         noise: the noise of those runs.
 
@@ -68,8 +65,7 @@ def fit_frame(system: SDE, runs: Solution, noise: Wiener) -> tuple[MovingFrame, 
         raise TypeError("runs must be what solve or sweep returned, not its `.ys`.")
     ys = as_real(runs.ys, "runs.ys")
     require_concrete((system, runs, noise), "fit_frame", "Fit the frame once, outside.")
-    like = jnp.zeros(ys.shape[-1], ys.dtype)
-    require_movable(system, like)
+    require_period(analyse(system, ys.shape[-1], ys.dtype).equation(system, ys.dtype, True))
     if not runs.ok.all():
         raise ValueError("Some of the runs failed. Sweep again without those cases.")
     members = ys.reshape(-1, noise.paths or 1, *ys.shape[-2:])
@@ -81,7 +77,7 @@ def fit_frame(system: SDE, runs: Solution, noise: Wiener) -> tuple[MovingFrame, 
     ]
     frame = regress(tracks)
     shifts = np.reshape([t.shifts(frame, system) for t in tracks], (*ys.shape[:-1], -1))
-    return frame, untranslate(ys, jnp.asarray(shifts, ys.dtype), system._grid(like))
+    return frame, untranslate(ys, jnp.asarray(shifts, ys.dtype), tracks[0].grid)
 
 
 @eqx.filter_jit
@@ -97,7 +93,7 @@ def scalar_case(cases: dict[str, Array], index: int) -> dict[str, float]:
 
 def clocks_at(noise: Wiener, ts: Array) -> np.ndarray:
     """t and W at the saves, of shape ``(paths, saves, 1 + m)``."""
-    steps = np.rint(np.asarray(ts, float) / float(noise.dt)).astype(int)
+    steps = np.rint((np.asarray(ts, float) - float(ts[0])) / float(noise.dt)).astype(int)
     dw = np.asarray(noise.increments(), float)
     dw = dw[None] if noise.paths is None else dw
     moves = np.pad(dw, ((0, 0), (0, 0), (1, 0)), constant_values=float(noise.dt))
@@ -106,8 +102,11 @@ def clocks_at(noise: Wiener, ts: Array) -> np.ndarray:
 
 def follow(system: SDE, states: Array, clocks: np.ndarray, parameters: dict[str, float]) -> Track:
     """Follow the wave of one run by the phase of a low harmonic of its density."""
-    harmonics, momenta, width = _measure(system.replace(**parameters), states)
-    clocks = clocks[:, : 1 + count_channels(system._pieces(states[0]))]  # it may ignore the noise
+    analysis = analyse(system, states.shape[-1], states.dtype)
+    harmonics, carried, width, grid, channels = _measure(
+        analysis, system.replace(**parameters), states
+    )
+    clocks = clocks[:, : 1 + channels]  # it may ignore the noise
     positions = []
     for spectrum in map(np.asarray, harmonics):
         strength = np.abs(spectrum[:, 1:]).mean(axis=0)
@@ -116,25 +115,29 @@ def follow(system: SDE, states: Array, clocks: np.ndarray, parameters: dict[str,
         flat = strength.max() <= 1e-4 * np.abs(spectrum[:, 0]).mean()
         positions.append((phase[0] - phase) / (2 * np.pi * order) * (not flat))
     return Track(
-        parameters, clocks, np.stack(positions, 1), np.asarray(momenta, float), float(width)
+        parameters, clocks, np.stack(positions, 1), np.asarray(carried, float), float(width), grid
     )
 
 
 @eqx.filter_jit
-def _measure(system: SDE, states: Array) -> tuple[list[Array], Array, Array]:
-    grid, pieces = system._grid(states[0]), momentum_pieces(system, states[0])
-    fields = states.reshape(len(states), -1, *grid) / jnp.abs(states).max()
+def _measure(analysis: Analysis, system: SDE, states: Array) -> tuple[Any, ...]:
+    equation = analysis.equation(system, states.dtype, periodic=True)
+    grid = equation.period
+    assert grid is not None
+    fields = states.reshape(len(states), -1, *grid)
+    # The wave is what stands out from the background, whatever the units of each part.
+    flat = fields.reshape(*fields.shape[:2], -1)
+    fields = (flat - jnp.median(flat, axis=-1, keepdims=True)).reshape(fields.shape)
+    sizes = jnp.abs(fields).max([0, *range(2, fields.ndim)], keepdims=True)
+    fields = fields / jnp.where(sizes > 0, sizes, 1)
     # The fourth power weights the peak, and so ignores radiation.
     density = (fields**2).sum(axis=1) ** 2
     axes = set(range(1, 1 + len(grid)))
     harmonics = [jnp.fft.rfft(density.sum(tuple(axes - {a}))) for a in sorted(axes)]
     power = jnp.abs(jnp.fft.fftn(fields[-1], axes=sorted(axes))) ** 2
     width = jnp.sqrt(power.sum() / (sum(k**2 for k in wavenumbers(grid)) * power).sum())
-
-    def momenta(y: Array) -> Array:
-        return jnp.stack([piece.value(system._split(y)) for piece in pieces])
-
-    return harmonics, map_states(momenta, states), width
+    carried = map_states(lambda y: momenta(equation, equation.split(y)), states)
+    return harmonics, carried, width, grid, equation.channels
 
 
 def regress(tracks: Sequence[Track]) -> MovingFrame:

@@ -1,0 +1,1 @@
+"""Frames that travel with a wave. A frame turns an equation into another equation."""

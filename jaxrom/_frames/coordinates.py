@@ -1,0 +1,90 @@
+"""States and bases with a frame's own coordinates added. Without a frame, nothing changes.
+
+A frame adds a canonical pair (s, π) for each axis: its shift, and the momentum
+P − P̄. A canonical state becomes (q, s, p, π), and any other (y, s, π).
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._bases.basis import Basis
+from jaxrom._core.arrays import map_states
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.shifts import momenta, translate
+from jaxrom._systems.form import Equation
+
+
+class Layout(NamedTuple):
+    """Where things lie in a full or a reduced state."""
+
+    size: int
+    own: np.ndarray
+    shift: slice
+    momentum: slice
+
+    @classmethod
+    def of(cls, size: int, is_canonical: bool, frame: MovingFrame | None) -> "Layout":
+        axes = 0 if frame is None else frame.speed.shape[-1]
+        start, own = size // (1 + is_canonical), np.arange(size)
+        own[start:] += axes
+        total = size + 2 * axes
+        return cls(total, own, slice(start, start + axes), slice(total - axes, total))
+
+    @classmethod
+    def reduced(cls, basis: Basis, frame: MovingFrame | None) -> "Layout":
+        return cls.of(basis.dim, basis.is_symplectic, frame)
+
+    def embed(self, values: Array) -> Array:
+        """Pad the last axis with zeros for the frame."""
+        if self.size == values.shape[-1]:
+            return values
+        before, after = values[..., : self.shift.start], values[..., self.shift.start :]
+        gap = jnp.zeros((*values.shape[:-1], self.shift.stop - self.shift.start), values.dtype)
+        return jnp.concatenate([before, gap, after, gap], axis=-1)
+
+
+def extended(basis: Basis, frame: MovingFrame | None) -> Basis:
+    """The basis with a mode for each of the frame's coordinates."""
+    if frame is None:
+        return basis
+    full, small = (
+        Layout.of(basis.state_size, basis.is_symplectic, frame),
+        Layout.reduced(basis, frame),
+    )
+    matrix = small.embed(full.embed(basis.matrix.T).T)
+    unit = jnp.eye(len(frame.speed), dtype=matrix.dtype)
+    matrix = matrix.at[full.shift, small.shift].set(unit)
+    matrix = matrix.at[full.momentum, small.momentum].set(unit)
+    center = None if basis.center is None else full.embed(basis.center)
+    return eqx.tree_at(
+        lambda b: (b.matrix, b.center), basis, (matrix, center), is_leaf=lambda x: x is None
+    )
+
+
+def scattered(states: Array, basis: Basis, frame: MovingFrame | None) -> Array:
+    """Snapshots with the frame at places all over the domain, to train moving terms at."""
+    if frame is None:
+        return states
+    layout = Layout.of(basis.state_size, basis.is_symplectic, frame)
+    shifts = np.random.default_rng(0).uniform(size=(len(states), len(frame.speed)))
+    return layout.embed(states).at[:, layout.shift].set(shifts.astype(states.dtype))
+
+
+def enter(equation: Equation, basis: Basis, frame: MovingFrame, y: Array) -> Array:
+    """The reduced states of full ones, with the frame at 0."""
+    layout, coordinates = Layout.reduced(basis, frame), basis.project(y)
+    carried = map_states(
+        lambda x: momenta(equation, equation.split(x)) - frame.momentum.astype(x.dtype),
+        basis.lift(coordinates),
+    )
+    return layout.embed(coordinates).at[..., layout.momentum].set(carried)
+
+
+def leave(grid: tuple[int, ...], basis: Basis, frame: MovingFrame, z: Array) -> Array:
+    """The full states of reduced ones."""
+    layout = Layout.reduced(basis, frame)
+    return translate(basis.lift(z[..., layout.own]), z[..., layout.shift], grid)

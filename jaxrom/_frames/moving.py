@@ -1,0 +1,227 @@
+"""An equation as it is seen from a frame.
+
+With y(x) = u(x − s), each Hamiltonian gains its rate times π − (P(u) − P̄), and H gains
+½κ(π² − (P(u) − P̄)²) too. Terms that vary in space come to depend on s.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Parts, matmul
+from jaxrom._frames.coordinates import Layout
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.shifts import interpolate, momenta, translate
+from jaxrom._systems.form import Equation, Now, Summands, Term, linearised
+from jaxrom._systems.skew import consistent_operator
+
+_CROSSING = "varies in space in a way that the moving frame cannot follow site by site"
+
+
+def in_frame(equation: Equation, frame: MovingFrame | None, system: Any) -> Equation:
+    """The equation of (u, s, π), at a system's parameters."""
+    if frame is None:
+        return equation
+    require_period(equation)
+    view, rates = _View(equation, len(frame.speed)), frame.rates(system).astype(equation.dtype)
+    rows, axes = rates.shape
+    if axes != len(view.grid) or rows not in (1, 1 + equation.channels):
+        raise ValueError(
+            f"The frame has {axes} axes and {rows - 1} noise speeds, but the system has "
+            f"{len(view.grid)} axes and {equation.channels} channels. Fit it with fit_frame."
+        )
+    layout = Layout.of(equation.size, equation.parts == 2, frame)
+
+    def structure(state: Parts, gradient: Parts, t: Array) -> Parts:
+        inner = equation.structure(view.field(state), view.field(gradient), t)
+        pair = [view.momentum(gradient), -view.shift(gradient)]
+        tails = pair if equation.parts == 2 else [jnp.concatenate(pair)]
+        return tuple(jnp.concatenate(x) for x in zip(inner, tails, strict=True))
+
+    def skew(modes: Array) -> Array:
+        inner = modes[: equation.size, : -2 * axes]
+        inner = jnp.pad(consistent_operator(equation.structure, view.grid, inner), (0, 2 * axes))
+        pair = matmul(modes[layout.shift].T, modes[layout.momentum])
+        return inner + pair - pair.T
+
+    return dataclasses.replace(
+        equation,
+        size=layout.size,
+        terms=(*map(view.term, equation.terms), *_own_terms(view, frame, rates)),
+        totals=equation.totals + (axes,) * (frame.gain is not None),
+        structure=structure,
+        skew=skew,
+    )
+
+
+def is_followed(equation: Equation) -> bool:
+    """Whether a frame is possible, and leaves projected or sampled all that was so."""
+    cheap = [term for term in equation.terms if term.is_affine or term.summands]
+    return _is_periodic(equation) and all(term.shifts for term in cheap)
+
+
+def require_period(equation: Equation) -> None:
+    if not _is_periodic(equation):
+        raise ValueError(
+            f"{equation.name} cannot be put in a moving frame. That needs a Hamiltonian system, "
+            "or a Poisson system with a constant operator, on a periodic grid. If its code "
+            "hides that, as arrays of neighbours do, declare `translation_invariant = True`."
+        )
+
+
+def _is_periodic(equation: Equation) -> bool:
+    return equation.kind != "general" and equation.period is not None
+
+
+class _View:
+    """Splits the longer state, and rewrites terms for it."""
+
+    def __init__(self, equation: Equation, axes: int) -> None:
+        assert equation.period is not None
+        self.equation, self.axes, self.grid = equation, axes, equation.period
+        self.points = equation.size // equation.parts
+
+    def field(self, state: Parts) -> Parts:
+        return tuple(part[: self.points] for part in state)
+
+    def shift(self, state: Parts) -> Array:
+        return state[0][self.points : self.points + self.axes]
+
+    def momentum(self, state: Parts) -> Array:
+        return state[-1][-self.axes :]
+
+    def padded(self, vector: Array) -> Array:
+        return jnp.pad(vector, (0, 2 * self.axes // self.equation.parts))
+
+    def term(self, term: Term) -> Term:
+        if term.shifts in ("data", "pointwise"):
+            own = term.summands if term.shifts == "data" else _diagonal(term, self.equation)
+            assert own is not None
+            moved = self._summands(own, moves=True)
+            changes = {"value": _everywhere(moved), "summands": moved, "is_affine": False}
+            return dataclasses.replace(term, is_circulant=False, **changes)
+
+        def value(state: Parts, now: Now, weights: Array) -> Array:
+            u, s = self.field(state), self.shift(state)
+            if not term.shifts:
+                u = tuple(translate(part, s, self.grid) for part in u)
+            result = term.value(u, now, weights)
+            if term.is_energy:
+                return result
+            return self.padded(result if term.shifts else translate(result, -s, self.grid))
+
+        if term.shifts:
+            summands = term.summands and self._summands(term.summands, moves=False)
+            return dataclasses.replace(term, value=value, summands=summands)
+        return dataclasses.replace(
+            term,
+            value=value,
+            is_affine=False,
+            summands=None,
+            describe=lambda: (term.describe()[0], term.describe()[1] or f"it {_CROSSING}"),
+        )
+
+    def _summands(self, inner: Summands, moves: bool) -> Summands:
+        """If the data move, each site reads s too, and its own data are just its number."""
+        extra, tables = self.axes * moves, inner.data() if moves else ()
+
+        def read(state: Parts) -> list[Array]:
+            shifts = [jnp.broadcast_to(s, inner.count) for s in self.shift(state)[:extra]]
+            return [*inner.read(self.field(state)), *shifts]
+
+        def work(rows: Sequence[Array], data: Sequence[Array], now: Now, w: Array) -> list[Array]:
+            moved = [interpolate(table, data[0], rows[-extra:], self.grid) for table in tables]
+            return inner.work(rows[:-extra], moved, now, w)
+
+        def entries() -> np.ndarray:
+            assert inner.entries is not None
+            unplaced = extra if inner.emit is None else 0
+            return np.pad(inner.entries(), ((0, unplaced), (0, 0)), constant_values=-1)
+
+        emit = inner.emit
+        return Summands(
+            inner.count,
+            read,
+            (lambda: (jnp.arange(inner.count),)) if moves else inner.data,
+            work if moves else inner.work,
+            emit and (lambda outputs: self.padded(emit(outputs))),
+            inner.entries and entries,
+            lambda state: inner.pick(self.field(state)),
+            inner.is_timed,
+        )
+
+
+def _everywhere(summands: Summands) -> Callable[[Parts, Now, Array], Array]:
+    def value(state: Parts, now: Now, weights: Array) -> Array:
+        outputs = summands.work(summands.read(state), summands.data(), now, weights)
+        return outputs[0].sum() if summands.emit is None else summands.emit(outputs)
+
+    return value
+
+
+def _diagonal(term: Term, equation: Equation) -> Summands:
+    """The summands of an affine term that couples no two sites."""
+    origin, now, parts = equation.split(equation.like), equation.never, equation.parts
+    written = range(parts) if term.is_energy else [parts - 1]
+
+    def column(weights: Array) -> list[Array]:
+        offset, slope = linearised(lambda x: term.source(x, now, weights), origin)
+        images = [slope(tuple(x + (i == j) for i, x in enumerate(origin))) for j in range(parts)]
+        tables = [x for i in written for x in (offset[i], *(image[i] for image in images))]
+        if term.is_energy:
+            tables.append(origin[0] + term.value(origin, now, weights) / origin[0].size)
+        return tables
+
+    def work(rows: Sequence[Array], data: Sequence[Array], now: Now, w: Array) -> list[Array]:
+        tables, share = (matmul(w, table) for table in data), 0.5 if term.is_energy else 1.0
+        lines = [next(tables) + share * sum(next(tables) * x for x in rows) for _ in written]
+        return [sum(map(jnp.multiply, lines, rows), next(tables))] if term.is_energy else lines
+
+    def data() -> tuple[Array, ...]:
+        return tuple(jax.vmap(column)(jnp.eye(term.columns, dtype=equation.dtype)))
+
+    emit = None if term.is_energy else lambda outputs: outputs[0]
+    return Summands(origin[0].size, list, data, work, emit)
+
+
+def _own_terms(view: _View, frame: MovingFrame, rates: Array) -> list[Term]:
+    number, axes, dtype = len(view.equation.totals), view.axes, view.equation.dtype
+    speed, reference = frame.speed.astype(dtype), frame.momentum.astype(dtype)
+
+    def term(weights: Any, value: Callable[[Parts], Array], **facts: Any) -> Term:
+        def weighted(state: Parts, now: Now, w: Array) -> Array:
+            return (value(state) * w).sum()
+
+        return Term((-1, 0), "the frame", True, axes, weights, weighted, True, **facts)
+
+    def excess(state: Parts) -> Array:
+        return momenta(view.equation, view.field(state)) - reference
+
+    def lag(state: Parts) -> Array:
+        return view.momentum(state) - excess(state)
+
+    def remainder(now: Now, dt: Array, dw: Array) -> Array:
+        return (rates[0] - speed) * dt + (rates[1:] * dw[: len(rates) - 1, None]).sum(axis=0)
+
+    # The reference speed is the same in all cases, which then share a resolvent.
+    terms = [term(lambda now, dt, dw: speed * dt, lag, is_drift=True)]
+    if frame.gain is None:
+        return terms + [term(remainder, lag)] * bool(frame.slopes or len(rates) > 1)
+    gain = frame.gain.astype(dtype)
+
+    def of_excess(now: Now, dt: Array, dw: Array) -> Array:
+        total = now.totals[number]
+        return -total * (remainder(now, dt, dw) + gain * dt * total / 2)
+
+    return [
+        *terms,
+        term(lambda now, dt, dw: gain * dt / 2, lambda x: view.momentum(x) ** 2, is_drift=True),
+        term(remainder, view.momentum),
+        term(lambda now, dt, dw: dw, excess, total=number),
+        term(of_excess, lambda _: jnp.ones(axes, dtype), is_constant=True, reads_totals=True),
+    ]

@@ -1,0 +1,84 @@
+"""Shifts of a periodic grid, and the momenta that generate them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Parts
+from jaxrom._systems import circulant
+from jaxrom._systems.form import Equation
+
+
+def wavenumbers(grid: tuple[int, ...]) -> list[np.ndarray]:
+    """For each axis, radians per period, shaped to broadcast over the grid.
+
+    The Nyquist mode counts as zero: no real, orthogonal shift can move it.
+    """
+    axes = [2 * np.pi * np.fft.fftfreq(n, 1 / n) * (2 * np.arange(n) != n) for n in grid]
+    return list(np.meshgrid(*axes, indexing="ij", sparse=True))
+
+
+def translate(states: Array, shifts: Array, grid: tuple[int, ...]) -> Array:
+    """Move states ``(..., state)`` forward by ``shifts`` ``(..., axes)`` periods."""
+    fields = states.reshape(*states.shape[:-1], -1, *grid)
+    axes = tuple(range(-len(grid), 0))
+    spectrum = jnp.fft.rfftn(fields, axes=axes)
+    for axis, k in enumerate(wavenumbers(grid)):
+        shift = jnp.expand_dims(shifts[..., axis] % 1, (-len(grid) - 1, *axes))
+        half = k[..., : spectrum.shape[-1]].astype(states.dtype)
+        angle = jnp.expand_dims(half, range(shift.ndim - half.ndim)) * shift
+        spectrum *= jnp.exp(-1j * angle.astype(spectrum.dtype))
+    return jnp.fft.irfftn(spectrum, grid, axes).reshape(states.shape)
+
+
+def momenta(equation: Equation, state: Parts) -> Array:
+    """For each axis, the quadratic P whose flow is y ↦ y(x − t)."""
+    grid = equation.period
+    assert grid is not None
+
+    def multiply(symbol: Any, field: Array) -> Array:
+        spectrum = jnp.fft.fftn(field.reshape(grid))
+        return jnp.fft.ifftn(jnp.asarray(symbol, spectrum.dtype) * spectrum).real.ravel()
+
+    if len(state) == 2:
+        q, p = state
+        return jnp.stack([jnp.sum(q * multiply(1j * k, p)) for k in wavenumbers(grid)])
+    [y], like, t = state, (equation.like,), equation.never.t
+    [[b]] = circulant.symbol(lambda v: equation.structure(like, v, t), like, grid)
+    acts = jnp.abs(b) > 100 * jnp.finfo(y.dtype).eps * jnp.abs(b).max()
+    inverse = jnp.where(acts, -1j / jnp.where(acts, b, 1), 0)
+    symbols = [inverse * k.astype(b.dtype) for k in wavenumbers(grid)]
+    return jnp.stack([jnp.sum(y * multiply(symbol, y)) / 2 for symbol in symbols])
+
+
+def interpolate(data: Array, points: Array, shift: Sequence[Array], grid: tuple[int, ...]) -> Array:
+    """Periodic per-site data at ``points``, moved by ``shift`` periods along each axis.
+
+    Catmull-Rom cubics keep the result differentiable in the shift.
+    """
+    position, taps = jnp.unravel_index(points, grid), []
+    for s, at, n in zip(shift, position, grid, strict=True):
+        whole = jnp.floor(s * n)
+        t = s * n - whole
+        weights = (
+            t * (t * (2 - t) - 1) / 2,
+            (t * t * (3 * t - 5) + 2) / 2,
+            t * (t * (4 - 3 * t) + 1) / 2,
+            t * t * (t - 1) / 2,
+        )
+        first = at + (whole - 1 - n * jnp.floor((whole - 1) / n)).astype(points.dtype)
+        first = jnp.where(first < n, first, first - n)
+        places = [jnp.where(first + i < n, first + i, first + i - n) for i in range(4)]
+        taps.append(list(zip(places, weights, strict=True)))
+    total = jnp.zeros((*data.shape[:-1], len(points)), data.dtype)
+    for corner in itertools.product(*taps):
+        index, weight = 0, 1
+        for (place, share), n in zip(corner, grid, strict=True):
+            index, weight = index * n + place, weight * share
+        taken = data.at[..., index].get(mode="promise_in_bounds")
+        total += jnp.broadcast_to(weight, taken.shape) * taken
+    return total

@@ -1,0 +1,140 @@
+"""Functions of the full state, evaluated from the reduced one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._bases.basis import Basis, require_length
+from jaxrom._core.arrays import Numbers, as_real, map_states, matmul
+from jaxrom._tracing.demand import Obstacle, follow
+from jaxrom._tracing.graph import Graph
+from jaxrom._tracing.nodes import Node, cone, evaluate
+from jaxrom._tracing.programs import Program, take
+from jaxrom._tracing.rewrites import FEW
+
+
+class Output(eqx.Module):
+    """A function of reduced states with any leading axes, as `ReducedModel.output` returns."""
+
+    function: Callable[[Array], Any]
+    dim: int = eqx.field(static=True)
+
+    def __call__(self, z: Numbers) -> Any:
+        states = require_length(as_real(z, "z"), self.dim, "reduced states")
+        return map_states(self.function, states)
+
+
+def output(function: Any, basis: Basis, lift: Callable[[Array], Array] | None, dim: int) -> Output:
+    """``function`` after ``lift``, which is that of the basis if it is None."""
+    if not callable(function):
+        raise TypeError(f"{function!r} is not a function. Pass one of a full state.")
+    shortened = None if lift else _shortened(function, basis)
+    return Output(shortened or _Composed(function, lift or basis.lift), dim)
+
+
+class _Composed(eqx.Module):
+    outer: Callable[[Array], Any]
+    inner: Callable[[Array], Array]
+
+    def __call__(self, z: Array) -> Any:
+        return self.outer(self.inner(z))
+
+
+class _Plan(NamedTuple):
+    """The values that are computed from z directly, and the results that follow from them."""
+
+    starts: tuple[tuple[Node, Program | None], ...]
+    results: tuple[Node, ...]
+    tree: Any
+
+
+class _Shortened(eqx.Module):
+    polynomials: list[tuple[Array, ...]]  # for each start, the coefficients in z of what it reads
+    data: list[list[Array]]
+    plan: _Plan = eqx.field(static=True)
+
+    def __call__(self, z: Array) -> Any:
+        known = {}
+        for (node, program), terms, data in zip(
+            self.plan.starts, self.polynomials, self.data, strict=True
+        ):
+            value = terms[-1]
+            for term in terms[-2::-1]:
+                value = term + matmul(value, z.astype(value.dtype))
+            if program is not None:
+                reads = [
+                    row if x and x.is_complex else row.real
+                    for row, (x, _) in zip(value, program.reads.values(), strict=True)
+                ]
+                value = jnp.broadcast_to(program.run(reads, data, [])[0], (node.size,))
+            known[node] = value.reshape(node.shape)
+        return jax.tree.unflatten(
+            self.plan.tree, map(jnp.asarray, evaluate(self.plan.results, known))
+        )
+
+
+def _shortened(function: Callable[[Array], Any], basis: Basis) -> _Shortened | None:
+    """The function cut where its values are few, and are polynomials or local in the state."""
+    graph, like = Graph(), jax.ShapeDtypeStruct(basis.matrix.shape[:1], basis.matrix.dtype)
+    state = graph.argument(like, "state")
+    with jax.default_matmul_precision("highest"):
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    results, starts = graph.absorb(traced, [state], None), {}
+    many = max(FEW, basis.state_size // 8)
+
+    def is_start(node: Node) -> bool:
+        if not node.degree or node is state or node.size > max(many, *(x.size for x in results)):
+            return False
+        if node.degree == 1 or (node.degree == 2 and node.size <= FEW):
+            starts[node] = None
+        elif node not in starts and any(x.degree and x.size > node.size for x in node.inputs):
+            try:
+                program = follow([(node, np.arange(node.size))], {})
+            except Obstacle:
+                return False
+            if program.reads and not program.shared:
+                starts[node] = program
+        return node in starts
+
+    if state in cone(results, is_start) or any(x.sources - {state} for x in results):
+        return None
+    center = jnp.zeros(like.shape, like.dtype) if basis.center is None else basis.center
+
+    def reads(node: Node, program: Program | None, y: Array) -> Array:
+        if program is None:
+            return evaluate([node], {state: y})[0]
+        return jnp.stack(take(list(program.reads.values()), lambda x: evaluate(x, {state: y})))
+
+    @jax.jit
+    @jax.default_matmul_precision("highest")
+    def project(center: Array, modes: Array) -> Any:
+        polynomials, origin = [], jnp.zeros(basis.dim, modes.dtype)
+        for node, program in starts.items():
+
+            def value(z: Array, node: Node = node, program: Any = program) -> Array:
+                return reads(node, program, center + matmul(modes, z))
+
+            terms = (value(origin), jax.jacfwd(value)(origin))
+            if program is None and node.degree == 2:
+                terms += (_curvature(value, origin) / 2,)
+            polynomials.append(terms)
+        return polynomials, [_data(program) for program in starts.values()]
+
+    plan = _Plan(tuple(starts.items()), tuple(results), jax.tree.structure(shapes))
+    return _Shortened(*project(center, basis.matrix), plan)
+
+
+def _curvature(function: Callable[[Array], Array], z: Array) -> Array:
+    """The Hessian, one row at a time to bound the memory."""
+    slope = jax.jacfwd(function)
+    rows = jax.lax.map(lambda v: jax.jvp(slope, (z,), (v,))[1], jnp.eye(len(z), dtype=z.dtype))
+    return jnp.moveaxis(rows, 0, -1)
+
+
+def _data(program: Program | None) -> Sequence[Array]:
+    return take(list(program.data.values()), lambda x: evaluate(x, {})) if program else []

@@ -1,0 +1,136 @@
+"""Structures: a mass matrix, a potential, and perhaps a damping matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.arrays import Parts, cast_floats
+from jaxrom._core.checks import Check
+from jaxrom._core.matrices import Matrix, as_matrix, divider, is_sparse, require_definite, times
+from jaxrom._systems.assembled import AssembledField
+from jaxrom._systems.field import Field
+from jaxrom._systems.hamiltonian import FORCE, HAMILTONIAN, HamiltonianSystem
+from jaxrom._systems.pieces import Piece, bind, takes_time
+
+_REMEDY = "Give every unknown a positive mass, and leave out those that are held fixed."
+
+
+class MechanicalSystem(HamiltonianSystem):
+    """A `HamiltonianSystem` with H = ½ pᵀM⁻¹p + V(q), and the damping force −C M⁻¹p.
+
+    Subclass it, and define ``potential(q)`` or ``potential(q, t)`` in place of
+    `hamiltonian`. `force` and the noise are as in any Hamiltonian system, and the
+    damping is added to them. Give it these as fields or properties:
+
+    - ``mass``: M, as a scalar, its diagonal, or a dense or sparse matrix. It must be
+      symmetric and positive definite.
+    - ``damping``, optional: C, in the same forms.
+    """
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        if type(self).potential is MechanicalSystem.potential:
+            raise TypeError(f"{name} has no potential. Define its method `potential(q)`.")
+        if type(self).hamiltonian is not MechanicalSystem.hamiltonian:
+            raise TypeError(
+                f"{name} defines `hamiltonian`, but a MechanicalSystem builds that from `mass` "
+                "and `potential`. Remove it, or subclass HamiltonianSystem."
+            )
+        if getattr(self, "mass", None) is None:
+            raise TypeError(f"{name} has no mass. Give it a field or a property `mass`.")
+        require_definite(self._mass(), f"{name}.mass", _REMEDY)
+
+    def potential(self, q: Array) -> Array:
+        """V, a scalar."""
+        raise NotImplementedError
+
+    def hamiltonian(self, q: Array, p: Array, t: Any = 0.0) -> Array:
+        return (p * self.velocity(p)).sum() / 2 + self._potential(q, p, t)
+
+    def velocity(self, p: Array) -> Array:
+        """M⁻¹p."""
+        p = jnp.asarray(p)
+        return divider(self._matrix("mass", p))(p)
+
+    def _potential(self, q: Array, p: Array, t: Any) -> Array:
+        potential: Any = self.potential
+        return potential(q, t=t) if takes_time(potential, 1) else potential(q)
+
+    def _mass(self) -> Matrix:
+        return self._matrix("mass")
+
+    def _matrix(self, field: str, like: Array | None = None) -> Matrix:
+        """A matrix in the precision of a part of the state, whose size it must have."""
+        label, value = f"{type(self).__name__}.{field}", getattr(self, field, None)
+        if value is None:
+            return None
+        matrix = as_matrix(value, label)
+        n = matrix.shape[0] if like is None and matrix.ndim else np.size(like)
+        if matrix.shape not in ((), (n,), (n, n)):
+            raise ValueError(
+                f"{label} has shape {matrix.shape}, but must be a scalar, ({n},) or ({n}, {n}): "
+                "one row for each entry of q. Repeat a node's value for each of its directions."
+            )
+        return matrix if like is None else cast_floats(matrix, like.dtype)
+
+    def _pieces(self, like: Array) -> list[Piece]:
+        state = self._split(like)
+        damping, _ = self._matrix("damping", state[1]), self._matrix("mass", state[1])
+        pieces = super()._pieces(like)
+        if damping is None:
+            return pieces
+
+        def drag(q: Array, p: Array) -> Array:
+            return -times(damping, self.velocity(p))
+
+        return [
+            *pieces,
+            bind(drag, FORCE, f"{type(self).__name__}.damping", state, self._grid(like)),
+        ]
+
+    def _field(self, like: Array) -> Field:
+        whole, state = super()._field(like), self._split(like)
+        assert isinstance(whole, AssembledField)
+        mass, damping = (self._matrix(name, state[1]) for name in ("mass", "damping"))
+        label, others = f"{type(self).__name__}.potential", whole.pieces[1:]
+        potential = bind(self._potential, HAMILTONIAN, label, state, self._grid(like))
+        pieces = [potential, *(others if damping is None else others[:-1])]
+        return _MechanicalField(pieces, whole, mass, damping)
+
+    def _checks(self, like: Array) -> list[Check]:
+        mass = self._matrix("mass", self._split(like)[1])
+        message = f"{type(self).__name__}.mass is not positive definite. {_REMEDY}"
+        if is_sparse(mass):
+            diagonal = jnp.where(mass.indices[:, 0] == mass.indices[:, 1], mass.data, 0)
+            mass = jnp.zeros(mass.shape[0], mass.dtype).at[mass.indices[:, 0]].add(diagonal)
+        passed = ((jnp.diagonal(mass) if mass.ndim == 2 else mass) > 0).all()
+        return [*super()._checks(like), Check(passed, message)]
+
+
+class _MechanicalField(AssembledField):
+    """Finds the velocity once, for the change of q and for the damping."""
+
+    def __init__(
+        self, pieces: list[Piece], whole: AssembledField, mass: Matrix, damping: Matrix
+    ) -> None:
+        super().__init__(pieces, whole.structure, 2, whole.equation)
+        self.flows, self.mass, self.damping = whole.flows, mass, damping
+        self.divide: Callable[[Array], Array] = divider(mass)
+
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+        return self._moving(state, self.divide(state[1]), dt, dw, t)
+
+    def sparse_form(self, x: Parts, dt: Array, t: Array) -> tuple[Parts, Parts]:
+        state = (x[0], times(self.mass, x[1]))
+        return state, self._moving(state, x[1], dt, jnp.zeros(self.channels, dt.dtype), t)
+
+    def _moving(
+        self, state: Parts, velocity: Array, dt: Array, dw: Array, t: Array | None
+    ) -> Parts:
+        u, v = super().increment(state, dt, dw, t)
+        return u + dt * velocity, v if self.damping is None else v - dt * times(
+            self.damping, velocity
+        )

@@ -1,0 +1,232 @@
+"""Walk back from the entries that each site needs, to the first values that are affine.
+
+A demand is a node, and one flat index into it for each site. There is one short rule
+for each kind of primitive, which turns a demand into demands on its operands.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrom._tracing import provenance
+from jaxrom._tracing.nodes import Node, concrete, cone
+from jaxrom._tracing.primitives import ELEMENTWISE, MOVEMENTS, REDUCTIONS, VIEWS, carriers
+from jaxrom._tracing.programs import Entries, Program, Value
+
+# The most entries that one sum inside a summand may gather, and the most work for a summand.
+_WIDEST = 64
+_MOST_STEPS = 4000
+
+
+class Obstacle(Exception):
+    """The node at which a summand cannot be followed, and why."""
+
+    def __init__(self, node: Node, why: str) -> None:
+        name = node.origin.function or node.name
+        self.reason, self.line = f"`{name}` {why}", node.origin.line
+
+
+def find_obstacle(node: Node) -> Obstacle | None:
+    """What keeps single entries of a node from being computed, as far as shapes tell."""
+    inner = (x for x in cone([node], _is_input) if not _is_input(x))
+    return next(filter(None, map(_obstacle_at, inner)), None)
+
+
+def follow(demands: Sequence[tuple[Node, np.ndarray]], known: Mapping[Node, Any]) -> Program:
+    """The program with these outputs. ``known`` holds the arguments that are concrete."""
+    walk = _Walk(len(demands[0][1]), known)
+    try:
+        walk.program.outputs = [walk.value(*demand) for demand in demands]
+    except RecursionError:
+        raise Obstacle(demands[0][0], "ends too long a chain of operations") from None
+    return walk.program
+
+
+def _is_input(node: Node) -> bool:
+    return node.is_affine or _is_shared(node)
+
+
+def _is_shared(node: Node) -> bool:
+    return not node.degree and (node.size == 1 or (node.name == "argument" and not node.is_steady))
+
+
+def _obstacle_at(node: Node) -> Obstacle | None:
+    if node.name in ELEMENTWISE:
+        return None
+    if node.name in MOVEMENTS or node.name == "scatter-add":
+        free = carriers(node.name, node.params, len(node.inputs))
+        held = [x for i, x in enumerate(node.inputs) if i not in free]
+        if any(x.degree or not x.is_steady for x in held):
+            return Obstacle(node, "takes entries at places that change during a run")
+        return None
+    if node.name in REDUCTIONS or node.name == "dot_general":
+        width = math.prod(node.inputs[0].shape[axis] for axis in _summed_axes(node))
+        if 0 < width <= _WIDEST:
+            return None
+        return Obstacle(node, f"mixes {width:,} nonlinear entries before more nonlinear work")
+    if carriers(node.name, node.params, len(node.inputs)) and node.degree < math.inf:
+        return Obstacle(node, "mixes all the nonlinear entries before more nonlinear work")
+    return Obstacle(node, "is not known to work on each entry alone")
+
+
+def _summed_axes(node: Node) -> Sequence[int]:
+    is_dot = node.name == "dot_general"
+    return node.params["dimension_numbers"][0][0] if is_dot else node.params["axes"]
+
+
+class _Walk:
+    def __init__(self, count: int, known: Mapping[Node, Any]) -> None:
+        self.program, self.known = Program(count), known
+        self.values: dict[Any, Value] = {}
+        self.concrete = functools.cache(self._concrete)
+        self.labels = functools.cache(lambda node: provenance.labels(node, self.concrete))
+        self.addends = functools.cache(lambda node: provenance.addends(node, self.concrete))
+
+    def value(self, node: Node, index: np.ndarray) -> Value:
+        index = np.asarray(index, np.int64)
+        key = node, index.tobytes()
+        if key not in self.values:
+            self.values[key] = self._demand(node, index)
+        return self.values[key]
+
+    def _demand(self, node: Node, index: np.ndarray) -> Value:
+        if _is_shared(node) and node.sources:
+            if (index == index[0]).all():
+                return self._input(self.program.shared, node, index[0])
+            places = np.arange(node.size)
+            entries = [self.value(node, np.full_like(index, place)) for place in places]
+            return self._choose(index, dict(zip(places, entries, strict=True)))
+        if node.is_affine and not self._looks_into(node):
+            return self._leaf(node, index)
+        if obstacle := _obstacle_at(node):
+            raise obstacle
+        if len(self.program.steps) > _MOST_STEPS:
+            raise Obstacle(node, f"is part of a summand of over {_MOST_STEPS:,} operations")
+        if node.name in ELEMENTWISE:
+            return self._elementwise(node, index)
+        if node.name in MOVEMENTS:
+            return self._movement(node, index)
+        if node.name == "scatter-add":
+            return self._segment_sum(node, index)
+        return self._dot(node, index) if node.name == "dot_general" else self._reduce(node, index)
+
+    def _looks_into(self, node: Node) -> bool:
+        """Whether to go on past an affine value, to keep parameters out of what is projected."""
+        if node.name in VIEWS:
+            return True
+        if not node.degree and node.name == "select_n" and node.sources:
+            return True  # a mask often shows that whole rows are zero
+        local = node.name in ELEMENTWISE or node.name in ("concatenate", "stack", "pad")
+        return local and node.varies and not _obstacle_at(node)
+
+    def _leaf(self, node: Node, index: np.ndarray) -> Value:
+        if not node.sources:
+            entries = self.concrete(node).ravel()[index]
+            if (entries == entries[0]).all():
+                return Value(constant=entries[0])
+        return self._input(self.program.reads if node.degree else self.program.data, node, index)
+
+    def _input(self, inputs: dict[Value, Entries], node: Node | None, index: Any) -> Value:
+        inputs[value := Value()] = Entries(node, np.asarray(index))
+        return value
+
+    def _step(self, function: Callable[..., Any], *operands: Value) -> Value:
+        self.program.steps.append(Value(function, operands))
+        return self.program.steps[-1]
+
+    def _elementwise(self, node: Node, index: np.ndarray) -> Value:
+        def operand(i: int) -> Value:
+            x = node.inputs[i]
+            return self.value(x, provenance.broadcast_index(index, node.shape, x.shape))
+
+        if node.name == "select_n" and (which := operand(0).constant) is not None:
+            return operand(1 + int(which))
+        if node.name == "mul":  # fixed factors first, since a zero spares the other
+            for i in sorted(range(2), key=lambda i: node.inputs[i].degree):
+                if operand(i).constant == 0:
+                    return _zero(node)
+                if operand(i).constant == 1 and node.inputs[1 - i].dtype == node.dtype:
+                    return operand(1 - i)
+        operands = [operand(i) for i in range(len(node.inputs))]
+        if node.name in ("add", "add_any", "sub") and operands[1].constant == 0:
+            return operands[0]
+        if node.name in ("select_n", "clamp"):
+            return self._step(lambda *x: node.apply(jnp.broadcast_arrays(*x)), *operands)
+        return self._step(lambda *x: node.apply(x), *operands)
+
+    def _movement(self, node: Node, index: np.ndarray) -> Value:
+        if node.name == "reshape" and node.params["dimensions"] is None:
+            return self.value(node.inputs[0], index)
+        which, places = provenance.locate(node, self.labels(node)[index])
+        options = {}
+        for i in np.unique(which):
+            own = places[which == i]  # other sites repeat one that is really computed
+            there = np.where(which == i, places, own[0])
+            options[i] = _zero(node) if i < 0 else self.value(node.inputs[i], there)
+        return self._choose(which, options)
+
+    def _choose(self, which: np.ndarray, options: dict[Any, Value]) -> Value:
+        (_, result), *others = options.items()
+        for i, option in others:
+            mask = self._input(self.program.data, None, which == i)
+            result = self._step(jnp.where, mask, option, result)
+        return result
+
+    def _segment_sum(self, node: Node, index: np.ndarray) -> Value:
+        order, starts = self.addends(node)
+        counts, terms = starts[index + 1] - starts[index], [self.value(node.inputs[0], index)]
+        if counts.max() > _WIDEST:
+            raise Obstacle(node, f"adds {counts.max():,} nonlinear entries into one")
+        for slot in range(counts.max()):
+            filled = slot < counts
+            places = order[np.where(filled, starts[index], starts[index][filled][0]) + slot]
+            options = {True: self.value(node.inputs[2], places)}
+            terms.append(
+                self._choose(filled, options | ({} if filled.all() else {False: _zero(node)}))
+            )
+        return self._sum(node, terms)
+
+    def _reduce(self, node: Node, index: np.ndarray) -> Value:
+        [x], axes = node.inputs, node.params["axes"]
+        kept = [axis for axis in range(len(x.shape)) if axis not in axes]
+        places = provenance.widened(provenance.unravel(index, node.shape), x.shape, kept, axes)
+        terms = [self.value(x, np.broadcast_to(place, index.shape)) for place in places]
+        if node.name == "reduce_sum":
+            return self._sum(node, terms)
+        join = getattr(jnp, REDUCTIONS[node.name])
+        return functools.reduce(functools.partial(self._step, join), terms)
+
+    def _dot(self, node: Node, index: np.ndarray) -> Value:
+        summed, batched = node.params["dimension_numbers"]
+        position, factors = provenance.unravel(index, node.shape), []
+        shared, rest = position[: len(batched[0])], position[len(batched[0]) :]
+        for x, axes, batch in zip(node.inputs, summed, batched, strict=True):
+            free = [axis for axis in range(len(x.shape)) if axis not in (*axes, *batch)]
+            own, rest = rest[: len(free)], rest[len(free) :]
+            places = provenance.widened([*shared, *own], x.shape, [*batch, *free], axes)
+            factors.append([self.value(x, np.broadcast_to(p, index.shape)) for p in places])
+
+        def product(a: Any, b: Any) -> Any:
+            return jnp.asarray(a, node.dtype) * jnp.asarray(b, node.dtype)
+
+        pairs = [p for p in zip(*factors, strict=True) if all(x.constant != 0 for x in p)]
+        return self._sum(node, [self._step(product, *pair) for pair in pairs])
+
+    def _sum(self, node: Node, terms: Sequence[Value]) -> Value:
+        terms = [term for term in terms if term.constant != 0] or [_zero(node)]
+        return functools.reduce(functools.partial(self._step, jax.lax.add), terms)
+
+    def _concrete(self, node: Node) -> np.ndarray:
+        if not node.sources <= self.known.keys():
+            raise Obstacle(node, "needs indices that are traced")
+        self.program.indices |= node.sources
+        return concrete(node, self.known)
+
+
+def _zero(like: Node) -> Value:
+    return Value(constant=np.zeros((), like.dtype)[()])

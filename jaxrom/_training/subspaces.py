@@ -1,0 +1,179 @@
+"""Bases of every size, learned from training runs in a way that is free of units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._bases.basis import Basis, Kind
+from jaxrom._bases.orthogonal import complex_svd, pod
+from jaxrom._bases.streaming import Sketch
+from jaxrom._core.arrays import halves
+from jaxrom._core.matrices import Matrix, times
+from jaxrom._training.mechanics import Inertia, balance, slopes
+from jaxrom._training.runs import Study, TrainingRun
+
+_CHUNK = 400
+
+
+class Subspaces(NamedTuple):
+    """``columns(dim)`` gives a basis's matrix and its dual, for any ``dim`` up to ``most``."""
+
+    columns: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    most: int
+    kind: Kind
+    values: Array
+    center: Array | None
+    weights: Matrix | None = None
+    note: str = ""
+
+    def basis(self, dim: int) -> Basis:
+        matrix = jnp.asarray(self.columns(dim)[0], self.values.dtype)
+        return Basis(matrix, self.kind, self.values, self.center, self.weights)
+
+    def projected(self, states: np.ndarray, dim: int) -> np.ndarray:
+        matrix, dual = self.columns(dim)
+        center = 0.0 if self.center is None else np.asarray(self.center, float)
+        return (center + (states - center) @ dual @ matrix.T).astype(states.dtype)
+
+
+def find_center(study: Study, rows: Array, start: Array, moves: bool, always: bool) -> Array | None:
+    """The start, in each part of the state that stays far from zero.
+
+    In a frame that ``moves``, only a uniform background is taken out.
+    """
+    found = []
+    for x, first in zip(
+        *(np.split(np.asarray(a), study.equation.parts, -1) for a in (rows, start)), strict=True
+    ):
+        mean = np.full_like(first, np.median(x[0])) if moves else x.mean(axis=0, dtype=float)
+        spread = np.linalg.norm(x.astype(float) - mean) / len(x) ** 0.5
+        is_far = (always and not found) or np.linalg.norm(mean.astype(float)) > 2 * spread
+        found.append((mean if moves else first) * is_far)
+    return jnp.asarray(np.concatenate(found), rows.dtype) if np.any(found) else None
+
+
+def orthonormal(rows: Array, center: Array | None, rank: int) -> Subspaces:
+    basis = pod(_sketch(_about(rows, center), rank), energy=1.0)
+    matrix = np.asarray(basis.matrix, float)
+    return Subspaces(
+        lambda dim: (matrix[:, :dim],) * 2, basis.dim, basis.kind, basis.singular_values, center
+    )
+
+
+def complex_modes(study: Study, rows: Array, center: Array | None, rank: int) -> Subspaces:
+    """The complex SVD of q/σ + iσp, which is a symplectic change of units."""
+    rows = _about(rows, center)
+    scale = balance(study.system, np.asarray(rows))
+    units = np.repeat([scale, 1 / scale], rows.shape[1] // 2)[:, None]
+    basis = complex_svd(_sketch(rows / jnp.asarray(units.T, rows.dtype), rank), energy=1.0)
+    matrix, half = np.asarray(basis.matrix, float), basis.dim // 2
+
+    def columns(dim: int) -> tuple[np.ndarray, np.ndarray]:
+        kept = matrix[:, np.r_[: dim // 2, half : half + dim // 2]]
+        return kept * units, kept / units
+
+    kind = basis.kind if scale == 1 else "symplectic"
+    return Subspaces(columns, basis.dim, kind, basis.singular_values, center)
+
+
+def cotangent(
+    study: Study, rows: Array, center: Array | None, rank: int, inertia: Inertia | None
+) -> list[Subspaces]:
+    """The learned modes and, for a mechanical system, vibration modes with a few learned ones."""
+    (q, p), mass = halves(_about(rows, center)), inertia and inertia.mass
+    if inertia is None or study.judge.reads_momenta(rows[-1]) or not q.any():
+        v = np.asarray(p, float) if inertia is None else slopes(study.system, study.like, 1, p)[0]
+        sizes = np.linalg.norm(np.asarray(q, float)), np.linalg.norm(v)
+        q = jnp.concatenate(
+            [q, jnp.asarray(v * (sizes[0] / sizes[1] if all(sizes) else 1), q.dtype)]
+        )
+    learned = pod(_sketch(q, rank), energy=1.0, weights=mass)
+    modes = learned.matrix
+    pushed = np.asarray(modes if mass is None else times(mass, modes), float)
+    modes, values = (
+        np.asarray(modes, float),
+        np.asarray(learned.singular_values[: learned.dim], float),
+    )
+
+    def spanned(mixes: Callable[[int], np.ndarray], note: str = "") -> Subspaces:
+        def columns(dim: int) -> tuple[np.ndarray, np.ndarray]:
+            a, b = (x @ mixes(dim // 2) for x in (modes, pushed))
+            return np.block([[a, 0 * a], [0 * b, b]]), np.block([[b, 0 * b], [0 * a, a]])
+
+        return Subspaces(
+            columns, 2 * learned.dim, "cotangent", learned.singular_values, center, mass, note
+        )
+
+    found = [spanned(lambda k: np.eye(learned.dim, k))]
+    if inertia is not None and study.equation.channels and learned.dim > 8:
+        rest = 0 * rows[0] if center is None else rows.mean(axis=0)
+        stiffness = -slopes(study.system, rest, 0, modes.T)[1] @ modes
+        if np.isfinite(stiffness).all() and stiffness.any():
+            found.append(spanned(_vibrations(stiffness, values), "vibration modes"))
+    return found
+
+
+def with_gradients(
+    study: Study, runs: list[TrainingRun], rows: Array, center: Array | None
+) -> Array:
+    """The rows, and the gradients of the energies there, scaled to be as large as the rows vary.
+
+    The operator AᵀBA projects the gradient as well as the state. Without gradients
+    in the basis, the model can be unstable however well the states are fitted.
+    """
+    generator, horizon = np.random.default_rng(0), float(study.noise.dt) * study.noise.steps
+    found = []
+    for run in runs:
+        clocks = generator.normal(size=(len(run.states), study.equation.channels)) / horizon**0.5
+        found.append(_gradient(study.system.replace(**run.values), run.states, run.ts, clocks))
+    gradients, states = np.concatenate(found, dtype=float), np.asarray(rows, float)
+    spread, size = np.linalg.norm(states - states.mean(axis=0)), np.linalg.norm(gradients)
+    gradients = jnp.asarray(np.nan_to_num(gradients * (spread / (size or 1))), rows.dtype)
+    return jnp.concatenate([rows, gradients if center is None else gradients + center[None]])
+
+
+def _vibrations(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
+    """The most excited Ritz vectors of the learned span, and the POD of what they leave.
+
+    Modes learned from noisy runs each hold a little of every high frequency, and
+    so are too stiff. Those of the whole span do not.
+    """
+    ritz = np.linalg.eigh(stiffness + stiffness.T)[1]
+    images = (values / values[0])[:, None] * ritz
+    order = np.argsort(-np.linalg.norm(images, axis=0), kind="stable")
+
+    def mixes(k: int) -> np.ndarray:
+        kept, rest = np.split(order, [k - min(max(2, k // 4), k // 2)])
+        extra = np.linalg.svd(images[:, rest], full_matrices=False)[2][: k - len(kept)]
+        return np.hstack([ritz[:, kept], ritz[:, rest] @ extra.T])
+
+    return mixes
+
+
+def _about(rows: Array, center: Array | None) -> Array:
+    return rows if center is None else rows - center[None]
+
+
+def _sketch(rows: Array, rank: int) -> Array:
+    sketch = Sketch()
+    for start in range(0, len(rows), _CHUNK):
+        sketch = sketch.add(rows[start : start + _CHUNK], rank)
+    if sketch.rows is None:
+        raise ValueError("The training runs stay where they start. Check the initial state.")
+    return sketch.rows
+
+
+@eqx.filter_jit
+def _gradient(system: Any, states: Array, ts: Any, clocks: Any) -> Array:
+    field = system._field(states[0])
+    field.structure = lambda state, gradient, t: gradient
+
+    def gradient(y: Array, t: Array, dw: Array) -> Array:
+        return field.increment((y,), jnp.ones_like(t), dw.astype(y.dtype), t)[0]
+
+    return jax.vmap(gradient)(states, ts, clocks)
