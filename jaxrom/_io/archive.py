@@ -17,15 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom._core.checks import require_concrete
-from jaxrom._io.limits import Refusal, read_npy_header, require_size
+from jaxrom._io.limits import read_npy_header, refusal, require_size
 
 FORMAT, VERSION = "jaxrom", 1
 _MANIFEST = "manifest.json"
 _MAX_MANIFEST_BYTES = 2**24
-
-
-class Damaged(Exception):
-    """The contents of a file contradict each other."""
 
 
 @contextlib.contextmanager
@@ -102,19 +98,19 @@ def read(path: Path, max_bytes: float) -> tuple[str, Any]:
         if not zipfile.is_zipfile(file):
             file.seek(0)
             if b"PK".startswith(file.read(2)):
-                raise Damaged("it is cut short")
-            raise Refusal(_foreign(path))
+                raise ValueError("it is cut short")
+            raise refusal(_foreign(path))
         archive = zipfile.ZipFile(file)
         if _MANIFEST not in archive.namelist():
-            raise Refusal(_foreign(path))
+            raise refusal(_foreign(path))
         require_size(path, sum(member.file_size for member in archive.infolist()), max_bytes)
         if archive.getinfo(_MANIFEST).file_size > _MAX_MANIFEST_BYTES:
-            raise Damaged("its manifest is far too long")
+            raise ValueError("its manifest is far too long")
         manifest = json.loads(archive.read(_MANIFEST))
         if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-            raise Refusal(_foreign(path))
+            raise refusal(_foreign(path))
         if manifest["version"] > VERSION:
-            raise Refusal(
+            raise refusal(
                 f"{path} has format version {manifest['version']}, which is newer than "
                 f"the {VERSION} that this jaxrom reads. Upgrade jaxrom."
             )
@@ -147,7 +143,7 @@ def _decode(value: Any, archive: zipfile.ZipFile, narrowed: list[str]) -> Any:
     with archive.open(body) as member:
         shape, dtype = read_npy_header(member)
         if member.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(body).file_size:
-            raise Damaged(f"the array {body} does not have its stated size")
+            raise ValueError(f"the array {body} does not have its stated size")
         member.seek(0)
         stored = np.lib.format.read_array(member, allow_pickle=False)
     array = jnp.asarray(stored.astype(dtype.newbyteorder("="), copy=False))

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.io.matlab
 import scipy.sparse
 
-from jaxrom._io.limits import Refusal, read_npy_header
+from jaxrom._io.limits import read_npy_header, refusal
 
 _MATLAB_BYTES = {"double": 8, "single": 4, "sparse": 8} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -59,7 +59,7 @@ def _npy(path: Path) -> Listing:
     with path.open("rb") as file:
         shape, dtype = read_npy_header(file)
     if dtype.kind not in "iufc":
-        raise Refusal(f"{path} holds {dtype} values, not plain numbers. Save a numeric array.")
+        raise refusal(f"{path} holds {dtype} values, not plain numbers. Save a numeric array.")
     # Copy-on-write mapping reads a large file only as it is used.
     yield {"": Variable(shape, dtype.itemsize, lambda: np.load(path, mmap_mode="c"))}
 
@@ -68,9 +68,9 @@ def _npy(path: Path) -> Listing:
 def _npz(path: Path) -> Listing:
     with zipfile.ZipFile(path) as archive:
         if "manifest.json" in archive.namelist():
-            raise Refusal(f"{path} was written by jaxrom.save. Open it with jaxrom.load.")
+            raise refusal(f"{path} was written by jaxrom.save. Open it with jaxrom.load.")
         if "[Content_Types].xml" in archive.namelist() or "content.xml" in archive.namelist():
-            raise Refusal(f"{path} is an office document. Export the sheet as CSV.")
+            raise refusal(f"{path} is an office document. Export the sheet as CSV.")
 
         def read(name: str) -> np.ndarray:
             with archive.open(name) as member:
@@ -112,7 +112,7 @@ def _mat(path: Path) -> Listing:
         }
         nested = [name for name, _, kind in listed if kind in ("struct", "cell")]
         if nested and all(variable.is_vector for variable in found.values()):
-            raise Refusal(
+            raise refusal(
                 f"{path} holds its data in a struct or cell ({', '.join(nested)}). Save "
                 "the matrix as a variable of its own, as save(file, '-struct', name) does."
             )

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from jaxrom._io.limits import Refusal
+from jaxrom._io.limits import refusal
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -35,7 +35,7 @@ def decode(path: Path) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise Refusal(
+        raise refusal(
             f"{path} is in no known format. Snapshots are read from .npy, .npz, .mat, "
             "HDF5 and delimited text; unpack a compressed file first."
         )

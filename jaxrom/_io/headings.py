@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrom._io.limits import Refusal
+from jaxrom._io.limits import refusal
 
 _TIME = re.compile(r"(t|tt|ts|times?|steps?|zeit|temps|tiempo)([ _]*[\[(/]\D*|_s)?", re.IGNORECASE)
 _INDEX = re.compile(r"|index|unnamed: 0", re.IGNORECASE)
@@ -29,7 +29,7 @@ def headings(path: Path, above: list[list[str]], values: np.ndarray) -> list[str
     if above and len(above[-1]) == width - 1 and counts and len(values) > 1:
         return ["", *above[-1]]  # R leaves its row names without a heading
     if above and len(above[-1]) > 2 and _TIME.fullmatch(above[-1][0]) and "=" not in words[-1]:
-        raise Refusal(
+        raise refusal(
             f"{path}: the header names {len(above[-1])} columns, but the rows have {width}, so "
             "it is unclear which is time. Make them agree, or delete that line."
         )

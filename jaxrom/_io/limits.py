@@ -10,13 +10,20 @@ from jaxrom._core.memory import format_bytes
 MAX_BYTES = 4e9
 
 
-class Refusal(ValueError):
-    """A message that is complete, and must not be reworded as damage."""
+def refusal(message: str) -> ValueError:
+    """A plain error whose message is complete, and must not be reworded as damage."""
+    error = ValueError(message)
+    vars(error)["is_complete"] = True
+    return error
+
+
+def is_refusal(error: BaseException) -> bool:
+    return getattr(error, "is_complete", False)
 
 
 def require_size(path: Path, size: float, max_bytes: float) -> None:
     if size > max_bytes:
-        raise Refusal(
+        raise refusal(
             f"{path} declares {format_bytes(size)} of data, past the limit of "
             f"{format_bytes(max_bytes)}. If the memory is there, raise max_bytes."
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrom._io.binary import Variable
-from jaxrom._io.limits import Refusal
+from jaxrom._io.limits import refusal
 
 _TIME = re.compile(
     r"t|tt|ts|times?|tspan|t_?(star|eval|vec|grid|data|values?)|time_?(s|steps?|vec(tor)?|points|values)",
@@ -67,7 +67,7 @@ def as_rows(
         options = [o for o in options if o[1] == state_size] or options
     options = sorted({option for option in options if layout in (None, option[0])}, reverse=True)
     if not options:
-        raise Refusal(
+        raise refusal(
             f"{path} holds an array of shape {shape}, in which no {layout or 'axes'} have "
             f"state_size={state_size}. Check it, and look for a column of times: a "
             "header that calls it t leaves it out."
@@ -76,7 +76,7 @@ def as_rows(
     if len(options) > 1:
         (_, across), (_, down) = options[0], options[-1]
         sizes = f"state_size={across} or state_size={down}, or " if across != down else ""
-        raise Refusal(
+        raise refusal(
             f"{path} holds an array of shape {shape}, and nothing says whether a snapshot "
             f"is a row (of length {across}) or a column (of length {down}). Pass {sizes}"
             "layout='rows' or layout='columns'."

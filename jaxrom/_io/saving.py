@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxrom._io import archive
-from jaxrom._io.limits import MAX_BYTES, Refusal
+from jaxrom._io.limits import MAX_BYTES, is_refusal
 from jaxrom._io.records import Saved, from_record, to_record
 from jaxrom._io.systems import restore
 from jaxrom._systems.sde import SDE
 
 _SIGNS_OF_DAMAGE = (
-    *(archive.Damaged, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
     *(ValueError, TypeError, LookupError, AttributeError, OSError),
 )
 
@@ -47,9 +47,11 @@ def load(
     try:
         kind, record = archive.read(path, max_bytes)
         return from_record(kind, record, lambda saved: restore(saved, system, path))
-    except (Refusal, FileNotFoundError, PermissionError, IsADirectoryError):
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except _SIGNS_OF_DAMAGE as error:
+        if is_refusal(error):
+            raise
         changed = "" if system is None else ", or the system's class has changed since"
         raise ValueError(
             f"{path} is damaged{changed}: {error}. Copy it again, or save it anew."

@@ -12,7 +12,7 @@ from scipy.io.matlab import MatReadError
 
 from jaxrom._core.checks import count, suggestion
 from jaxrom._io.binary import Variable, opener
-from jaxrom._io.limits import MAX_BYTES, Refusal, require_size
+from jaxrom._io.limits import MAX_BYTES, is_refusal, refusal, require_size
 from jaxrom._io.orientation import as_rows, infer, is_coordinate
 from jaxrom._io.text import read_table
 
@@ -58,9 +58,11 @@ def read_snapshots(
         )
     try:
         array, hints = _read(path, variable, max_bytes)
-    except (Refusal, PermissionError):
+    except PermissionError:
         raise
     except _SIGNS_OF_DAMAGE as error:
+        if is_refusal(error):
+            raise
         raise ValueError(
             f"{path} is damaged or cut short: {error}. Copy or export it again."
         ) from error
@@ -73,7 +75,7 @@ def _read(path: Path, variable: str | None, max_bytes: float) -> tuple[np.ndarra
     listing = opener(path)
     if listing is None:
         if variable is not None:
-            raise Refusal(f"{path} is text, and has no variable {variable!r}. Leave it out.")
+            raise refusal(f"{path} is text, and has no variable {variable!r}. Leave it out.")
         require_size(path, _TEXT_GROWTH * path.stat().st_size, max_bytes)
         values, layout = read_table(path)
         return values, {layout} if layout else set()
@@ -91,14 +93,14 @@ def _choose(path: Path, variables: dict[str, Variable], wanted: str | None) -> s
         names = names or [name for name in variables if name.rpartition("/")[2] == wanted]
         if len(names) != 1:
             remedy = "Leave it out." if "" in variables else f"Its numeric arrays are: {listed}."
-            raise Refusal(
+            raise refusal(
                 f"{path} has no single variable {wanted!r}.{suggestion(wanted, variables)} {remedy}"
             )
         return names[0]
     names = [name for name, v in variables.items() if not v.is_vector]
     names = names or [name for name in variables if not is_coordinate(name)]
     if len(names) != 1:
-        raise Refusal(
+        raise refusal(
             f"{path} has {len(names)} arrays that could be the snapshots. Pass variable= "
             f"with one of its numeric arrays: {listed}."
         )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxrom import problems
 from jaxrom._core.arrays import cast_floats
 from jaxrom._io.archive import is_storable
-from jaxrom._io.limits import Refusal
+from jaxrom._io.limits import refusal
 from jaxrom._systems.sde import SDE
 
 _BUILT_IN: dict[str, type[SDE]] = {name: getattr(problems, name) for name in problems.__all__}
@@ -39,25 +39,25 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
     name, fields, arrays = saved["name"], saved["fields"], saved["arrays"]
     if given is None and saved["built_in"]:
         if name not in _BUILT_IN:
-            raise Refusal(f"{path} is a model of {name!r}, which is unknown. Upgrade jaxrom.")
+            raise refusal(f"{path} is a model of {name!r}, which is unknown. Upgrade jaxrom.")
         return _BUILT_IN[name](**fields)
     if given is None:
-        raise Refusal(
+        raise refusal(
             f"{path} is a model of your own class {name!r}, whose code is not in the "
             "file. Pass the class, or an instance, as load(path, system=...)."
         )
     cls = given if isinstance(given, type) else type(given)
     if not issubclass(cls, SDE):
-        raise Refusal(f"system is a {cls.__name__}. Pass the class {name!r} of {path}.")
+        raise refusal(f"system is a {cls.__name__}. Pass the class {name!r} of {path}.")
     known = {field.name for field in dataclasses.fields(cls)}
     if cls.__name__ != name or known != {*fields, *arrays}:
-        raise Refusal(
+        raise refusal(
             f"{path} is a model of {name}({', '.join(sorted({*fields, *arrays}))}), but "
             f"system is {cls.__name__}({', '.join(sorted(known))}). Pass the class that "
             "it was saved with."
         )
     if arrays and isinstance(given, type):
-        raise Refusal(
+        raise refusal(
             f"{path} holds only the arrays of {name}'s {', '.join(arrays)}. Pass an "
             f"instance, system={name}(...), to put them into."
         )
@@ -67,7 +67,7 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
     for key, values in arrays.items():
         template = getattr(system, key)
         if [x.shape for x in _arrays(template)] != [x.shape for x in values]:
-            raise Refusal(
+            raise refusal(
                 f"The arrays of system.{key} do not have the shapes saved in {path}. "
                 "Build the instance as the saved one was built."
             )

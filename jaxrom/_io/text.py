@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrom._io.decoding import Row, decode, split
 from jaxrom._io.headings import headings, is_coordinate, without_coordinates
-from jaxrom._io.limits import Refusal
+from jaxrom._io.limits import refusal
 
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
@@ -30,17 +30,17 @@ def read_table(path: Path) -> Table:
     """The numbers below any titles and header. Anything else among them is an error."""
     text = decode(path)
     if len(re.findall(r"^# (name: |type: sparse)", text, re.MULTILINE)) > 1:
-        raise Refusal(f"{path} is Octave's own text format. Write it again with save -v7.")
+        raise refusal(f"{path} is Octave's own text format. Write it again with save -v7.")
     rows, comments, delimiter = split(text)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
-        raise Refusal(f"{path} holds no table of numbers. Check that it is the right file.")
+        raise refusal(f"{path} holds no table of numbers. Check that it is the right file.")
     above, rows = [*comments, *(cells for _, cells in rows[:start])], rows[start:]
     numbered = [str(i) for i in range(len(rows[0][1]))]
     if not start and len(rows) > 1 and rows[0][1] in (numbered, ["", *numbered[:-1]]):
         # pandas heads its columns 0, 1, 2, …, which a row of integers could be as well.
         if rows[0][1][0] and all(re.fullmatch(r"-?\d+", cell) for cell in rows[1][1]):
-            raise Refusal(
+            raise refusal(
                 f"{path}, line {rows[0][0]} counts 0, 1, 2, …, and could be a header or "
                 "data. Start it with # if it is a header, or write 0.0 if it is data."
             )
@@ -92,7 +92,7 @@ def _has_decimal_commas(path: Path, rows: list[Row], delimiter: str | None) -> b
     dotted = any("." in cell for _, cells in rows for cell in cells)
     grouped = delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in with_commas)
     if dotted or grouped:
-        raise Refusal(
+        raise refusal(
             f"{path}, line {line}: the comma in {example!r} could mark decimals or "
             "thousands. Save the table with one decimal mark and no digit grouping."
         )
@@ -102,7 +102,7 @@ def _has_decimal_commas(path: Path, rows: list[Row], delimiter: str | None) -> b
 def _numbers(path: Path, row: Row, first: Row, comma: bool) -> np.ndarray:
     line, cells = row
     if len(cells) != len(first[1]):
-        raise Refusal(
+        raise refusal(
             f"{path}, line {line} has {len(cells)} value(s), but line {first[0]} has "
             f"{len(first[1])}. Complete it or, if one is no data, start that with #."
         )
@@ -112,7 +112,7 @@ def _numbers(path: Path, row: Row, first: Row, comma: bool) -> np.ndarray:
             values.append(_number(cell, comma))
         except ValueError:
             what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-            raise Refusal(
+            raise refusal(
                 f"{path}, line {line}, column {column}: {what}. Correct it or, if the "
                 "line is no data, start it with #."
             ) from None
