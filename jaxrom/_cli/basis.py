@@ -1,6 +1,8 @@
 """``jaxrom basis``."""
 
 import argparse
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,8 +10,10 @@ import numpy as np
 
 import jaxrom
 from jaxrom._bases.snapshots import check_request
+from jaxrom._cli.flags import with_flags
 from jaxrom._io.archive import replacing
 from jaxrom._io.limits import MAX_BYTES
+from jaxrom._io.snapshots import read_file
 
 _BUILDERS = {
     "pod": jaxrom.pod,
@@ -26,7 +30,7 @@ _DIRECT_BYTES = 2**27
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, HDF5 or delimited text")
+    add("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, HDF5, netCDF or delimited text")
     add(
         "--method",
         choices=_BUILDERS,
@@ -41,6 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="or the share of the squared singular values to keep (default: 0.9999)",
     )
     add("--variable", help="the array to read, if the file has several")
+    add(
+        "--columns",
+        type=_selection,
+        metavar="LIST",
+        help="for text, the columns to read: headings or positions from 0, as in a,b,c, "
+        "or a slice, as in 2: (default: all but clocks, indices and notes)",
+    )
     add("--state-size", type=int, metavar="N", help="the length of one snapshot")
     add("--layout", choices=("rows", "columns"), help="how the snapshots are stored")
     add(
@@ -73,9 +84,7 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"{path} exists. Choose another --out, or replace it with --force.")
     energy = 0.9999 if args.dim is None and args.energy is None else args.energy
     check_request(args.dim, energy, symplectic=args.method not in (None, "pod"))
-    rows = jaxrom.read_snapshots(
-        args.file, args.variable, args.state_size, args.layout, args.max_gb * 1e9
-    )
+    rows = _read(args)
     is_complex = np.iscomplexobj(rows)
     method = args.method or ("complex-svd" if is_complex else "pod")
     print(
@@ -102,6 +111,27 @@ def run(args: argparse.Namespace) -> None:
     jaxrom.save(out, basis)
     _plot(picture, basis, dims, errors)
     print(f"\nSaved {basis} to {out}, and a plot to {picture}.")
+
+
+def _selection(text: str) -> list[str | int] | slice:
+    if ends := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text):
+        return slice(*(end and int(end) for end in ends.groups()))
+    items = [item.strip() for item in text.split(",")]
+    return [int(item) if re.fullmatch(r"-?\d+", item) else item for item in items]
+
+
+def _read(args: argparse.Namespace) -> np.ndarray:
+    """The snapshots, after saying what was taken from the file."""
+    try:
+        found = read_file(
+            args.file, args.variable, args.state_size, args.layout, args.max_gb * 1e9, args.columns
+        )
+    except ImportError as error:  # a missing extra needs no traceback
+        raise ValueError(str(error)) from error
+    print(found.account, flush=True)
+    for doubt in found.doubts:
+        print(f"jaxrom basis: warning: {with_flags(doubt)}", file=sys.stderr)
+    return found.rows
 
 
 def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ import jax
 import jaxrom
 from jaxrom._cli import basis
 from jaxrom._cli.demo import demo
+from jaxrom._cli.flags import with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args.run(args)
     except (ValueError, TypeError, OSError, MemoryError, jaxrom.SolveError) as error:
-        print(f"jaxrom {args.command}: error: {_with_flags(str(error))}", file=sys.stderr)
+        print(f"jaxrom {args.command}: error: {with_flags(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         resume = " Run the same command again to resume." * (args.command == "reproduce")
@@ -74,14 +74,3 @@ def _reproduce(args: argparse.Namespace) -> None:
     else:
         reproduce_kubo(args.out, args.quick, forced=args.experiment == "forced-kubo")
     print(f"The figures and their numbers are in {args.out}.")
-
-
-def _with_flags(message: str) -> str:
-    """A message about the arguments of a function, reworded for the command's flags."""
-    message = re.sub(r"(?<=\s)layout='(\w+)'", r"--layout \1", message)
-    message = re.sub(
-        r"(?<=\s)(state_size|variable)=(\d*)",
-        lambda m: f"--{m[1].replace('_', '-')} {m[2]}".rstrip(),
-        message,
-    )
-    return message.replace("raise max_bytes", "raise --max-gb")

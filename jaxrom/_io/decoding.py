@@ -4,8 +4,10 @@ import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
+from jaxrom._io.cells import is_date, is_number, is_word
 from jaxrom._io.limits import refusal
 
 Row = tuple[int, list[str]]
@@ -37,7 +39,7 @@ def decode(path: Path) -> str:
     if re.search(r"[\x00-\x08]", text):
         raise refusal(
             f"{path} is in no known format. Snapshots are read from .npy, .npz, .mat, "
-            "HDF5 and delimited text; unpack a compressed file first."
+            "HDF5, netCDF and delimited text; unpack a compressed file first."
         )
     return text.translate(_PLAIN)
 
@@ -45,16 +47,40 @@ def decode(path: Path) -> str:
 def split(text: str) -> tuple[list[Row], list[list[str]], str | None]:
     """The rows that are not empty, the cells of the leading comments, and the delimiter."""
     lines, comments = [], []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for number, line in _lines(text):
         if line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(r"\s*#[A-Z/]+[!?0A]", line):
-            comments += [] if lines else [line.lstrip(" \t#%!/")]
+            # Before a delimiter, # is the heading of a counter.
+            heading = re.match(r"#[,;]", line)
+            comments += [] if lines else [line if heading else line.lstrip(" \t#%!/")]
         elif line.strip(' \t,;|"'):
-            lines.append(
-                (number, re.sub(r"\s+[#%!]\s.*", "", line) if re.search("[#%!]", line) else line)
-            )
+            lines.append((number, _uncommented(line)))
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     return rows, [_cells(line, delimiter) for line in comments[-20:]], delimiter
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines. A quoted note that runs over several is put on its first."""
+    lines, at = re.split(r"\r\n|\r|\n", text), 0
+    while at < len(lines):
+        line, end = lines[at], at + 1
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])"[^\W\d]([^"]|"")*$', line):
+            ends = (i for i in range(end, min(at + 20, len(lines))) if lines[i].count('"') % 2)
+            end = at + 1 if line.lstrip().startswith(_COMMENTS) else next(ends, at) + 1
+        yield at + 1, " ".join(lines[at:end])
+        at = end
+
+
+def _uncommented(line: str) -> str:
+    found = re.search("[#%!]", line) and re.search(r"\s+[#%!]\s", line)
+    if not found:
+        return line
+    before = line[: found.start()]
+    *others, last = re.split(r"[\s,;|]+", before)
+    is_in_a_note = before.count('"') % 2 or (
+        is_word(last) and any(map(is_number, [*others, *re.split("[,;|]", line)[1:]]))
+    )
+    return line if is_in_a_note else before
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -77,7 +103,17 @@ def _delimiter(lines: list[str]) -> str | None:
         )
 
     votes = Counter(of(line[:5000]) for line in lines[-25:])
-    return votes.most_common(1)[0][0] if votes else None
+    likely = votes.most_common(1)[0][0] if votes else None
+
+    def cut(mark: str | None) -> list[bool]:
+        rows = (_cells(line[:5000], mark)[:100] for line in lines[-5:])
+        return [is_number(cell) or is_date(cell) for row in rows for cell in row if cell]
+
+    # Dates and notes hold spaces and marks of their own.
+    if all(cut(likely)):
+        return likely
+    marks = [likely, ";", "|", "\t", ","]
+    return max(marks, key=lambda mark: sum(found := cut(mark)) - 0.5 * found.count(False))
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -87,7 +123,12 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         )
     else:
         cells = line.split(delimiter)
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip() for cell in cells]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """A row without the empty cells at its end."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells if end == len(cells) else cells[:end]

@@ -1,28 +1,54 @@
 """Read other people's snapshot files."""
 
 import csv
+import logging
 import os
+import warnings
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.io.matlab import MatReadError
 
-from jaxrom._core.checks import count, suggestion
-from jaxrom._io.binary import Variable, opener
+from jaxrom._core.checks import count
+from jaxrom._io import clocks
+from jaxrom._io.binary import Opener, opener
+from jaxrom._io.choice import choose, named
+from jaxrom._io.columns import Selection, take
+from jaxrom._io.evidence import gather
 from jaxrom._io.limits import MAX_BYTES, is_refusal, refusal, require_size
-from jaxrom._io.orientation import as_rows, infer, is_coordinate
+from jaxrom._io.meshes import find_mesh
+from jaxrom._io.orientation import Evidence, as_rows
 from jaxrom._io.text import read_table
+from jaxrom._io.variables import Request
 
+_LOG = logging.getLogger("jaxrom")
 _ROUND_OFF = 1e-5
 # Parsing takes about this many times a text's size in memory.
 _TEXT_GROWTH = 8
 _SIGNS_OF_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, csv.Error, MatReadError),
+    *(zipfile.BadZipFile, zlib.error, csv.Error),
     *(EOFError, ValueError, TypeError, LookupError, OSError, RuntimeError),
 )
+
+
+class SnapshotFile(NamedTuple):
+    """A file's snapshots, and what else was learnt in reading it.
+
+    Attributes:
+        rows: one snapshot a row.
+        times: the time of each row in the file's units, if it holds any. Dates become
+            seconds since the first, and step numbers stand in where there is no other clock.
+        account: which variable or columns were taken, and which way round.
+        doubts: what the user should be warned of, each with its remedy.
+    """
+
+    rows: np.ndarray
+    times: np.ndarray | None
+    account: str
+    doubts: list[str]
 
 
 def read_snapshots(
@@ -31,11 +57,14 @@ def read_snapshots(
     state_size: int | None = None,
     layout: Literal["rows", "columns"] | None = None,
     max_bytes: float = MAX_BYTES,
+    columns: Sequence[str | int] | slice | None = None,
 ) -> np.ndarray:
-    """Read snapshots from ``.npy``, ``.npz``, ``.mat``, HDF5 or delimited text.
+    """Read snapshots from ``.npy``, ``.npz``, ``.mat``, HDF5, netCDF or delimited text.
 
-    The orientation comes from a vector of times or a grid stored beside the data,
-    or from a column headed ``t``. Failing that, it must be given: it is never guessed.
+    The orientation comes from the names of the dimensions, from times or a grid stored
+    beside the data, or from a column of times. Failing that, or if they disagree, it must
+    be given. Clocks, indices, notes and meshes are left out. What was taken is logged to
+    the ``"jaxrom"`` logger at level ``INFO``, and a doubtful choice warns.
 
     Args:
         path: the file. Its format is told from its contents.
@@ -43,11 +72,28 @@ def read_snapshots(
         state_size: the length of one snapshot.
         layout: whether snapshots are the ``"rows"`` or the ``"columns"``.
         max_bytes: the largest array to accept. Text counts eight times its size.
+        columns: for text, exactly the columns to take, by heading or by position from 0.
 
     Returns:
         One snapshot a row. It is complex if the file is, unless the imaginary part
-        is below 1e-5 of the largest value.
+        is below 1e-5 of the largest value. Values marked as missing are NaN.
     """
+    found = read_file(path, variable, state_size, layout, max_bytes, columns)
+    _LOG.info("%s", found.account)
+    for doubt in found.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return found.rows
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    state_size: int | None = None,
+    layout: str | None = None,
+    max_bytes: float = MAX_BYTES,
+    columns: Selection | None = None,
+) -> SnapshotFile:
+    """`read_snapshots` with the times, leaving it to the caller to report and to warn."""
     path = Path(path).expanduser()
     state_size = None if state_size is None else count(state_size, "state_size")
     if layout not in (None, "rows", "columns"):
@@ -56,8 +102,24 @@ def read_snapshots(
         raise FileNotFoundError(
             f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file."
         )
+    doubts: list[str] = []
     try:
-        array, hints = _read(path, variable, max_bytes)
+        listing = opener(path)
+        if listing is None:
+            if variable is not None:
+                raise refusal(
+                    f"{path} is text, and has no variable {variable!r}. Leave it out, or "
+                    "choose with columns=."
+                )
+            require_size(path, _TEXT_GROWTH * path.stat().st_size, max_bytes)
+            table = read_table(path)
+            array, evidence, taken = take(path, table, columns, state_size, layout, doubts)
+            is_bare = columns is None and not any(table.headings)
+        elif columns is not None:
+            raise refusal(f"{path} is not text, so columns= does not apply. Leave it out.")
+        else:
+            array, evidence, taken = _array(path, listing, Request(variable, max_bytes, doubts))
+            is_bare = array.ndim == 2 and not evidence.counting
     except PermissionError:
         raise
     except _SIGNS_OF_DAMAGE as error:
@@ -68,43 +130,41 @@ def read_snapshots(
         ) from error
     if not array.size:
         raise ValueError(f"{path} holds an empty array, of shape {array.shape}. Check the export.")
-    return as_rows(path, _tidy(array), state_size, layout, hints)
+    rows, times, stored, more = as_rows(path, _tidy(array), state_size, layout, evidence)
+    if is_bare and times is None and state_size is None:
+        more += _unnamed_clock(path, rows)
+    account = f"Read {taken} of {path}. {stored}"
+    # A mapped file is not read through for this.
+    if not isinstance(array.base, np.memmap) and (gaps := np.isnan(rows).any(axis=1).sum()):
+        account += f" Values are missing (NaN) in {gaps:,} of the {len(rows):,} snapshots."
+    return SnapshotFile(rows, times, account, doubts + more)
 
 
-def _read(path: Path, variable: str | None, max_bytes: float) -> tuple[np.ndarray, set[str]]:
-    listing = opener(path)
-    if listing is None:
-        if variable is not None:
-            raise refusal(f"{path} is text, and has no variable {variable!r}. Leave it out.")
-        require_size(path, _TEXT_GROWTH * path.stat().st_size, max_bytes)
-        values, layout = read_table(path)
-        return values, {layout} if layout else set()
-    with listing(path) as variables:
-        name = _choose(path, variables, variable)
-        chosen = variables.pop(name)
-        require_size(path, chosen.size * chosen.itemsize, max_bytes)
-        return np.asarray(chosen.read()), infer(chosen.shape, variables)
+def _array(path: Path, listing: Opener, request: Request) -> tuple[np.ndarray, Evidence, str]:
+    with listing(path, request) as variables:
+        name = None if request.variable is None else named(path, variables, request.variable)
+        mesh = find_mesh(variables, request.max_bytes)
+        name = choose(path, variables, mesh) if name is None else name
+        chosen = variables[name]
+        require_size(path, chosen.size * chosen.itemsize, request.max_bytes)
+        evidence = gather(name, variables, mesh, request.max_bytes)
+        taken = f"the variable {name!r}" if name else "the array"
+        return np.asarray(chosen.read()), evidence, f"{taken} {chosen.shape}"
 
 
-def _choose(path: Path, variables: dict[str, Variable], wanted: str | None) -> str:
-    listed = ", ".join(f"{name!r} {v.shape}" for name, v in variables.items()) or "none"
-    if wanted is not None:
-        names = [name for name in variables if name == wanted.strip("/")]
-        names = names or [name for name in variables if name.rpartition("/")[2] == wanted]
-        if len(names) != 1:
-            remedy = "Leave it out." if "" in variables else f"Its numeric arrays are: {listed}."
-            raise refusal(
-                f"{path} has no single variable {wanted!r}.{suggestion(wanted, variables)} {remedy}"
-            )
-        return names[0]
-    names = [name for name, v in variables.items() if not v.is_vector]
-    names = names or [name for name in variables if not is_coordinate(name)]
-    if len(names) != 1:
-        raise refusal(
-            f"{path} has {len(names)} arrays that could be the snapshots. Pass variable= "
-            f"with one of its numeric arrays: {listed}."
-        )
-    return names[0]
+def _unnamed_clock(path: Path, rows: np.ndarray) -> list[str]:
+    """A doubt if the first or last entry of the snapshots ticks, unlike its neighbour."""
+    if len(rows) < 5 or rows.shape[1] < 2:
+        return []
+    return [
+        f"{path}: the {place} entry of the snapshots rises in equal steps, as a clock does, but "
+        f"has no name and was kept. If it is one, slice it off or, for text, choose with "
+        f"columns=. If not, pass state_size={rows.shape[1]}."
+        for place, entry, beside in (("first", 0, 1), ("last", -1, -2))
+        if clocks.is_even(head := rows[:200, entry], 1e-3)
+        and clocks.rises(head)
+        and not clocks.is_even(rows[:200, beside], 0.1)
+    ]
 
 
 def _tidy(array: np.ndarray) -> np.ndarray:

@@ -1,95 +1,186 @@
-"""Read a table of numbers from delimited text."""
+"""Read the columns of a table from delimited text."""
 
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxrom._io.decoding import Row, decode, split
-from jaxrom._io.headings import headings, is_coordinate, without_coordinates
+from jaxrom._io import clocks, names
+from jaxrom._io.cells import is_date, is_number, is_word, number
+from jaxrom._io.decoding import Row, decode, split, trimmed
+from jaxrom._io.headings import headings
 from jaxrom._io.limits import refusal
 
-_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)")
+_CLOCKS = ("time", "t", "step")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
-class Table(NamedTuple):
-    """Numbers, and what the header says of them.
+class Column(NamedTuple):
+    """The cells of a column.
 
     Attributes:
-        values: the table, without a column that the header calls time, x or an index.
-        snapshots_in: ``"rows"`` or ``"columns"``, if such a column shows it.
+        holds: what they are; ``"flawed"`` if they should be numbers but are not all.
+        values: the numbers, if they all are.
+        flaw: the message for the first cell that is no number.
     """
 
-    values: np.ndarray
-    snapshots_in: str | None
+    cells: Sequence[str]
+    holds: Literal["numbers", "dates", "words", "nothing", "flawed"]
+    values: np.ndarray | None = None
+    flaw: str = ""
+
+
+class Table(NamedTuple):
+    """Columns, their headings, and whether the file has them as labelled rows."""
+
+    headings: list[str]
+    columns: list[Column]
+    transposed: bool = False
 
 
 def read_table(path: Path) -> Table:
-    """The numbers below any titles and header. Anything else among them is an error."""
+    """The columns below any titles and header."""
     text = decode(path)
     if len(re.findall(r"^# (name: |type: sparse)", text, re.MULTILINE)) > 1:
         raise refusal(f"{path} is Octave's own text format. Write it again with save -v7.")
     rows, comments, delimiter = split(text)
+    start = _start(path, rows, comments)
+    titles, rows = [trimmed(cells) for _, cells in rows[:start]], rows[start:]
+    width = _width(path, rows, titles[-1] if titles else [])
+    comma = _has_decimal_commas(path, rows, delimiter)
+    lines = [line for line, _ in rows]
+    cells = [row if len(row) == width else (row + [""] * width)[:width] for _, row in rows]
+    columns = [
+        _column(path, column, lines, [place] * len(lines), comma)
+        for place, column in enumerate(zip(*cells, strict=True), 1)
+    ]
+    if _has_a_row_of_times(columns):
+        places = range(2, width + 1)
+        columns = [
+            _column(path, row[1:], [line] * len(places), places, comma)
+            for line, row in zip(lines, cells, strict=True)
+        ]
+        return Table([row[0] for row in cells], columns, transposed=True)
+    above = [line for line in (*map(trimmed, comments), *titles) if line]
+    is_header = bool(titles) and (delimiter is not None or len(titles[-1]) < width)
+    found = headings(
+        path, above, [c.values for c in columns], [c.holds for c in columns], is_header
+    )
+    blank = Column([""] * len(rows), "nothing")
+    return Table(found, columns + [blank] * (len(found) - width))
+
+
+def _start(path: Path, rows: list[Row], comments: list[list[str]]) -> int:
+    """The first row of data."""
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if start is None and len(rows) > 1 and any(map(is_number, rows[-1][1])):
+        start = len(rows) - 1 if _is_like(rows[-2][1], rows[-1][1]) else None
     if start is None:
         raise refusal(f"{path} holds no table of numbers. Check that it is the right file.")
-    above, rows = [*comments, *(cells for _, cells in rows[:start])], rows[start:]
-    numbered = [str(i) for i in range(len(rows[0][1]))]
-    if not start and len(rows) > 1 and rows[0][1] in (numbered, ["", *numbered[:-1]]):
-        # pandas heads its columns 0, 1, 2, …, which a row of integers could be as well.
-        if rows[0][1][0] and all(re.fullmatch(r"-?\d+", cell) for cell in rows[1][1]):
+    while start and _is_like(rows[start - 1][1], rows[start][1]):
+        start -= 1
+    if len(rows) == start + 1:
+        return start
+    line, first, second = rows[start][0], trimmed(rows[start][1]), rows[start + 1][1]
+    above = [trimmed(cells) for cells in (*comments, *(cells for _, cells in rows[:start]))]
+    numbers = [cell for cell in first if is_number(cell)]
+    # pandas heads its columns 0, 1, 2, …, which a row of integers could be as well.
+    is_numbered = numbers == [str(i) for i in range(len(numbers))] and bool(numbers)
+    is_plain = len(numbers) == len(first)
+    is_headed = any(len(cells) > 1 for cells in above[len(comments) :])
+    is_headed |= any(len(cells) == len(first) > 1 and names.kind(cells[0]) for cells in above)
+    if is_numbered and not is_headed and (is_plain or len(numbers) > 1):
+        below = [b for a, b in zip(first, second, strict=False) if is_number(a)]
+        if first[0] and all(re.fullmatch(r"-?\d+", cell) for cell in below):
             raise refusal(
-                f"{path}, line {rows[0][0]} counts 0, 1, 2, …, and could be a header or "
+                f"{path}, line {line} counts 0, 1, 2, …, and could be a header or "
                 "data. Start it with # if it is a header, or write 0.0 if it is data."
             )
-        above, rows = [rows[0][1]], rows[1:]
-    while all(not cells[0] for _, cells in rows):  # an empty margin in a spreadsheet
-        above = [cells[1:] if not any(cells[:1]) else cells for cells in above]
-        rows = [(number, cells[1:]) for number, cells in rows]
-    comma = _has_decimal_commas(path, rows, delimiter)
-    values = np.array([_numbers(path, row, rows[0], comma) for row in rows])
-    return Table(*without_coordinates(headings(path, [a for a in above if a], values), values))
-
-
-def _number(cell: str, comma: bool) -> float | complex:
-    text = cell.replace(",", ".") if comma else cell
-    if "_" in text:  # Python would read 1_0 as 10
-        raise ValueError(cell)
-    try:
-        return float(text)
-    except ValueError:
-        pass
-    try:
-        return float(_FORTRAN.sub("e", text))
-    except ValueError:
-        if not re.search(r"\d\*?([ij]|im)\)?$", text):
-            raise
-        return complex(
-            re.sub(r"\*?im?(?=\)?$)", "j", re.sub(r"\s*([-+])\s*", r"\1", text)).replace("+-", "-")
+        return start + 1
+    # It heads them with a grid or times likewise, beside a corner that is empty or a name.
+    labels = [cells[0] for _, cells in rows[start + 1 :]]
+    if is_headed or len(numbers) < 2 or is_date(first[0]) or not _is_ordered(numbers):
+        return start
+    if len(numbers) == len(first) - 1 and not is_number(first[0]) and all(labels):
+        is_worded = all(map(is_word, labels))
+        if all(map(is_date, labels)) or _is_ordered(labels) or (is_worded and not first[0]):
+            return start + 1
+        is_even = _is_ordered(numbers, clocks.is_even) and not _is_ordered(
+            second[1:], clocks.is_even
         )
+        if is_worded and is_even and names.kind(first[0]) not in _CLOCKS:
+            raise refusal(
+                f"{path}, line {line} rises in equal steps, and could be a header or data. "
+                "Start it with # if it is a header, or put a header above it."
+            )
+    return start
+
+
+def _is_ordered(
+    cells: Sequence[str], test: Callable[[np.ndarray], bool] = clocks.is_monotonic
+) -> bool:
+    return all(map(is_number, cells)) and test(
+        np.array([number(cell, comma=True) for cell in cells])
+    )
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether at least half of a row is numbers. A title or a header has fewer."""
-    filled, numbers = [cell for cell in cells if cell], 0
-    for cell in filled[:50]:
-        try:
-            _number(cell, comma=True)
-            numbers += 1
-        except ValueError:
-            continue
-    labelled = bool(filled) and is_coordinate(filled[0])
-    return 2 * numbers >= min(len(filled), 50) > 0 and not labelled
+    """Whether at least half of a row is numbers or dates. A title or a header has fewer."""
+    filled = [cell for cell in cells if cell][:50]
+    numbers, dates = sum(map(is_number, filled)), sum(map(is_date, filled))
+    if not numbers or 2 * (numbers + dates) < len(filled):
+        return False
+    return not (names.kind(filled[0]) or names.axis(filled[0]) == "x")
+
+
+def _is_like(cells: list[str], data: list[str]) -> bool:
+    """Whether a row has its numbers and dates where a row of data has, whatever its words."""
+    return len(cells) == len(data) and all(
+        is_number(a) == is_number(b) and is_date(a) == is_date(b)
+        for a, b in zip(cells, data, strict=True)
+    )
+
+
+def _width(path: Path, rows: list[Row], header: list[str]) -> int:
+    """The length of the rows. Only notes at their ends may be left off."""
+    lengths = [len(trimmed(cells)) for _, cells in rows]
+    least, most = min(lengths), max(lengths)
+    ends = (cell for _, cells in rows for cell in cells[least:] if cell)
+    is_noted = len(header) >= most and all(map(names.is_notes, header[least:]))
+    is_padded = all(len(cells) >= most for _, cells in rows)
+    if is_noted or is_padded or all(map(is_word, ends)):
+        # A delimiter at the end of every row is a column only if the header names it.
+        is_named = most < len(header) <= min(len(cells) for _, cells in rows)
+        return len(header) if is_named else most
+    line, length = next((r[0], n) for r, n in zip(rows, lengths, strict=True) if n != lengths[0])
+    raise refusal(
+        f"{path}, line {line} has {length} value(s), but line {rows[0][0]} has "
+        f"{lengths[0]}. Complete it or, if one is no data, start that with #."
+    )
 
 
 def _has_decimal_commas(path: Path, rows: list[Row], delimiter: str | None) -> bool:
-    with_commas = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
+    def is_numeric(cell: str) -> bool:
+        return is_number(cell) or bool(re.fullmatch(r"[-+\d.,]+", cell) and not is_date(cell))
+
+    places = {i for _, cells in rows for i, cell in enumerate(cells) if "," in cell}
+    places = {i for i in places if not any(is_word(c[i]) for _, c in rows if i < len(c))}
+    with_commas = (
+        [
+            (n, c)
+            for n, cells in rows
+            for i, c in enumerate(cells)
+            if i in places and "," in c and is_numeric(c)
+        ]
+        if places
+        else []
+    )
     if not with_commas:
         return False
     line, example = with_commas[0]
-    dotted = any("." in cell for _, cells in rows for cell in cells)
+    dotted = any("." in cell and is_numeric(cell) for _, cells in rows for cell in cells)
     grouped = delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in with_commas)
     if dotted or grouped:
         raise refusal(
@@ -99,21 +190,37 @@ def _has_decimal_commas(path: Path, rows: list[Row], delimiter: str | None) -> b
     return True
 
 
-def _numbers(path: Path, row: Row, first: Row, comma: bool) -> np.ndarray:
-    line, cells = row
-    if len(cells) != len(first[1]):
-        raise refusal(
-            f"{path}, line {line} has {len(cells)} value(s), but line {first[0]} has "
-            f"{len(first[1])}. Complete it or, if one is no data, start that with #."
-        )
+def _column(
+    path: Path, cells: Sequence[str], lines: Sequence[int], places: Sequence[int], comma: bool
+) -> Column:
     values = []
-    for column, cell in enumerate(cells, 1):
-        try:
-            values.append(_number(cell, comma))
-        except ValueError:
-            what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-            raise refusal(
-                f"{path}, line {line}, column {column}: {what}. Correct it or, if the "
-                "line is no data, start it with #."
-            ) from None
-    return np.array(values)
+    try:
+        for cell in cells:
+            values.append(number(cell, comma))
+    except ValueError:
+        at = len(values)
+    else:
+        return Column(cells, "numbers", np.array(values))
+    what = f"{cells[at][:40]!r} is not a number" if cells[at] else "the cell is empty"
+    flaw = (
+        f"{path}, line {lines[at]}, column {places[at]}: {what}. Correct it, start the line "
+        "with # if it is no data, or leave the column out with columns=."
+    )
+    filled = [cell for cell in cells if cell]
+    if not filled:
+        return Column(cells, "nothing", flaw=flaw)
+    if all(is_date(cell) or cell == "NaT" for cell in filled):
+        return Column(cells, "dates", flaw=flaw)
+    is_text = any(map(is_word, filled)) and not any(is_number(c) or is_date(c) for c in filled)
+    return Column(cells, "words" if is_text else "flawed", flaw=flaw)
+
+
+def _has_a_row_of_times(columns: list[Column]) -> bool:
+    """Whether the first column holds the headings, one of which is a clock's."""
+    labels = columns[0].cells
+    if columns[0].holds != "words" or len(columns) < 3 or len(set(labels)) < len(labels):
+        return False
+    return any(
+        names.kind(label) in _CLOCKS and _is_ordered([c.cells[i] for c in columns[1:]])
+        for i, label in enumerate(labels)
+    )

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 
@@ -59,3 +61,25 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"jaxrom {jaxrom.__version__}\n"
+
+
+def test_the_columns_taken_are_shown_and_can_be_chosen(capsys):
+    with open("x.csv", "w") as file:
+        print("t,a,b,notes", file=file)
+        for t, (a, b) in enumerate(normal(5, 2)):
+            print(t, a, b, "fine", sep=",", file=file)
+    assert main(["basis", "x.csv", "--dim", "1"]) == 0
+    out, err = capsys.readouterr()
+    assert "the columns 'a', 'b', without 't' (time), 'notes' (text)" in out
+    assert "warning: x.csv: the column 'notes'" in err and "--columns" in err
+    for choice in ("b,1", "1:3"):
+        assert main(["basis", "x.csv", "--dim", "1", "--force", "--columns", choice]) == 0
+        out, err = capsys.readouterr()
+        assert "5 real snapshots of length 2" in out and not err
+
+
+def test_a_missing_extra_gets_a_message(capsys, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    (tmp_path / "x.nc").write_bytes(b"CDF\x01" + bytes(28))
+    assert main(["basis", "x.nc"]) == 1
+    assert "jaxrom[netcdf]" in capsys.readouterr().err

@@ -1,0 +1,151 @@
+"""List the arrays in a netCDF file of any version, through the netCDF4 library."""
+
+import contextlib
+import functools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxrom._io import hdf5
+from jaxrom._io.variables import Dimension, Listing, Request, Variable, complex_fields, leaf
+
+_INSTALL = 'pip install "jaxrom[netcdf]"'
+_MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
+# The attributes by which one variable names others as its coordinates or its mesh.
+_REFERENCES = re.compile(r"(\w+_)?coordinates|bounds|climatology|cell_measures|\w+_connectivity")
+_TIME_UNITS = re.compile(
+    r".* since .*|[mun]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hours?|days?|years?"
+)
+_SPACE_UNITS = re.compile(r"[kcmun]?m|(kilo)?met(er|re)s?|degrees?_\w+")
+
+
+def is_version_4(path: Path) -> bool:
+    """Whether an HDF5 file was written as netCDF."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        if "_NCProperties" in file.attrs:
+            return True
+        nodes = (file.get(name) for name, _ in zip(file, range(100), strict=False))
+        return any(node is not None and "_Netcdf4Dimid" in node.attrs for node in nodes)
+
+
+@contextlib.contextmanager
+def listing(path: Path, request: Request) -> Listing:
+    with path.open("rb") as raw:
+        is_classic = raw.read(3) == b"CDF"
+    try:
+        with warnings.catch_warnings():  # NumPy hides this one, unless a filter overrides it
+            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+            import netCDF4
+        file = netCDF4.Dataset(path)
+    except ImportError as error:
+        if is_classic:
+            raise ImportError(f"{path} is netCDF, which needs netCDF4: {_INSTALL}.") from error
+        request.doubts.append(
+            f"{path} is netCDF, but was read as plain HDF5, so valid ranges and unwritten "
+            f"integers are not masked. Install netCDF4: {_INSTALL}."
+        )
+    except OSError:  # other libraries write netCDF with types that only HDF5 has
+        if is_classic:
+            raise
+    else:
+        with file:
+            # The library would read zeros past the end.
+            if is_classic and (missing := _least_bytes(file) - path.stat().st_size) > 0:
+                raise ValueError(f"at least {missing:,} bytes are missing")
+            yield _variables(file)
+        return
+    with hdf5.listing(path, request) as found:
+        yield found
+
+
+def _walk(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from _walk(child)
+
+
+def _name(node: Any) -> str:
+    return f"{node.group().path}/{node.name}".strip("/")
+
+
+def _variables(file: Any) -> dict[str, Variable]:
+    import netCDF4
+
+    nodes = {
+        _name(node): node
+        for node in _walk(file)
+        if not isinstance(node.datatype, netCDF4.VLType)
+        and (node.dtype.kind in "iufc" or complex_fields(node.dtype))
+    }
+    referred = {
+        word
+        for holder in (file, *_walk(file))
+        for key in holder.ncattrs()
+        if _REFERENCES.fullmatch(key)
+        for word in str(holder.getncattr(key)).split()
+    }
+    return {
+        name: Variable(
+            node.shape,
+            node.dtype.itemsize,
+            functools.partial(_read, node),
+            tuple(_dimension(dimension, nodes) for dimension in node.get_dims()),
+            auxiliary=leaf(name) in referred or node.dimensions == (node.name,),
+        )
+        for name, node in nodes.items()
+    }
+
+
+def _dimension(dimension: Any, nodes: dict[str, Any]) -> Dimension:
+    name = _name(dimension)
+    if name not in nodes or nodes[name].dimensions != (dimension.name,):
+        along = (n for n, node in nodes.items() if node.dimensions == (dimension.name,))
+        name = next((n for n in along if " since " in str(getattr(nodes[n], "units", ""))), None)
+    measures = _measures(nodes[name]) if name else None
+    return Dimension(dimension.name, measures, dimension.isunlimited(), name)
+
+
+def _measures(node: Any) -> Literal["time", "space", "other"] | None:
+    axis, standard, units = (str(getattr(node, k, "")) for k in ("axis", "standard_name", "units"))
+    if axis == "T" or standard == "time" or _TIME_UNITS.fullmatch(units):
+        return "time"
+    if axis in ("X", "Y", "Z") or _SPACE_UNITS.fullmatch(units):
+        return "space"
+    return "other" if re.fullmatch(r"K|[kK]elvin|(deg|°)\w*|[cC]elsius|eV", units) else None
+
+
+def _read(node: Any) -> np.ndarray:
+    """Unpacked, with NaN wherever nothing was written or the value is marked as missing."""
+    if node.dtype.itemsize == 1 and not _MASKS & set(node.ncattrs()):
+        node.set_auto_mask(False)  # every value of a byte is data, by netCDF's conventions
+    stored = node[...]
+    values = np.ma.getdata(stored)
+    if names := complex_fields(values.dtype):
+        return values[names[0]] + 1j * values[names[1]]
+    return np.where(stored.mask, np.nan, values) if np.ma.is_masked(stored) else values
+
+
+def _least_bytes(file: Any) -> int:
+    """The length of a classic file's header and data, without any spare room."""
+    count = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+
+    def field(value: Any) -> int:
+        size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+        return count + size + -size % 4
+
+    def attributes(holder: Any) -> int:
+        pairs = ((key, holder.getncattr(key)) for key in holder.ncattrs())
+        return 4 + count + sum(field(key) + 4 + field(value) for key, value in pairs)
+
+    size = 12 + 3 * count + attributes(file) + sum(field(name) + count for name in file.dimensions)
+    for name, node in file.variables.items():
+        size += field(name) + count * (2 + node.ndim) + attributes(node) + 4 + offset
+        size += int(node.size) * node.dtype.itemsize
+    return size
