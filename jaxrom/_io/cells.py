@@ -62,7 +62,7 @@ def is_word(cell: str) -> bool:
 
 def seconds(cells: Sequence[str]) -> np.ndarray | None:
     """The seconds since the first of some ISO dates or durations. Other forms are ambiguous."""
-    if all(spans := [cell and _DURATION.fullmatch(cell) for cell in cells]):
+    if all(spans := [_DURATION.fullmatch(cell) if cell else None for cell in cells]):
         parts = np.array([span.groups("0") for span in spans if span], float)
         return (parts - parts[0]) @ [86400, 3600, 60, 1]
     try:

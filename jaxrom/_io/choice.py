@@ -1,5 +1,6 @@
 """Decide which of a file's arrays holds the snapshots."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -24,8 +25,15 @@ def named(path: Path, variables: dict[str, Variable], wanted: str) -> str:
     return found[0]
 
 
-def choose(path: Path, variables: dict[str, Variable], mesh: Mesh) -> str:
+def choose(path: Path, variables: dict[str, Variable], mesh: Mesh, doubts: list[str]) -> str:
     """The one array that is no coordinate and no part of a mesh."""
+    if len(variables) == 1 and re.match("xy|coord", leaf(only := next(iter(variables))).lower()):
+        if mesh.points:
+            doubts.append(
+                f"{path}: its one array {only!r} was read, but could be the points of a mesh. "
+                "If it is the snapshots, name it with variable=."
+            )
+        return only
     data = {n: v for n, v in variables.items() if not v.auxiliary and n not in mesh.parts}
     found = [name for name, v in data.items() if not v.is_vector]
     found = [name for name in found if not data[name].in_struct] or found

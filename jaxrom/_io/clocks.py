@@ -41,6 +41,17 @@ def starts_at_zero(values: np.ndarray) -> bool:
     return len(values) > 1 and bool(abs(values[0]) <= 1.01 * abs(_steps(values[:2])[0]))
 
 
+def could_be_sampled_times(values: np.ndarray) -> bool:
+    """Not negative, and as near to zero as their range is wide, which temperatures seldom are."""
+    real = np.real(values)
+    return bool(np.isfinite(real).all() and 0 <= real.min() <= real.max() - real.min())
+
+
+def is_scattered(values: np.ndarray) -> bool:
+    """Jumping about as unsorted points do, and a trajectory does not."""
+    return bool(np.mean(_steps(values) ** 2) > np.var(values))
+
+
 def ticks(values: np.ndarray) -> bool:
     """Rising, perhaps over several runs, or evenly spaced in any order."""
     steps = _steps(values)

@@ -17,6 +17,7 @@ from jaxrom._io.verdicts import Verdict, judge, stem
 Selection = Sequence[str | int] | slice
 
 _COMPANION = re.compile(r"[yzvp]|[vpu]_?[xyz]|x_?dot|dx(/?dt)?|velocity|momentum", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|all", re.IGNORECASE)
 _INSTANT = re.compile(r".*\b(?:t|time)\s*=\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\D*", re.IGNORECASE)
 
 
@@ -85,6 +86,8 @@ def _of_text(headings: list[str], place: int, column: Column) -> Verdict:
     if column.holds == "nothing":
         is_gap = not heading and (any(headings) or place == 0)
         return Verdict("gap") if is_gap or names.is_notes(heading) else Verdict(is_open=True)
+    if column.holds == "words" and _SUMMARY.fullmatch(column.cells[-1]):
+        return Verdict("text", f"ends in {column.cells[-1]!r}, so the last row may be no snapshot")
     is_index = kind in ("index", "case") or (any(headings) and not any(headings[: place + 1]))
     if is_index and column.holds == "words":
         return Verdict("index")
@@ -129,7 +132,7 @@ def _settle(
     """Overturn open verdicts if that alone gives a state of the size asked for."""
     if state_size is None:
         return False
-    width = 2 if any(np.iscomplexobj(column.values) for column in table.columns) else 1
+    width = 1 + any(np.iscomplexobj(c.values) for c in table.columns if c.values is not None)
     kept = [i for i, verdict in verdicts.items() if not verdict.role]
     blank = [i for i in kept if table.columns[i].holds == "nothing" and table.headings[i]]
     across = "columns" if table.transposed else "rows"

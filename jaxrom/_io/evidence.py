@@ -124,6 +124,14 @@ def _of_matrix(
             called = " and ".join(repr(v.name) for v in loose)
             caveat = f"{called} were taken for scattered points, but could be a trajectory"
             return Evidence(frozenset((1 - axis,) for axis in loose[0].axes), called, caveat)
+        for v in vectors:
+            if _kind(v) == "t" and not loose and clocks.could_be_sampled_times(v.values):
+                caveat = f"{v.name!r} was taken for the times, but is out of order"
+                return _timed(v, v.axes[0], {(axis,) for axis in v.axes}, caveat)
+            is_long = names.axis(v.name) == "x" and len(v.values) > min(shape)
+            if is_long and name.lower() != "y" and clocks.is_scattered(v.values):
+                caveat = f"{v.name!r} was taken for scattered points, but could be a component"
+                return Evidence(frozenset({(1 - v.axes[0],)}), f"the points {v.name!r}", caveat)
         named = [v for v in vectors if names.axis(v.name) == "x" or _kind(v) in ("t", "T")]
         reason = "only the name of {!r} suggests times or a grid, and its values do not"
         return Evidence(reason=reason.format(named[0].name) if named else "")
@@ -159,6 +167,9 @@ def _of_many_axes(
                 if roles[axis] == "time" and names.axis(vector.name) == "x":
                     return Evidence(reason=f"the times and {vector.name!r} fit the same axis")
                 roles[axis] = roles[axis] or role
+    on_mesh = any(not v.values.size and v.axes == [len(shape) - 2] for v in grids)
+    if on_mesh and "time" in roles and shape[-1] <= 3:  # the components of a vector field
+        roles[-1] = roles[-1] or "space"
     unknown = [axis for axis, role in enumerate(roles) if role is None and shape[axis] > 1]
     state = [axis for axis, role in enumerate(roles) if role == "space"]
     clock = roles.index("time") if "time" in roles else None
@@ -191,6 +202,9 @@ def _from_dimensions(
     dimensions, axes = array.dimensions, range(len(array.shape))
     roles = [role_of(dimension) for dimension in dimensions]
     called = f"its dimensions ({', '.join(d.name or 'state' for d in dimensions)})"
+    plain = [axis for axis in axes if names.kind(dimensions[axis].name) in ("time", "t")]
+    if any(roles[axis] == "time" for axis in plain):  # a period or a lag is in seconds too
+        roles = [None if r == "time" and a not in plain else r for a, r in enumerate(roles)]
     if "time" not in roles:
         for vector in vectors:
             if _is_time(vector) and len(vector.axes) == 1 and roles[vector.axes[0]] != "space":

@@ -50,6 +50,9 @@ def find_mesh(variables: dict[str, Variable], max_bytes: float) -> Mesh:
         if values is None or values.dtype.kind == "c" or not clocks.is_whole(values):
             continue
         indexed = [n for n, size in slim.items() if n != name and _indexes(values, size)]
+        if is_named and not indexed and values.min() >= 0:  # they may cover only a boundary
+            indexed = [n for n, size in slim.items() if n != name and 2 <= values.max() <= size]
+            indexed = [n for n in indexed if not _is_called(_CELLS, n)]
         if indexed and not points:
             # Of several, the points come first in every format that leaves them unnamed.
             first = next((n for n in indexed if leaf(n) in ("p", "x", "X", "V")), indexed[0])

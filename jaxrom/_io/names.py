@@ -21,8 +21,9 @@ _TIMES = _set(
     "mjd zeit zeitpunkt uhrzeit datum temps tiempo fecha tijd tid czas время 时间 時間 時刻"
 )
 _STEPS = _set(
-    "step steps timestep timesteps nstep nsteps istep itime it itr iter iters niter iteration iterations "
-    "frame frames snapshot snap cycle ncycle epoch tick ticks increment schritt"
+    "step steps timestep timesteps nstep nsteps istep itime it itr iter iters niter "
+    "iteration iterations frame frames snapshot snap cycle ncycle epoch tick ticks "
+    "increment schritt"
 )
 _INDICES = _set(
     "index idx ind id row rows no nr num number counter sample samples record obs observation "

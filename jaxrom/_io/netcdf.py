@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ def is_version_4(path: Path) -> bool:
     with h5py.File(path, "r") as file:
         if "_NCProperties" in file.attrs:
             return True
-        nodes = (file.get(name) for name, _ in zip(file, range(100), strict=False))
+        nodes: list[Any] = [file.get(name) for name in itertools.islice(file, 100)]
         return any(node is not None and "_Netcdf4Dimid" in node.attrs for node in nodes)
 
 

@@ -144,7 +144,7 @@ def _array(path: Path, listing: Opener, request: Request) -> tuple[np.ndarray, E
     with listing(path, request) as variables:
         name = None if request.variable is None else named(path, variables, request.variable)
         mesh = find_mesh(variables, request.max_bytes)
-        name = choose(path, variables, mesh) if name is None else name
+        name = choose(path, variables, mesh, request.doubts) if name is None else name
         chosen = variables[name]
         require_size(path, chosen.size * chosen.itemsize, request.max_bytes)
         evidence = gather(name, variables, mesh, request.max_bytes)

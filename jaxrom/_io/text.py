@@ -209,9 +209,15 @@ def _column(
     filled = [cell for cell in cells if cell]
     if not filled:
         return Column(cells, "nothing", flaw=flaw)
-    if all(is_date(cell) or cell == "NaT" for cell in filled):
+    odd = [i for i, cell in enumerate(cells) if not is_date(cell) and cell != "NaT"]
+    if not odd:
         return Column(cells, "dates", flaw=flaw)
-    is_text = any(map(is_word, filled)) and not any(is_number(c) or is_date(c) for c in filled)
+    if 2 * len(odd) < len(cells):
+        raise refusal(
+            f"{path}, line {lines[odd[0]]}, column {places[odd[0]]}: {cells[odd[0]][:40]!r} is "
+            "not a date, unlike the rest. Correct it or, if the line is no data, start it with #."
+        )
+    is_text = any(map(is_word, filled)) and not any(map(is_number, filled))
     return Column(cells, "words" if is_text else "flawed", flaw=flaw)
 
 

@@ -92,6 +92,8 @@ def _letter_t(
         return Verdict("time", "could be part of the state" * (not is_clear), is_open=True)
     if is_leading and not timed and clocks.is_monotonic(column):
         return Verdict("time", "falls, and could be part of the state")
+    if is_leading and not timed and clocks.could_be_sampled_times(column):
+        return Verdict("time", "is out of order, and could be part of the state")
     is_plausible = is_leading and not timed and not (np.real(column) < 0).any()
     return Verdict(
         doubt="is named as a clock, but does not run as one" * is_plausible, is_open=True

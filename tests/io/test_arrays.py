@@ -57,6 +57,7 @@ def save(request, tmp_path):
         ({"u": FIELD.swapaxes(0, 1), "t": T, "x": X}, FIELD.swapaxes(0, 1).reshape(24, 10)),
         ({"u": U, "points": POINTS, "cells": CELLS}, U),
         ({"u": U.T, "p": POINTS.T, "t": CELLS.T + 1.0}, U),
+        ({"u": U[..., None] * [1, 2], "t": T, "xy": POINTS}, np.kron(U, [1, 2])),
         ({"positions": U[:, :3], "t": T}, U[:, :3]),
         ({"u": U, "t": T, "X": X + 0 * U, "T": T[:, None] + 0 * U}, U),
     ],
@@ -76,6 +77,7 @@ def test_the_evidence_agrees(arrays, expected, save):
         ({"u": U, "y": T, "x": X}, "single snapshot.*layout="),
         ({"u": FIELD, "t": T, "w": Z, "x": X}, "axis of length 4.*state_size=40"),
         ({"points": POINTS, "cells": CELLS}, "mesh.*variable="),
+        ({"pos": POINTS, "faces": CELLS[:2]}, "mesh.*variable="),
         ({"points": POINTS, "u0": U[0], "u1": U[1]}, "mesh.*stack them"),
         ({"triangles": CELLS, "x": X, "y": U[0], "u": U[1]}, "mesh"),
         ({"data0": POINTS, "data1": CELLS, "data2": U[0]}, "mesh"),
@@ -97,6 +99,11 @@ def test_arguments_settle_a_doubt(save):
     np.testing.assert_array_equal(jaxrom.read_snapshots(save(y=U.T, x=T), layout="columns"), U)
     path = save(points=POINTS, cells=CELLS)
     np.testing.assert_array_equal(jaxrom.read_snapshots(path, "points", layout="rows"), POINTS)
+    for arrays in ({"t": [0.9, 0.1, 0.75, 0.3, 0.02, 0.5]}, {"x": X * (-1) ** np.arange(10)}):
+        with pytest.warns(UserWarning, match="was taken for.*layout="):
+            np.testing.assert_array_equal(jaxrom.read_snapshots(save(u=U, **arrays)), U)
+    with pytest.warns(UserWarning, match="could be the points of a mesh"):
+        np.testing.assert_array_equal(jaxrom.read_snapshots(save(xy=POINTS), state_size=2), POINTS)
     with pytest.warns(UserWarning, match="time within a snapshot"):
         jaxrom.read_snapshots(save(u=U, t=T), state_size=6)
 

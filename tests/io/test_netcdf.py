@@ -106,6 +106,16 @@ def test_coordinates_bounds_and_static_fields_are_not_the_snapshots(path):
     np.testing.assert_array_equal(read_file(path).times, np.arange(6))
 
 
+def test_units_tell_time_where_no_name_does(path):
+    for dimensions in ({"x": 6, "n": 10}, {"time": 6, "period": 10}):
+        with create(path, **dimensions) as file:
+            file.createVariable("u", "f8", tuple(dimensions))[:] = U
+            for name in dimensions.keys() - {"n"}:
+                file.createVariable(name, "f8", (name,))[:] = np.arange(dimensions[name])
+                file[name].units = "s"
+        np.testing.assert_array_equal(jaxrom.read_snapshots(path), U)
+
+
 def test_bytes_groups_and_the_size_limit(path):
     with create(path, time=2, x=2) as file:
         file.createVariable("run/u", "u1", ("time", "x"))[:] = [[0, 255], [3, 4]]

@@ -68,6 +68,9 @@ def test_an_index_is_left_out_but_gives_no_layout(name, table):
         ("t,q,p", [T, U], T),
         ("t,u", [np.arange(6), U], np.arange(6)),
         ("step,time,u", [STEP, T, U], T),
+        ("columns: t,a,b,c", [T, U], T),
+        ("[1]=time,[2]=dt,[3]=a,[4]=b,[5]=c", [T, 0 * T + 0.2, U], T),
+        ("time,it,a,b,c", [T, STEP, U], T),
         ("u,time", [U, T], T),
         ("t,a,b,c", [1 + np.arange(6), T, U], T),
     ],
@@ -116,6 +119,16 @@ def test_a_doubt_warns_and_either_remedy_settles_it(table):
             same(table(header, T, U), np.column_stack([T, U]), layout="rows")
 
 
+def test_sentences_counts_and_unsorted_times(table):
+    same(
+        table("one snapshot per time", U, U[:, 0], comments="# "), U[:, [0, 1, 2, 0]], state_size=4
+    )
+    counts = np.array([[7, 3, 9, 2, 8, 1], [4, 0, 6, 1, 9, 5]]).T
+    same(table("t,cells,steps", T, counts), counts)
+    with pytest.warns(UserWarning, match="'t' is out of order"):
+        same(table("t,a,b,c", ADAPTIVE[[3, 0, 5, 1, 4, 2]], U), U)
+
+
 def test_a_grid_makes_the_columns_snapshots(table):
     same(table("x,u0,u1,u2", ADAPTIVE, U), U.T)
     same(table("x,a,b,c", T, U), U.T, layout="columns")
@@ -140,6 +153,7 @@ def test_a_grid_makes_the_columns_snapshots(table):
         ("t,a,b\n0,1.5,2 mm\n1,2,3 mm\n", "line 2, column 3: '2 mm'"),
         ("t,a,b\n0,1.5,failed\n1,2,3\n", "line 2, column 3: 'failed'"),
         ("a,t,b\n7,1,5,6\n2,0,4,8\n5,3,9,1\n", "names 3 columns, but the rows have 4"),
+        ("date,a\n2024-01-13,1.5\n2024-01-14,2\nTotal,3.5\n", "line 4.*'Total' is not a date"),
         ("t,x,u\n0,0,5\n0,1,6\n1,0,7\n1,1,9\n", "span several rows. Pivot"),
     ],
 )
