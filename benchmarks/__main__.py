@@ -14,6 +14,7 @@ from benchmarks.tools import Settings, machine
 
 SECTIONS = (
     "full",
+    "plain",
     "reduction",
     "spatial",
     "ensemble",

@@ -39,7 +39,7 @@ def as_bcoo(value: Any) -> Any:
     data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
     with jax.ensure_compile_time_eval():
         parts = jnp.asarray(data), jnp.asarray(np.stack(entries.coords, axis=1), jnp.int32)
-    return sparse.BCOO(parts, shape=entries.shape, indices_sorted=True, unique_indices=True)
+    return sparse.BCOO(parts, shape=entries.shape)
 
 
 def as_matrix(value: Any, name: str) -> Matrix:

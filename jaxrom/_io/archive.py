@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom._core.checks import require_concrete
+from jaxrom._core.matrices import as_bcoo, is_sparse
 from jaxrom._io.limits import read_npy_header, refusal, require_size
 
 FORMAT, VERSION = "jaxrom", 1
@@ -78,6 +79,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             raise TypeError(f"An array of {array.dtype} cannot be saved. Convert it to float32.")
         arrays.append(array)
         return {"array": f"{len(arrays) - 1}.npy"}
+    if is_sparse(value):
+        matrix = as_bcoo(value)
+        parts = (matrix.data, matrix.indices, matrix.shape)
+        return {"sparse": [_encode(part, arrays) for part in parts]}
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
@@ -138,6 +143,11 @@ def _decode(value: Any, archive: zipfile.ZipFile, narrowed: list[str]) -> Any:
     if tag in ("list", "tuple"):
         items = [_decode(item, archive, narrowed) for item in body]
         return items if tag == "list" else tuple(items)
+    if tag == "sparse":
+        from jax.experimental.sparse import BCOO
+
+        data, indices, shape = (_decode(part, archive, narrowed) for part in body)
+        return BCOO((data, indices), shape=shape)
     if tag == "float":
         return float(body)
     with archive.open(body) as member:

@@ -4,6 +4,7 @@ The names here are the file format. Operators are not stored, but projected agai
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -11,7 +12,7 @@ from jaxrom._bases.basis import Basis
 from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._frames.frame import MovingFrame
-from jaxrom._io.systems import describe
+from jaxrom._io.systems import describe, has_changed, probe
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.cache import Recipe
@@ -57,6 +58,7 @@ def to_record(obj: object) -> tuple[str, Record]:
     return "reduced model", record | {
         "frame": obj.frame and _fields(obj.frame, _FRAME),
         "samples": [_sample(sample) for sample in obj._samples],
+        "probe": _sampled_probe(obj),
         "trained": obj._trained and _fields(obj._trained, TrainedRange._fields),
     }
 
@@ -81,9 +83,22 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         return EnsembleModel(system, basis, noise, sample).with_basis(basis)
     frame = record["frame"] and MovingFrame(**record["frame"])
     model = assemble(Recipe(system, basis, frame, tuple(map(_read_sample, record["samples"]))))
+    if (old := record.get("probe")) is not None and has_changed(old, _sampled_probe(model)):
+        warnings.warn(
+            f"The reduced equation of {type(system).__name__} has changed since it was saved, so "
+            "its sample points may now fall on other terms. Restore the class, or reduce it again.",
+            stacklevel=3,
+        )
     return dataclasses.replace(
         model, _trained=record["trained"] and TrainedRange(**record["trained"])
     )
+
+
+def _sampled_probe(model: ReducedModel) -> Any:
+    """The increment of a model whose sampled terms are numbered by a reading of its code."""
+    model = model._current()
+    is_traced = any(x.key[0] not in model._cache.analysis.reading.declared for x in model._samples)
+    return probe(model, model.dim) if is_traced else None
 
 
 def _fields(obj: object, names: tuple[str, ...]) -> Record:

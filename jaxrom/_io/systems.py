@@ -28,7 +28,7 @@ def describe(system: SDE, size: int) -> dict[str, Any]:
     return {
         "name": name,
         "built_in": is_built_in,
-        "probe": None if is_built_in else {"size": size, "values": _probe(system, size)},
+        "probe": None if is_built_in else {"size": size, "values": probe(system, size)},
         "fields": plain,
         "arrays": {key: _arrays(value) for key, value in values.items() if key not in plain},
     }
@@ -75,8 +75,7 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
         filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
         object.__setattr__(system, key, filled)
     if probed := saved.get("probe"):
-        old, new = np.asarray(probed["values"]), np.asarray(_probe(system, probed["size"]))
-        if np.abs(old - new).max() > 1e-4 * np.abs(old).max():
+        if has_changed(probed["values"], probe(system, probed["size"])):
             warnings.warn(
                 f"The equation of {name} has changed since {path} was saved, so the basis and "
                 "sample points may no longer suit it. Restore the class, or reduce it again.",
@@ -85,8 +84,14 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
     return system
 
 
+def has_changed(old: Any, new: Any) -> bool:
+    """Whether two probes differ, in either half, since those may have different units."""
+    pairs = zip(*(np.array_split(np.asarray(x), min(2, len(old))) for x in (old, new)), strict=True)
+    return any(np.abs(a - b).max() > 1e-4 * np.abs(a).max() for a, b in pairs)
+
+
 @eqx.filter_jit
-def _probe(system: SDE, size: int) -> jax.Array:
+def probe(system: SDE, size: int) -> jax.Array:
     """A few entries of the increment at a fixed state, by which to know the equation."""
     y = (2 + jnp.cos(jnp.arange(size, dtype=float) % 11)) / 4
     field = cast_floats(system, y.dtype)._field(y)

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 
 from jaxrom._tracing.graph import Graph
-from jaxrom._tracing.nodes import Node
+from jaxrom._tracing.nodes import Node, cone
+from jaxrom._tracing.primitives import ELEMENTWISE
 
 
 def dependence(function: Callable[..., Any], *args: Any) -> list[frozenset[int]]:
@@ -29,7 +30,13 @@ def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
     return all(output.degree <= 1 for output in _read(function, (x,))[1])
 
 
+def is_elementwise(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether a function's code shows that each entry of its result reads that entry alone."""
+    moving = [node for node in cone(_read(function, (x,))[1]) if node.degree and node.inputs]
+    return all(node.name in ELEMENTWISE and node.shape == x.shape for node in moving)
+
+
 def _read(function: Callable[..., Any], args: Any) -> tuple[list[Node], list[Node]]:
-    traced, graph = jax.make_jaxpr(function)(*args), Graph(values_only=True)
+    traced, graph = jax.make_jaxpr(function)(*args), Graph({}, values_only=True)
     inputs = [graph.argument(aval, "state") for aval in traced.in_avals]
     return inputs, graph.absorb(traced, inputs, None)

@@ -23,12 +23,15 @@ class Graph:
     """Builds nodes, and knows the degree of each.
 
     Args:
-        values_only: whether derivatives are of no concern. Custom rules are then
-            looked into, and nothing is rewritten.
+        rules: the rewrites to make.
+        values_only: whether derivatives are of no concern, so that a function with a
+            custom rule can be looked into.
     """
 
-    def __init__(self, values_only: bool = False) -> None:
-        self.values_only = values_only
+    def __init__(
+        self, rules: Mapping[str, Any] = rewrites.RULES, values_only: bool = False
+    ) -> None:
+        self.rules, self.values_only = rules, values_only
         self._numbers, self._known = itertools.count(), {}
 
     def argument(self, like: Any, role: Literal["state", "parameter", "unsteady"]) -> Node:
@@ -105,7 +108,7 @@ class Graph:
                     return [self._node("pointwise", whole, {}, operands, 0, avals[0], outer)]
             if name in _CALLS or self.values_only:
                 return self.absorb(inner, operands, outer)
-        rule = None if self.values_only else rewrites.RULES.get(name)
+        rule = self.rules.get(name)
         if rule and (found := rule(params, operands, avals)):
             return self.trace(found[0], found[1], origin)
         return [

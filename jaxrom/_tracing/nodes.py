@@ -94,10 +94,15 @@ class Node:
         assert operation is not None, "an argument was given no value"
         if not isinstance(operation, Primitive):
             return operation(*operands)
-        params = operation.get_bind_params({**self.params, **changes})
-        functions, params = params if isinstance(params, tuple) else ((), params)
-        result = operation.bind(*functions, *operands, **params)
-        return result[self.output] if operation.multiple_results else result
+        return bind(operation, operands, {**self.params, **changes})[self.output]
+
+
+def bind(primitive: Primitive, operands: Sequence[Any], params: Any) -> Sequence[Any]:
+    """The results of one equation of a jaxpr."""
+    params = primitive.get_bind_params(params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    results = primitive.bind(*functions, *operands, **params)
+    return results if primitive.multiple_results else [results]
 
 
 def cone(nodes: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:

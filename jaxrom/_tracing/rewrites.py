@@ -91,12 +91,12 @@ def _dot(params: Params, operands: list[Node], results: Any) -> Rewritten:
 
 
 def _sparse_dot(params: Params, operands: list[Node], results: Any) -> Rewritten:
-    """A sparse matrix times a nonlinear vector, as a gather and a segment sum."""
+    """A sparse matrix times a vector, as a gather and a segment sum."""
     data, *pattern, dense = operands
     (left, right), (batch, _) = params["dimension_numbers"]
     shape = params["lhs_spinfo"].shape
     plain = len(shape) == 2 and len(data.shape) == 1 and len(left) == 1 and not batch
-    if not plain or tuple(right) != (0,) or data.degree + dense.degree <= 1:
+    if not plain or tuple(right) != (0,):
         return None
 
     def product(values: Array, *rest: Array) -> Array:
@@ -111,6 +111,11 @@ def _sparse_dot(params: Params, operands: list[Node], results: Any) -> Rewritten
         return jax.ops.segment_sum(terms, places[1 - left[0]], shape[1 - left[0]])
 
     return product, [data, *pattern, dense]
+
+
+def _nonlinear_sparse_dot(params: Params, operands: list[Node], results: Any) -> Rewritten:
+    is_affine = operands[0].degree + operands[-1].degree <= 1
+    return None if is_affine else _sparse_dot(params, operands, results)
 
 
 def _scan(params: Params, operands: list[Node], _: Any) -> Rewritten:
@@ -149,8 +154,9 @@ RULES: dict[str, Callable[[Params, list[Node], Any], Rewritten]] = {
     "mul": _mul,
     "pow": _pow,
     "dot_general": _dot,
-    "bcoo_dot_general": _sparse_dot,
-    "bcsr_dot_general": _sparse_dot,
+    "bcoo_dot_general": _nonlinear_sparse_dot,
+    "bcsr_dot_general": _nonlinear_sparse_dot,
     "scan": _scan,
     "scatter-sub": _scatter_sub,
 }
+SPARSE = {"bcoo_dot_general": _sparse_dot, "bcsr_dot_general": _sparse_dot, "scan": _scan}

@@ -1,0 +1,120 @@
+"""Which entries of a Jacobian can be other than zero, read from traced code."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrom._tracing import provenance
+from jaxrom._tracing.nodes import Node, concrete, cone
+from jaxrom._tracing.primitives import ELEMENTWISE, MOVEMENTS, REDUCTIONS, carriers
+
+# An entry that reads more of the state than this is taken as a sign of a dense matrix.
+_WIDEST = 400
+
+
+def jacobian_pattern(
+    outputs: Sequence[Node], state: Sequence[Node], known: Mapping[Node, Any]
+) -> Any:
+    """A SciPy matrix of booleans, or None if the code is not understood or not sparse."""
+    import scipy.sparse
+
+    starts = np.cumsum([0, *(x.size for x in state)])
+    identity = scipy.sparse.eye_array(starts[-1], dtype=bool, format="csr")
+    walk = _Walk(known, starts[-1])
+    for node, start in zip(state, starts, strict=False):
+        walk.patterns[node] = identity[start : start + node.size]
+    for node in cone(outputs, lambda x: not x.degree):
+        if node.degree and node not in walk.patterns:
+            found = walk.pattern(node)
+            if found is None or np.diff(found.indptr).max(initial=0) > _WIDEST:
+                return None
+            walk.patterns[node] = walk.shared(found)
+    return scipy.sparse.vstack([walk.of(node) for node in outputs], format="csr")
+
+
+def colour_columns(pattern: Any) -> np.ndarray:
+    """A colour for each column, such that no two of one colour meet in a row."""
+    meets = (pattern.T @ pattern).tocsr()
+    colours = np.full(pattern.shape[1], -1)
+    for column, (start, end) in enumerate(zip(meets.indptr, meets.indptr[1:], strict=False)):
+        taken = np.zeros(end - start + 2, bool)
+        taken[np.minimum(colours[meets.indices[start:end]], end - start + 1)] = True
+        colours[column] = taken.argmin()
+    return colours
+
+
+class _Walk:
+    """Each node's pattern has a row for each of its entries."""
+
+    def __init__(self, known: Mapping[Node, Any], width: int) -> None:
+        import scipy.sparse
+
+        self.sparse, self.width = scipy.sparse, width
+        self.concrete = functools.cache(functools.partial(concrete, known=known))
+        self.patterns: dict[Node, Any] = {}
+        self._seen: dict[Any, Any] = {}
+
+    def shared(self, pattern: Any) -> Any:
+        """One object for all equal patterns, of which the work on an element has many."""
+        pattern.sort_indices()
+        return self._seen.setdefault((pattern.indptr.tobytes(), pattern.indices.tobytes()), pattern)
+
+    def of(self, node: Node) -> Any:
+        if node.degree:
+            return self.patterns[node]
+        return self.sparse.csr_array((node.size, self.width), dtype=bool)
+
+    def pattern(self, node: Node) -> Any:
+        moving, everywhere = [x for x in node.inputs if x.degree], np.arange(node.size)
+        if node.name in ELEMENTWISE:
+            parts = [
+                self.of(x)
+                if x.shape == node.shape
+                else self.of(x)[provenance.broadcast_index(everywhere, node.shape, x.shape)]
+                for x in moving
+            ]
+            return functools.reduce(lambda a, b: a if a is b else a + b, parts)
+        if node.name in REDUCTIONS:
+            return self._reduced(moving[0], node.params["axes"], ())
+        if node.name == "dot_general":
+            return self._dot(node)
+        free = carriers(node.name, node.params, len(node.inputs))
+        if any(x.degree for i, x in enumerate(node.inputs) if i not in free):
+            return None
+        if node.name in MOVEMENTS:
+            nothing = self.sparse.csr_array((1, self.width), dtype=bool)
+            stacked = self.sparse.vstack(
+                [nothing, *(self.of(node.inputs[i]) for i in free)], format="csr"
+            )
+            return stacked[provenance.labels(node, self.concrete)]
+        if node.name == "scatter-add":
+            order, starts = provenance.addends(node, self.concrete)
+            order, base, updates = order[starts[0] : starts[-1]], *node.inputs[::2]
+            entries = np.ones(len(order), bool), order, starts - starts[0]
+            gathered = self.sparse.csr_array(entries, shape=(node.size, updates.size))
+            return self.of(base) + gathered @ self.of(updates)
+        return None
+
+    def _reduced(self, node: Node, axes: Sequence[int], first: Sequence[int]) -> Any:
+        """The union along some axes. Of the others, those in ``first`` then lead."""
+        kept = [*first, *(axis for axis in range(len(node.shape)) if axis not in (*axes, *first))]
+        places = np.arange(node.size).reshape(node.shape).transpose([*kept, *axes])
+        rows = int(np.prod(places.shape[: len(kept)]))
+        entries = (
+            np.ones(node.size, bool),
+            places.ravel(),
+            np.arange(rows + 1) * (node.size // rows),
+        )
+        return self.sparse.csr_array(entries, shape=(rows, node.size)) @ self.of(node)
+
+    def _dot(self, node: Node) -> Any:
+        summed, batched = node.params["dimension_numbers"]
+        batch = int(np.prod(node.shape[: len(batched[0])]))
+        sides = [self._reduced(*each) for each in zip(node.inputs, summed, batched, strict=True)]
+        if any(np.diff(side.indptr).max(initial=0) > _WIDEST for side in sides):
+            return None
+        left, right = (np.arange(side.shape[0]).reshape(batch, -1) for side in sides)
+        left, right = np.broadcast_arrays(left[:, :, None], right[:, None])
+        return sides[0][left.ravel()] + sides[1][right.ravel()]

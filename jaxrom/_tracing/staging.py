@@ -1,0 +1,64 @@
+"""Cut a function in two, so that the work on its first arguments is done only once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxrom._tracing.nodes import bind
+
+
+def staged(
+    function: Callable[..., Array], early: Sequence[Array], late: Sequence[Array]
+) -> tuple[Callable[..., list[Array]], Callable[..., Array]]:
+    """``before`` and ``after``, with ``after(before(*early), *late) == function(*early, *late)``.
+
+    ``before`` returns only what varies with its arguments, and does no work that is not used.
+    """
+    traced = jax.make_jaxpr(function)(*early, *late)
+    jaxpr = traced.jaxpr
+    first, second = jaxpr.invars[: len(early)], jaxpr.invars[len(early) :]
+    stage = dict.fromkeys(first, 1) | dict.fromkeys(second, 2)
+    needed, equations = set(_variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(_variables(equation.invars))
+            equations.insert(0, equation)
+    stages: list[list[Any]] = [[], [], []]
+    for equation in equations:
+        own = max((stage.get(x, 0) for x in _variables(equation.invars)), default=0)
+        own = 2 if equation.effects else own
+        stage |= dict.fromkeys(equation.outvars, own)
+        stages[own].append(equation)
+    read_late = [x for equation in stages[2] for x in equation.invars] + list(jaxpr.outvars)
+    kept = [x for x in dict.fromkeys(_variables(read_late)) if stage.get(x) == 1]
+    fixed = _run(stages[0], dict(zip(jaxpr.constvars, traced.consts, strict=True)))
+
+    def before(*values: Array) -> list[Array]:
+        known = _run(stages[1], fixed | dict(zip(first, values, strict=True)))
+        return [known[x] for x in kept]
+
+    def after(passed: Sequence[Array], *values: Array) -> Array:
+        known = fixed | dict(zip([*kept, *second], [*passed, *values], strict=True))
+        return _read(_run(stages[2], known), jaxpr.outvars[0])
+
+    return before, after
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _read(known: dict[Any, Any], atom: Any) -> Any:
+    return atom.val if isinstance(atom, Literal) else known[atom]
+
+
+def _run(equations: Sequence[Any], known: dict[Any, Any]) -> dict[Any, Any]:
+    for equation in equations:
+        operands = [_read(known, atom) for atom in equation.invars]
+        with equation.ctx.manager:
+            results = bind(equation.primitive, operands, equation.params)
+        known.update(zip(equation.outvars, results, strict=True))
+    return known

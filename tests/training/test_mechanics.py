@@ -1,0 +1,78 @@
+"""`fit` knows the mass, and depends on neither units nor offsets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from jaxrom import Wiener
+from tests.helpers import normal
+
+N = 120
+X = np.linspace(0, 1, N + 2)[1:-1]
+VERLET = jaxrom.StormerVerlet()
+
+
+class Beads(jaxrom.HamiltonianSystem):
+    """Uneven masses on hardening springs, at absolute positions, kicked at random."""
+
+    k: jax.Array
+    length: jax.Array
+    kick: jax.Array
+    masses: jax.Array
+    rest: jax.Array
+
+    def hamiltonian(self, q, p):
+        r = jnp.diff(jnp.pad(q - self.rest, 1))
+        springs = self.k * jnp.sum(r**2 / 2 + r**2 * (r / self.length) ** 2)
+        return jnp.sum(p**2 / self.masses) / 2 + springs
+
+    def noise_hamiltonians(self, q, p):
+        return self.kick * jnp.sin(np.pi * X) @ q
+
+
+def beads(mass=1.0, length=1.0, time=1.0, offset=0.0):
+    """The arguments of `fit`, in some units."""
+    k, rest = mass / time**2, offset * length * X
+    kick = 1e-3 * mass * length / time**1.5
+    system = Beads(k, length, kick, mass * (1 + 3 * X + np.abs(normal(N))), rest)
+    y0 = np.append(rest + 3 * length * np.sin(np.pi * X) ** 3, 0 * X)
+    return system, y0, Wiener(0, 0.5 * time, 800), {"k": [0.9 * k, 1.1 * k]}
+
+
+@pytest.mark.parametrize("method", [VERLET, jaxrom.Midpoint()], ids=["Verlet", "Midpoint"])
+def test_the_size_and_the_error_do_not_depend_on_units(method):
+    units = [(1, 1, 1), (1e9, 1e-9, 1e-9), (1e-9, 1e9, 1e9)][: 3 if method is VERLET else 2]
+    (rom, plain), *others = (jaxrom.fit(*beads(*each), 3e-2, method) for each in units)
+    assert plain.met and rom.points < N / 2
+    modes = rom.basis.matrix[:N, : rom.dim // 2]
+    np.testing.assert_allclose(modes.T * rom.system.masses @ modes, np.eye(rom.dim // 2), atol=1e-9)
+    for _, report in others:
+        assert report.dim == plain.dim
+        np.testing.assert_allclose(report.error, plain.error, rtol=1e-4)
+
+
+def test_far_from_zero_both_q_and_p_are_right():
+    system, y0, noise, cases = beads(offset=1e4)
+    rom, report = jaxrom.fit(system, y0, noise, cases, 3e-2, VERLET)
+    assert report.met and f"of p {report.p_error:.1e}" in str(report)
+    fresh = Wiener(5, noise.dt, noise.steps)
+    full = jaxrom.solve(system, y0, fresh, VERLET).ys
+    found = rom.lift(jaxrom.solve(rom, rom.project(y0), fresh, VERLET))
+    assert jaxrom.relative_error(found[:, :N] - system.rest, full[:, :N] - system.rest) < 3e-2
+    assert jaxrom.relative_error(found[:, N:], full[:, N:]) < 3e-2
+
+
+def test_the_tolerance_applies_to_the_observed_output():
+    system, y0, noise, cases = beads()
+
+    def middle(y):
+        return y[N // 2]
+
+    rom, report = jaxrom.fit(system, y0, noise, cases, 1e-2, VERLET, observe=middle)
+    assert report.error <= 1e-2 < report.p_error
+    fresh = Wiener(5, noise.dt, noise.steps)
+    full = jaxrom.solve(system, y0, fresh, VERLET, observe=middle).ys
+    found = jaxrom.solve(rom, rom.project(y0), fresh, VERLET, observe=rom.output(middle)).ys
+    assert jaxrom.relative_error(found, full) < 1e-2
