@@ -24,7 +24,7 @@ from jaxrom._ensemble.multifidelity import Estimate, multifidelity
 from jaxrom._ensemble.reduce import reduce_ensemble
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.tracking import fit_frame
-from jaxrom._integrators.explicit import R2, Heun
+from jaxrom._integrators.explicit import R2, EulerMaruyama, Heun
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
 from jaxrom._integrators.stormer_verlet import StormerVerlet
@@ -65,6 +65,7 @@ __all__ = [
     "EnsembleErrors",
     "EnsembleModel",
     "Estimate",
+    "EulerMaruyama",
     "ExtrapolationWarning",
     "FitReport",
     "HamiltonianSystem",

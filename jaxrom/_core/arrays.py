@@ -101,11 +101,11 @@ def apply_j(y: Array) -> Array:
     return jnp.concatenate([p, -q], axis=-1)
 
 
-def map_states(function: Callable[[Array], Any], states: Array) -> Any:
-    """Apply a function of one state to states with any leading axes."""
+def map_states(function: Callable[..., Any], states: Array, *scalars: Array) -> Any:
+    """Apply a function of one state, and of its scalars, to states with any leading axes."""
     if states.ndim == 1:
-        return function(states)
-    values = jax.vmap(function)(states.reshape(-1, states.shape[-1]))
+        return function(states, *scalars)
+    values = jax.vmap(function)(states.reshape(-1, states.shape[-1]), *map(jnp.ravel, scalars))
     return jax.tree.map(lambda x: x.reshape(states.shape[:-1] + x.shape[1:]), values)
 
 

@@ -55,6 +55,14 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def stays_on_one_device(lowering: Any) -> bool:
+    """Whether XLA will not partition the code being lowered: a kernel cannot communicate."""
+    context = lowering.module_context.axis_context
+    if hasattr(context, "manual_axes"):  # inside `shard_map`
+        return set(context.manual_axes) >= set(context.mesh.axis_names)
+    return getattr(context, "num_devices", None) == 1
+
+
 def unfused(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function, and on a CPU keep XLA from merging it with its neighbours.
 

@@ -24,7 +24,9 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxrom._core.arrays import all_finite
+from jaxrom._core.cpu import stays_on_one_device
 from jaxrom._core.lanes import Level, run_lanes
+from jaxrom._core.rules import has_vmap
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +81,32 @@ def first_success(
 
     arrays = [jnp.asarray(operand) for operand in operands.values()]
     jaxprs = tuple(jax.make_jaxpr(opened(traced))(*arrays) for traced, _ in traces)
-    control = jnp.array([first, retry], jnp.int32)
+    control = jnp.stack([jnp.asarray(x).astype(jnp.int32) for x in (first, retry)])
     results = _kernel.bind(control, *arrays, program=_Program(jaxprs, width), levels=())
     return jax.tree.unflatten(jax.tree.structure(traces[0][1]), results)
 
 
 def _run(
-    *operands: Array, program: _Program, levels: tuple[Level, ...], cpu: bool = False
+    *operands: Array,
+    program: _Program,
+    levels: tuple[Level, ...],
+    cpu: bool = False,
+    fused: bool = False,
 ) -> list[Array]:
     width = program.width if cpu else None
-    return run_lanes(program.functions, program.outputs, operands, levels, width)
+    if not all(has_vmap(jaxpr.jaxpr) for jaxpr in program.jaxprs):
+        width = 1
+    return run_lanes(program.functions, program.outputs, operands, levels, width, fused)
+
+
+def _run_eagerly(*operands: Array, program: _Program, levels: tuple[Level, ...]) -> list[Array]:
+    """A strategy that fails leaves NaN, which is no fault if a later one succeeds."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = _run(*operands, program=program, levels=levels)
+    watched = jax.debug_nans.value or jax.debug_infs.value
+    if watched and not all_finite(results):
+        return _run(*operands, program=program, levels=levels)
+    return results
 
 
 def _abstract(*_: Any, program: _Program, levels: tuple[Level, ...]) -> Any:
@@ -215,14 +233,15 @@ def _transpose(
     return [totals.get(i) for i in range(len(operands))]
 
 
-_kernel.def_impl(_run)
+def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    run = functools.partial(_run, cpu=True, fused=stays_on_one_device(context))
+    return mlir.lower_fun(run, multiple_results=True)(context, *operands, **params)
+
+
+_kernel.def_impl(_run_eagerly)
 _kernel.def_effectful_abstract_eval(_abstract)
 batching.primitive_batchers[_kernel] = _batch
 ad.primitive_jvps[_kernel] = _jvp
 ad.primitive_transposes[_kernel] = _transpose
 mlir.register_lowering(_kernel, mlir.lower_fun(_run, multiple_results=True))
-mlir.register_lowering(
-    _kernel,
-    mlir.lower_fun(functools.partial(_run, cpu=True), multiple_results=True),
-    platform="cpu",
-)
+mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

@@ -35,12 +35,13 @@ def run_lanes(
     operands: Sequence[Array],
     levels: Sequence[Level],
     width: int | None,
+    fused: bool,
 ) -> list[Array]:
     """Evaluate a batch whose axes lead the operands, outermost level first.
 
     The first operand holds the index of the first strategy to try, and whether to
-    try later ones. ``width`` is the number of lanes in a CPU's group, and None on
-    other back ends.
+    try later ones. ``width`` is the number of lanes in a group, or None for all.
+    ``fused`` makes each group one CPU kernel, where that is safe.
     """
     groups, room = [], width
     for level in reversed(levels):
@@ -56,7 +57,7 @@ def run_lanes(
             operands[i], axes[-1][i] = jnp.moveaxis(operand, 0, -1), -1
 
     together = [(size, a) for size, a in zip(groups, axes, strict=True) if size > 1]
-    run = functools.partial(_attempt, strategies, outputs, together, width is not None)
+    run = functools.partial(_attempt, strategies, outputs, together, fused)
     # The innermost level (paths) loops outermost, so its noise stays in the cache.
     for depth, (level, group) in enumerate(zip(levels, groups, strict=True)):
         positions = [
@@ -114,7 +115,7 @@ def _attempt(
     strategies: Sequence[Function],
     outputs: Sequence[Any],
     levels: list[tuple[int, list[int | None]]],
-    cpu: bool,
+    fused: bool,
     *operands: Array,
 ) -> list[Array]:
     """Try the strategies in turn, for as long as some lane lacks a finite result."""
@@ -126,7 +127,7 @@ def _attempt(
 
     def evaluate(strategy: Function) -> list[Array]:
         run = batched(lambda _, *args: strategy(*args))
-        return (one_kernel(run) if cpu else run)(*operands)
+        return (one_kernel(run) if fused else run)(*operands)
 
     if len(strategies) == 1:
         return evaluate(strategies[0])

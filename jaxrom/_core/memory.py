@@ -1,14 +1,12 @@
 """How much memory a result may take."""
 
+import contextlib
 from pathlib import Path
 
 import jax
 import psutil
 
-_CONTAINER_LIMITS = (
-    Path("/sys/fs/cgroup/memory.max"),
-    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
-)
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def device_memory() -> int:
@@ -16,13 +14,23 @@ def device_memory() -> int:
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(path.read_text()))
-        except (OSError, ValueError):  # no such container, or no limit set
-            continue
-    return min(limits)
+    return min([psutil.virtual_memory().total, *cgroup_limits(_MEMBERSHIP, _CGROUPS)])
+
+
+def cgroup_limits(membership: Path, root: Path) -> list[int]:
+    """The memory limits of a process's control group and all above it, in version 1 or 2."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    limits = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups[controller].lstrip("/"))
+        for level in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such group, or no limit set
+                limits.append(int((root / controller / level / name).read_text()))
+    return limits
 
 
 def format_bytes(size: float) -> str:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, apply_j, as_states, halves, map_states, matmul
+from jaxrom._core.arrays import Numbers, apply_j, as_states, halves, map_states
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
+from jaxrom._systems.sde import require_autonomous
 
 
 def poisson_bracket(
@@ -52,17 +53,23 @@ def noise_conserves_energy(
     Args:
         system: a full or reduced model.
         y: its states, with any leading axes. Use several, and generic ones.
-        rtol: the largest |∇H·bᵥ| / (‖∇H‖ ‖bᵥ‖) that counts as zero. The default is
-            the square root of the precision.
+        rtol: the largest |∇H·bᵥ| / Σᵢ |∂ᵢH bᵢᵥ| that counts as zero, a ratio that
+            has no units. The default is the square root of the precision.
     """
     if not isinstance(system, HamiltonianSystem | PoissonSystem):
         raise TypeError(f"{type(system).__name__} has no Hamiltonian to conserve.")
     states = as_states(y, "y")
-    bound = jnp.finfo(states.dtype).eps ** 0.5 if rtol is None else rtol
+    like = states.reshape(-1, states.shape[-1])[0]
+    require_autonomous(system, like, "noise_conserves_energy", "Follow `energy(ys, ts)` instead.")
+    bound = float(jnp.finfo(states.dtype).eps) ** 0.5 if rtol is None else rtol
 
     def conserves(x: Array) -> Array:
         slope, b = jax.grad(system.energy)(x), system.diffusion(x)
-        scale = jnp.linalg.norm(slope) * jnp.linalg.norm(b, axis=0)
-        return jnp.abs(matmul(slope, b)) <= bound * scale
+        b = jnp.reshape(b, (len(x), -1))
+        # Multiplied as logarithms, since the products of small units underflow.
+        logs = jnp.log(jnp.abs(slope))[:, None] + jnp.log(jnp.abs(b))
+        largest = jnp.maximum(logs.max(axis=0), jnp.finfo(logs.dtype).min)
+        terms = jnp.sign(slope)[:, None] * jnp.sign(b) * jnp.exp(logs - largest)
+        return jnp.abs(terms.sum(axis=0)) <= bound * jnp.abs(terms).sum(axis=0)
 
     return map_states(conserves, states).all()

@@ -38,13 +38,18 @@ def _pair(ys: Numbers, reference: Numbers) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _ratio(a: Array, b: Array, axis: int | tuple[int, ...] | None) -> Array:
+    missed = _norm(a - b, axis)
+    return missed / jnp.where(missed == 0, 1, _norm(b, axis))  # zero matches zero
+
+
+def _norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
     # Scaling keeps the squares in range.
-    scale = lax.stop_gradient(jnp.abs(b).max(axis, keepdims=True))
-    scale = jnp.where(scale == 0, 1, scale)
-    missed, size = (((a - b) / scale) ** 2).sum(axis), ((b / scale) ** 2).sum(axis)
-    squares = missed / jnp.where(missed == 0, 1, size)  # zero matches zero
+    scale = lax.stop_gradient(jnp.abs(x).max(axis, keepdims=True))
+    scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
+    squares = ((x / scale) ** 2).sum(axis)
     # The root has no derivative at zero; zero is the natural choice there.
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    root = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return scale.reshape(root.shape) * root
 
 
 class EnsembleErrors(eqx.Module):

@@ -9,6 +9,7 @@ from jaxrom._core.arrays import Numbers, as_real, matmul
 from jaxrom._reduction.deim import assembled
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.samples import Interpolation
+from jaxrom._systems.sde import require_autonomous
 
 
 class EnergyTerms(eqx.Module):
@@ -47,7 +48,8 @@ def sdeim_energy_terms(rom: ReducedModel, z: Numbers) -> EnergyTerms:
             "frame. Use cotangent_lift, or measure rom.energy along the path."
         )
     z = as_real(z, "z")
-    rom._split(z)
+    remedy = "Measure rom.energy along the path."
+    require_autonomous(rom, z.reshape(-1, z.shape[-1])[0], "sdeim_energy_terms", remedy)
     values, bounds = _terms(rom._current(), z.reshape(-1, rom.dim))
     values, bounds = (x.reshape(*z.shape[:-1], -1) for x in (values, bounds))
     return EnergyTerms(values[..., 0], values[..., 1:], bounds[..., 0], bounds[..., 1:])

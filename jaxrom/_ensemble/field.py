@@ -32,7 +32,7 @@ class EnsembleField(Field):
     ) -> None:
         self.parts, self.drift, self.noise, self.channels = (parts, drift, noise, channels)
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         change = self.drift(state, dt)
         return change if self.noise is None else tuple(map(jnp.add, change, self.noise(state, dw)))
 

@@ -20,6 +20,7 @@ from jaxrom._ensemble.projection import Ahead, Projected, Stacked, ahead, gram, 
 from jaxrom._ensemble.stacking import Profiles, Terms, stack, unstack
 from jaxrom._noise.wiener import Wiener
 from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.starts import Start
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
@@ -72,8 +73,13 @@ class EnsembleModel(SDE):
         """The number of paths."""
         return self.noise.paths or 1
 
-    def project(self, y: Numbers) -> Array:
-        """The reduced state of one state shared by all paths, or of ``(paths, state)``."""
+    def project(self, y: Start) -> Any:
+        """The reduced state of one state shared by all paths, or of ``(paths, state)``.
+
+        Of a function of the full system, it gives such a function.
+        """
+        if callable(y):
+            return lambda system: self.project(y(system))
         y = require_length(as_states(y, "y"), self._like.size, "full states")
         if y.shape[:-1] not in ((), (self.paths,)):
             raise ValueError(
@@ -125,11 +131,11 @@ class EnsembleModel(SDE):
         linear = matmul(slope, columns.mean(axis=0)) + matmul(z, form) / (2 * self.paths)
         return system.energy(origin) + (linear * z).sum(axis=-1)
 
-    def drift(self, y: Array) -> Array:
+    def drift(self, y: Array, t: Any = 0.0) -> Array:
         """The reduced drift."""
         return super().drift(y)
 
-    def diffusion(self, y: Array) -> Array:
+    def diffusion(self, y: Array, t: Any = 0.0) -> Array:
         """The reduced diffusion, with one column for each channel of each path."""
         return SDE.diffusion(dataclasses.replace(self, _projects=False), y)
 
@@ -204,7 +210,7 @@ class EnsembleModel(SDE):
         model = dataclasses.replace(self, _stored=None, _projects=source is not None)
         channels = noise.channels * (self.paths if source is None else source.position.size)
         source = Stacked(noise.source, self.paths) if source is None else source
-        return model, Wiener(source, noise.dt, noise.steps, channels), [check]
+        return model, Wiener(source, noise.dt, noise.steps, channels, t0=noise.t0), [check]
 
     def _field(self, like: Array) -> Field:
         self._split(like)
@@ -224,6 +230,12 @@ class EnsembleModel(SDE):
             return EnsembleField(parts, drift, noise, noisy.channels * paths)
         size = n * k * (1 if noisy.is_additive() else n * k + 1)
         return EnsembleField(parts, drift, projected(noisy, parts, k), noisy.channels * size)
+
+    def _sparsity(self, like: Array) -> None:
+        return None  # its matrices are small and dense
+
+    def _full(self) -> SDE:
+        return self.system._full()
 
     def _declared_field(self, like: Array) -> Field:
         return self._field(like)

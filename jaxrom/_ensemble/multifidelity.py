@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, as_states
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._core.timing import timed
@@ -19,6 +18,7 @@ from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener, independent, require_noise, select_paths
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.solve import solve
+from jaxrom._simulation.starts import Start, start_of
 
 _FULL_BATCH, _REDUCED_BATCH = 4, 32
 
@@ -71,7 +71,7 @@ class _Pilot(NamedTuple):
 
 def multifidelity(
     rom: ReducedModel,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     budget: float,
     method: Method | None = None,
@@ -107,7 +107,7 @@ def multifidelity(
         )
     require_noise(noise)
     require_concrete((rom, y0, noise, jnp.zeros(())), "multifidelity", "`moments` can be traced.")
-    pilot, y0 = count(pilot, "pilot", minimum=2 * _FULL_BATCH), as_states(y0, "y0")
+    pilot, y0 = count(pilot, "pilot", minimum=2 * _FULL_BATCH), start_of(rom.system, y0)
     pilot += -pilot % _FULL_BATCH
     if not budget >= 2 * pilot + 2 * _FULL_BATCH or (cost_ratio is not None and not cost_ratio > 0):
         raise ValueError(
@@ -168,7 +168,10 @@ def multifidelity(
     plain = f.var(axis=0, ddof=1).sum() / spent
     gain = float(plain / variance.sum()) if variance.sum() else 1.0
     steps = np.minimum(np.arange(f.shape[1]) * (save_every or noise.steps), noise.steps)
-    arrays = (jnp.asarray(x, y0.dtype) for x in (steps * float(noise.dt), mean, variance**0.5))
+    arrays = (
+        jnp.asarray(x, y0.dtype)
+        for x in (float(noise.t0) + steps * float(noise.dt), mean, variance**0.5)
+    )
     return Estimate(*arrays, n, total, float(cost_ratio), gain)  # type: ignore[call-arg]
 
 
@@ -189,7 +192,8 @@ def _regress(f: np.ndarray, g: np.ndarray) -> _Pilot:
     mean = g.mean(axis=0)
     df, dg = f - f.mean(axis=0), g - mean
     spread = (dg**2).sum(axis=0)
-    varies = spread > (1e-12 * mean) ** 2 * len(g)
+    # Only the round-off of the mean is no spread: an offset may dwarf a true one.
+    varies = spread > (8 * np.finfo(float).eps * mean) ** 2 * len(g)
     weight = np.where(varies, (df * dg).sum(axis=0) / np.where(varies, spread, 1), 0)
     explained = float((weight**2 * spread).sum() / (len(f) - 1))
     return _Pilot(weight, mean, explained, float(((df - weight * dg) ** 2).sum() / (len(f) - 2)))

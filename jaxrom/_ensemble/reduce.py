@@ -19,7 +19,7 @@ from jaxrom._ensemble.stacking import Terms, stack, unstack
 from jaxrom._noise.wiener import Wiener, require_noise
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.quadrature import fit_sites
-from jaxrom._systems.sde import SDE, require_system
+from jaxrom._systems.sde import SDE, require_autonomous, require_system
 
 # Snapshots with more rows and columns than this are compressed as a stream first.
 _DIRECT = 1024
@@ -64,6 +64,7 @@ def reduce_ensemble(
             "(..., paths, saves, state)."
         )
     like = jnp.zeros(states.shape[-1], states.dtype)
+    require_autonomous(system, like, "reduce_ensemble", "Use `moments`, or reduce it with `fit`.")
     channels = Terms.of(system, like, noisy=True).channels
     if channels not in (0, noise.channels):
         raise ValueError(

@@ -70,7 +70,7 @@ class Terms(NamedTuple):
         whole = len(state) < self.system._parts
         parts = self.system._split(*state) if whole else state
         field = self.system._assemble(self.pieces, self.like)
-        change = field.increment(parts, clocks[0], clocks)
+        change = field.increment(parts, clocks[0], clocks, jnp.zeros_like(clocks[0]))
         return (jnp.concatenate(change),) if whole else change
 
     def is_affine(self) -> bool:

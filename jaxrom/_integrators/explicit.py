@@ -1,4 +1,4 @@
-"""Explicit two-stage Runge–Kutta methods."""
+"""Explicit Runge–Kutta methods."""
 
 from typing import ClassVar
 
@@ -9,6 +9,30 @@ from jaxrom._integrators.method import Method, Plan
 from jaxrom._systems.field import Field
 
 
+class EulerMaruyama(Method):
+    """The Euler–Maruyama method for an `ItoSDE`: y ↦ y + a(y) Δt + b(y) ΔW.
+
+    It takes no derivative of the diffusion, so it suits one that has none, such as
+    a clipped square root. Its strong order is ½, or 1 for additive noise, and its
+    weak order is 1. It refuses a Stratonovich system that has noise.
+    """
+
+    _is_ito: ClassVar[bool] = True
+
+    def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
+        if field.channels and not field.is_ito:
+            raise ValueError(
+                "EulerMaruyama converges to the Itô solution, but this equation is in "
+                "Stratonovich form, as every model but a full ItoSDE is. Use Heun() or "
+                "Midpoint() or, if you mean Itô, subclass jaxrom.ItoSDE."
+            )
+
+        def step(y: Parts, dw: Array, t: Array) -> Parts:
+            return tuple(a + b for a, b in zip(y, field.increment(y, dt, dw, t), strict=True))
+
+        return Plan(field, (step,))
+
+
 class _TwoStage(Method):
     """The second-order family whose second stage is at the fraction ``_node``."""
 
@@ -17,10 +41,10 @@ class _TwoStage(Method):
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         late = 1 / (2 * self._node)
 
-        def step(y: Parts, dw: Array) -> Parts:
-            first = field.increment(y, dt, dw)
+        def step(y: Parts, dw: Array, t: Array) -> Parts:
+            first = field.increment(y, dt, dw, t)
             stage = tuple(a + self._node * b for a, b in zip(y, first, strict=True))
-            second = field.increment(stage, dt, dw)
+            second = field.increment(stage, dt, dw, t + self._node * dt)
             return tuple(
                 a + (1 - late) * b + late * c for a, b, c in zip(y, first, second, strict=True)
             )

@@ -1,72 +1,56 @@
 """Solve x = G(x), and differentiate the solution implicitly and matrix-free."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrom._core.arrays import Parts
-from jaxrom._integrators.krylov import minimal_residual
+from jaxrom._core.marks import nan_unless
+from jaxrom._integrators.iteration import Flat, Progress, carefully, quickly
+from jaxrom._integrators.newton import newton_correction
+from jaxrom._integrators.stopping import Stopping
 from jaxrom._systems.field import Map
 
-# An update this many machine epsilons small that no longer shrinks is round-off.
-_ROUND_OFF = 256
+Solver: TypeAlias = Callable[[Map, Parts, Stopping, Map | None], Progress]
+"""Iterates towards the fixed point of G from a guess. It is given G′ if G is affine."""
 
 
-class Stopping(NamedTuple):
-    """An iteration ends once ‖update‖₁ ≤ atol + rtol ‖state‖₁."""
-
-    rtol: Array
-    atol: Array
-    max_iterations: Array
-
-
-Accelerator: TypeAlias = Callable[[Map], Map]
-"""Turns G into the map that is iterated, which has the same fixed point."""
-
-
-def picard(function: Map) -> Map:
+def picard(function: Map, guess: Parts, stop: Stopping, slope: Map | None) -> Progress:
     """Iterate G itself. Cheap, but G must be a contraction."""
-    return function
+    known = quickly(function, guess, stop)
+    if stop.entry_rtol is None:  # the rare step that needs more care is left to Newton
+        return known
+    return carefully(_flat(function, guess), None, jnp.concatenate(guess), known, stop)
 
 
-def newton(function: Map) -> Map:
+def newton(function: Map, guess: Parts, stop: Stopping, slope: Map | None) -> Progress:
     """Iterate Newton's method for x − G(x) = 0, with a Krylov solver inside."""
-
-    def update(x: Parts) -> Parts:
-        value, slope = jax.linearize(function, x)
-
-        def matrix(v: Array) -> Array:
-            return v - jnp.concatenate(slope(tuple(jnp.split(v, len(x)))))
-
-        correction = minimal_residual(matrix, jnp.concatenate(_subtract(value, x)))
-        return tuple(map(jnp.add, x, jnp.split(correction, len(x))))
-
-    return update
+    start, flat = jnp.concatenate(guess), _flat(function, guess)
+    correct = newton_correction(flat, start, stop, slope and _flat(slope, guess))
+    known = Progress(start, start, jnp.array(False), jnp.int32(0))
+    return carefully(flat, correct, start, known, stop)
 
 
-def fixed_point(
-    function: Map, guess: Parts, size: Array, accelerate: Accelerator, stop: Stopping
-) -> Parts:
-    """The solution of x = G(x), or NaN if the iteration does not converge.
+def fixed_point(function: Map, guess: Parts, solver: Solver, stop: Stopping) -> Parts:
+    """The solution of x = G(x), or NaN if the iteration does not converge."""
 
-    ``size`` is the norm of the state, against which updates are measured.
-    """
-    size, stop = lax.stop_gradient((size, stop))
+    def parts(found: Progress) -> Parts:
+        return tuple(jnp.split(nan_unless(found.converged, found.x), len(guess)))
 
     def solve(_: Map, guess: Parts) -> Parts:
-        return _iterate(accelerate(function), guess, size, stop)
+        return parts(solver(function, guess, stop, None))
 
     def solve_linear(matrix: Map, b: Parts) -> Parts:
-        def update(x: Parts) -> Parts:
-            return tuple(map(jnp.add, b, _subtract(x, matrix(x))))
+        def slope(x: Parts) -> Parts:
+            return _subtract(x, matrix(x))
 
-        relative = stop._replace(atol=jnp.zeros_like(stop.atol))
-        return _iterate(accelerate(update), b, norm(b), relative)
+        relative = dataclasses.replace(stop, atol=jnp.zeros_like(stop.atol))
+        return parts(solver(lambda x: tuple(map(jnp.add, b, slope(x))), b, relative, slope))
 
     def solve_tangent(matrix: Map, b: Parts) -> Parts:
         return lax.custom_linear_solve(matrix, b, solve_linear, solve_linear)
@@ -77,37 +61,19 @@ def fixed_point(
     def root(guess: Parts) -> Parts:
         return lax.custom_root(lambda x: _subtract(x, function(x)), guess, solve, solve_tangent)
 
-    return root(guess)
+    try:
+        return root(guess)
+    except (TypeError, ValueError, NotImplementedError):
+        # `custom_root` linearises G even for a forward solve, and a callback refuses that.
+        # Any other error comes back.
+        return solve(function, guess)
 
 
-def norm(x: Parts) -> Array:
-    """The 1-norm, which unlike a sum of squares neither overflows nor underflows."""
-    sizes = sum(map(jnp.abs, x[1:]), jnp.abs(x[0])).ravel()
-    # A CPU sums a vector one entry at a time, but adds its slices in vector units.
-    slices = math.gcd(len(sizes), 8) if len(sizes) >= 128 else 1
-    return functools.reduce(jnp.add, jnp.split(sizes, slices)).sum()
+def _flat(function: Map, like: Parts) -> Flat:
+    def flat(x: Array) -> Array:
+        return jnp.concatenate(function(tuple(jnp.split(x, len(like)))))
 
-
-def _iterate(update: Map, guess: Parts, size: Array, stop: Stopping) -> Parts:
-    floor = _ROUND_OFF * jnp.finfo(size.dtype).eps
-
-    def unfinished(carry: tuple) -> Array:
-        _, change, _, converged, iteration = carry
-        return ~converged & ~jnp.isnan(change) & (iteration < stop.max_iterations)
-
-    def advance(carry: tuple) -> tuple:
-        x, previous, scale, _, iteration = carry
-        new = update(x)
-        change = norm(_subtract(new, x))
-        # The first update counts towards the scale, since the state may be zero.
-        scale = jnp.where(iteration == 0, scale + change, scale)
-        stalled = (change >= previous) & (change <= floor * scale)
-        converged = (change <= stop.atol + stop.rtol * scale) | stalled
-        return new, change, scale, converged & (change < jnp.inf), iteration + 1
-
-    start = (guess, jnp.full_like(size, jnp.inf), size, False, jnp.int32(0))
-    x, _, _, converged, _ = lax.while_loop(unfinished, advance, start)
-    return tuple(jnp.where(converged, part, jnp.nan) for part in x)
+    return flat
 
 
 def _is_root(primitive: Any, *_: Any, **__: Any) -> bool:

@@ -2,13 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import as_real, is_traced
 from jaxrom._core.checks import count
-from jaxrom._integrators.fixed_point import Stopping
 from jaxrom._integrators.method import Method
+from jaxrom._integrators.stopping import Stopping
+from jaxrom._systems.field import Field
 
 # Stands for the default, so that giving a tolerance does not recompile either.
 _BY_PRECISION = -1.0
@@ -33,13 +34,18 @@ class ImplicitMethod(Method):
             f"max_iterations={self.max_iterations})"
         )
 
-    def _stopping(self, dtype: DTypeLike) -> Stopping:
-        default = 1e-12 if jnp.dtype(dtype) == jnp.float64 else 1e-6
-        return Stopping(
-            jnp.where(self.rtol < 0, default, self.rtol).astype(dtype),
-            jnp.asarray(self.atol, dtype),
-            jnp.asarray(self.max_iterations),
-        )
+    def _stopping(self, field: Field, unknowns: Array, groups: int) -> Stopping:
+        """The bounds for unknowns that fall into ``groups``, such as q and p."""
+        dtype = unknowns.dtype
+        default = 1e-12 if jnp.finfo(dtype).bits == 64 else 1e-6
+        rtol, atol = (lax.stop_gradient(jnp.asarray(x, dtype)) for x in (self.rtol, self.atol))
+        rtol = jnp.where(rtol < 0, default, rtol)
+        # An entry gets some slack, since one may always be passing through zero. The
+        # many coordinates of a basis fall off by design, and those of q share a unit.
+        modal = field.is_dense and unknowns.size > 4 * groups
+        shared = field.is_uniform or unknowns.size == groups or (modal and field.is_paired)
+        entry_rtol = None if shared else rtol ** (0.5 if modal else 0.875)
+        return Stopping(rtol, atol, jnp.asarray(self.max_iterations, jnp.int32), groups, entry_rtol)
 
 
 def _tolerance(value: ArrayLike, name: str) -> Array | np.ndarray:

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrom._core.arrays import matmul
+from jaxrom._core.marks import nan_unless
 
+# Up to this size every direction is kept, and above it only a window of them.
+WHOLE = 128
 _WINDOW = 24
 _MAX_ITERATIONS = 10_000
 # Newton's method corrects what a rough solve leaves, so each can stop early.
@@ -21,8 +24,10 @@ def minimal_residual(matrix: Callable[[Array], Array], b: Array) -> Array:
     ones that stiff steps give. Every implicit solve compiles it as a fallback, and
     a library GMRES would double that time.
     """
-    window, info = min(_WINDOW, b.size), jnp.finfo(b.dtype)
-    scale = jnp.maximum(jnp.abs(b).max(), info.tiny)  # keeps squares in range
+    window, info = b.size if b.size <= WHOLE else _WINDOW, jnp.finfo(b.dtype)
+    # Scaling keeps squares in range. XLA must not merge it with a caller's division.
+    b = lax.optimization_barrier(b)
+    scale = jnp.where(jnp.any(b != 0), jnp.abs(b).max(), 1)
     b = b / scale
     initial = matmul(b, b)
 
@@ -40,7 +45,7 @@ def minimal_residual(matrix: Callable[[Array], Array], b: Array) -> Array:
         length = matmul(pair[1], residual)
         x, residual = x + length * pair[0], residual - length * pair[1]
         # After a step that gains nothing, the residual is no new direction.
-        stalled = length**2 < info.eps**0.5 * remaining
+        stalled = length**2 < float(info.eps) ** 0.5 * remaining
         return (
             (x, residual),
             jnp.where(stalled, pair[1], residual),
@@ -53,4 +58,4 @@ def minimal_residual(matrix: Callable[[Array], Array], b: Array) -> Array:
     start = ((jnp.zeros_like(b), b), b, history, initial, jnp.int32(0))
     (x, _), _, _, remaining, _ = lax.while_loop(unfinished, advance, start)
     # Without this, a stalled solve's tiny correction would pass for convergence.
-    return jnp.where(remaining <= initial / 4, scale * x, jnp.nan)
+    return nan_unless(remaining <= initial / 4, scale * x)

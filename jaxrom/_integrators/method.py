@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 from jax import Array
@@ -11,8 +11,8 @@ from jaxrom._core.arrays import Parts
 from jaxrom._core.checks import Check
 from jaxrom._systems.field import Field
 
-Step: TypeAlias = Callable[[Parts, Array], Parts]
-"""Advances a state by one increment ΔW. A failed step gives NaN."""
+Step: TypeAlias = Callable[[Parts, Array, Array], Parts]
+"""Advances a state by one increment ΔW, from the time t. A failed step gives NaN."""
 
 
 class Plan(NamedTuple):
@@ -24,18 +24,23 @@ class Plan(NamedTuple):
             to the next when one fails.
         first: the index of the first way that is worth trying.
         is_implicit: whether a step solves an equation.
-        checks: what the method needs to be true of the system.
+        checks: probes of what the method needs to be true of the system.
+        prime: given a state and its time, adds the parts that each step leaves for the next.
     """
 
     field: Field
     steps: tuple[Step, ...]
     first: Array | int = 0
     is_implicit: bool = False
-    checks: tuple[Check, ...] = ()
+    checks: Callable[[], list[Check]] = list
+    prime: Callable[[Parts, Array], Parts] = lambda state, t: state
 
 
 class Method(eqx.Module):
     """The base class of the integrators."""
+
+    # Whether its steps converge to the Itô solution of the increment that they are given.
+    _is_ito: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:

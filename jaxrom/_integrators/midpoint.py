@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.cpu import unfused_derivative
-from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
+from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._systems.field import Field, Map
@@ -19,18 +19,19 @@ _STIFF = 0.6
 
 
 class Midpoint(ImplicitMethod):
-    """The stochastic implicit midpoint rule: y′ = y + f((y + y′)/2).
+    """The stochastic implicit midpoint rule: y′ = y + f((y + y′)/2, t + ½Δt).
 
     Here f = a Δt + b ΔW. It is symplectic, and keeps every quadratic invariant.
     Its strong order is 1 for commuting noises, and ½ otherwise.
 
-    The equation is solved by fixed-point iteration, with a declared linear part
-    solved exactly when it is stiff. Where that fails, Newton–Krylov takes over.
+    The equation is solved by fixed-point iteration, with the linear part solved
+    exactly when it is stiff. Where that fails, Newton–Krylov takes over.
 
     Args:
-        rtol: an iteration ends once ‖update‖₁ ≤ atol + rtol ‖y‖₁, or at round-off.
-            The default is 1e-12 in float64, and 1e-6 in float32.
-        atol: the absolute part of that bound.
+        rtol: an iteration ends once ‖update‖₁ ≤ atol + rtol ‖y‖₁ for q and for p,
+            and nearly so for each entry, or at round-off. The default is 1e-12 in
+            float64, and 1e-6 in float32.
+        atol: the absolute part of that bound, in the units of the state.
         max_iterations: the most iterations that each solver may take in one step.
     """
 
@@ -40,11 +41,11 @@ class Midpoint(ImplicitMethod):
         super().__init__(rtol, atol, max_iterations)
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
-        stop = self._stopping(like.dtype)
+        stop = self._stopping(field, like, 2 if field.is_paired else field.parts)
 
-        def solved_by(iteration: Callable[[Parts, Array], Map], how: Accelerator) -> Step:
-            def step(y: Parts, dw: Array) -> Parts:
-                middle = fixed_point(iteration(y, dw), y, norm(y), how, stop)
+        def solved_by(iteration: Callable[[Parts, Array, Array], Map], how: Solver) -> Step:
+            def step(y: Parts, dw: Array, t: Array) -> Parts:
+                middle = fixed_point(iteration(y, dw, t + dt / 2), y, how, stop)
                 return tuple(2 * a - b for a, b in zip(middle, y, strict=True))
 
             return step
@@ -58,7 +59,7 @@ class Midpoint(ImplicitMethod):
         return Plan(field, (solved_by(plain, picard), *steps), first, is_implicit=True)
 
 
-def _in_turn(field: Field, dt: Array, y: Parts, dw: Array) -> Map:
+def _in_turn(field: Field, dt: Array, y: Parts, dw: Array, t: Array) -> Map:
     """The map x ↦ y + ½ f(x), with p updated from the new q.
 
     For waves that squares the rate of convergence at no cost, and leaves Newton's
@@ -67,7 +68,7 @@ def _in_turn(field: Field, dt: Array, y: Parts, dw: Array) -> Map:
 
     def sweep(x: Parts) -> Parts:
         for i in range(len(x)):
-            new = y[i] + field.increment(x, dt / 2, dw / 2)[i]
+            new = y[i] + field.increment(x, dt / 2, dw / 2, t)[i]
             x = (*x[:i], unfused_derivative(new) if i + 1 < len(x) else new, *x[i + 1 :])
         return x
 

@@ -1,15 +1,19 @@
 """Strang splitting."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.checks import Check
+from jaxrom._core.rules import has_jvp
 from jaxrom._integrators.method import Method, Plan, Step
 from jaxrom._integrators.midpoint import Midpoint
-from jaxrom._systems.declarations import agree, probe
+from jaxrom._systems.declarations import probe
 from jaxrom._systems.field import Field
+from jaxrom._systems.pieces import takes_time
 
 
 class Splitting(Method):
@@ -18,7 +22,8 @@ class Splitting(Method):
     The system defines ``flows(dt)``, which returns one function for each part. It
     takes what the Hamiltonian takes and then ΔW, as in ``flow(q, p, dw)``, and
     returns the state after a time ``dt``: ``(q, p)``, or ``y``. Each flow takes two
-    half steps, around one whole step of the last, so put the dearest last.
+    half steps, around one whole step of the last, so put the dearest last. A flow
+    that ends with an argument ``t`` is given the middle of the step, and holds that fixed.
 
     It is explicit, and symplectic when each flow is. Its strong order is 1 for
     commuting noises, and ½ otherwise. For NLS it is the split-step Fourier method.
@@ -37,28 +42,63 @@ class Splitting(Method):
             outer = [(flow, 0.5) for flow in flows(dt / 2)[:-1]]
             sequence = [*outer, (flows(dt)[-1], 1.0), *reversed(outer)]
 
-            def step(state: Parts, dw: Array) -> Parts:
+            def step(state: Parts, dw: Array, t: Array) -> Parts:
                 for flow, share in sequence:
-                    moved = flow(*state, share * dw)
+                    time = {"t": t + dt / 2} if takes_time(flow, field.parts + 1) else {}
+                    moved = flow(*state, share * dw, **time)
                     moved = moved if field.parts == 2 else (moved,)
                     state = tuple(part.astype(like.dtype) for part in moved)
                 return state
 
             return step
 
-        state = probe(field.split(like), 5)
-        dw = jnp.sqrt(jnp.arange(2, 2 + field.channels, dtype=like.dtype))
-        zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
-        _, slope = jax.jvp(lambda s: stepper(s)(state, s * dw), (zero,), (one,))
-        check = Check(
-            # A flow with a removable singularity at Δt = 0 cannot be probed there.
-            agree(field.increment(state, one, dw), slope) | ~all_finite(slope),
-            "The system's `flows` do not add up to its equation. Check their signs, "
-            "and that each term, the noise included, is in exactly one of them.",
-        )
-        return Plan(field, (stepper(dt),), checks=(check,))
+        if field.reads_time(like) and not any(takes_time(x, field.parts + 1) for x in flows(dt)):
+            raise ValueError(
+                "The system depends on time, but none of its `flows` does. End the flow that "
+                "holds those terms with an argument named t, or use Midpoint()."
+            )
+
+        def checks() -> list[Check]:
+            message = (
+                "The system's `flows` do not add up to its equation. Check their signs, "
+                "and that each term, the noise included, is in exactly one of them."
+            )
+            return [Check(_adds_up(field, stepper, like, dt), message)]
+
+        return Plan(field, (stepper(dt),), checks=checks)
+
+
+def _adds_up(field: Field, stepper: Callable[[Array], Step], like: Array, t: Array) -> Array:
+    """Whether a step's slope at Δt = 0 is the field, entry by entry.
+
+    The drift and the noise are probed apart, since their sizes depend on the units.
+    """
+    zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
+    mixed = jnp.sqrt(jnp.arange(2, 2 + field.channels, dtype=like.dtype))
+    states = [probe(field.split(like), seed) for seed in (5, 6)]
+
+    def agrees(dt: Array, dw: Array) -> Array:
+        def moved(s: Array) -> Array:
+            return field.join(stepper(s * dt)(states[0], s * dw, t))
+
+        if not has_jvp(moved, zero):
+            return jnp.array(True)
+        slope = jax.jvp(moved, (zero,), (one,))[1]
+        wanted, other = (field.join(field.increment(state, dt, dw, t)) for state in states)
+        # The second state gives a size to an entry that happens to be small at the first.
+        size = jnp.abs(wanted) + jnp.abs(other)
+        # A flow that is solved by FFT spreads round-off over its whole part.
+        spread = field.join(tuple(jnp.full_like(x, x.max()) for x in field.split(size)))
+        eps = float(jnp.finfo(like.dtype).eps)
+        bound = eps**0.5 * size + 256 * eps * jnp.where(spread > 0, spread, size.max())
+        # A flow with a removable singularity at Δt = 0 cannot be probed there.
+        return (jnp.abs(slope - wanted) <= bound).all() | ~all_finite((slope, size))
+
+    return agrees(one, 0 * mixed) & agrees(zero, mixed) if field.channels else agrees(one, mixed)
 
 
 def for_reduced(method: Method | None) -> Method:
     """The integrator that a reduced model takes, where the full one takes ``method``."""
-    return Midpoint() if method is None or isinstance(method, Splitting) else method
+    return (
+        Midpoint() if method is None or isinstance(method, Splitting) or method._is_ito else method
+    )

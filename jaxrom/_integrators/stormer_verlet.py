@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrom._core.arrays import Parts
-from jaxrom._integrators.fixed_point import Accelerator, fixed_point, newton, norm, picard
+from jaxrom._core.arrays import Parts, matmul
+from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan
 from jaxrom._systems.field import Field
-from jaxrom._tracing.dependence import dependence, is_affine
+from jaxrom._tracing.dependence import dependence, inputs_read, is_affine, is_elementwise
+from jaxrom._tracing.staging import staged
+
+# A force of fewer operations is cheaper to compute again than to carry to the next step.
+_WORTH_CARRYING = 12
 
 
 class StormerVerlet(ImplicitMethod):
@@ -22,9 +26,9 @@ class StormerVerlet(ImplicitMethod):
     With (u, v) the increments of (q, p) over one step, forces included:
 
     ```text
-    Λ  = p + ½ v(q, Λ)
-    q′ = q + ½ u(q, Λ) + ½ u(q′, Λ)
-    p′ = Λ + ½ v(q′, Λ)
+    Λ  = p + ½ v(q, Λ, t)
+    q′ = q + ½ u(q, Λ, t) + ½ u(q′, Λ, t′)
+    p′ = Λ + ½ v(q′, Λ, t′)
     ```
 
     It is symplectic, and with forces a Lagrange–d'Alembert integrator. Its strong
@@ -50,40 +54,68 @@ class StormerVerlet(ImplicitMethod):
                 f"StormerVerlet splits the state into q and p, but its length "
                 f"{like.size} is odd. Use Midpoint(), Heun() or R2()."
             )
-        field, stop = field.partitioned(), self._stopping(like.dtype)
-
-        def half(q: Array, p: Array, dw: Array) -> Parts:
-            return field.increment((q, p), dt / 2, dw / 2)
+        field = field.partitioned()
+        stop = self._stopping(field, field.split(like)[0], 1)
 
         (q0, p0), silent = field.split(like), jnp.zeros(field.channels, like.dtype)
-        u_reads, v_reads = dependence(half, q0, p0, silent)
-        implicit_q, implicit_p = 0 in u_reads, 1 in v_reads
-        # One degree of freedom with linear damping needs only a division.
-        divides = p0.size == 1 and is_affine(lambda p: half(q0, p, silent)[1], p0)
 
-        def step(how: Accelerator, y: Parts, dw: Array) -> Parts:
-            q, p = y
+        def half(part: int, q: Array, t: Array, p: Array, dw: Array) -> Array:
+            return field.increment((q, p), dt / 2, dw / 2, t)[part]
+
+        u, v = functools.partial(half, 0), functools.partial(half, 1)
+        u_reads, v_reads = dependence(lambda *x: (u(*x), v(*x)), q0, dt, p0, silent)
+        # What v needs of q and t serves the last stage of one step, and the first of the next.
+        forces, kick = staged(v, (q0, dt), (p0, silent))
+        traced = jax.make_jaxpr(forces)(q0, dt)
+        is_small = field.is_dense or sum(x.size for x in traced.out_avals) <= 2 * like.size
+        carries = is_small and len(traced.eqns) >= _WORTH_CARRYING and q0.size > 1
+        direct = _direct_kick(field, v, (q0, dt, p0, silent)) if 2 in v_reads else lambda f, p: f(p)
+
+        def step(how: Solver, y: Parts, dw: Array, t: Array) -> Parts:
+            q, p, *known = y
+            known = known if carries else forces(q, t)
 
             def solve(update: Callable[[Array], Array], guess: Array) -> Array:
-                return fixed_point(lambda x: (update(*x),), (guess,), norm(y), how, stop)[0]
+                return fixed_point(lambda x: (update(*x),), (guess,), how, stop)[0]
 
-            def kick(x: Array) -> Array:
-                return half(q, x, dw)[1]
-
-            if not implicit_p:
-                kicked = p + kick(p)
-            elif divides:
-                value, slope = jax.jvp(kick, (p,), (jnp.ones_like(p),))
-                kicked = p + value / (1 - slope)
+            if direct is None:
+                kicked = solve(lambda x: p + kick(known, x, dw), p)
             else:
-                kicked = solve(lambda x: p + kick(x), p)
-            u = half(q, kicked, dw)[0]
-            moved = q + 2 * u
-            if implicit_q:
-                moved = solve(lambda x: q + u + half(x, kicked, dw)[0], moved)
-            return moved, kicked + half(moved, kicked, dw)[1]
+                kicked = p + direct(lambda x: kick(known, x, dw), p)
+            first = u(q, t, kicked, dw)
+            moved = q + (first + u(q, t + dt, kicked, dw) if 1 in u_reads else 2 * first)
+            if 0 in u_reads:
+                moved = solve(lambda x: q + first + u(x, t + dt, kicked, dw), moved)
+            known = forces(moved, t + dt)
+            return moved, kicked + kick(known, kicked, dw), *(known if carries else ())
 
-        iterates = implicit_q or (implicit_p and not divides)
+        iterates = 0 in u_reads or direct is None
         solvers = (picard, newton) if iterates else (picard,)
         steps = tuple(functools.partial(step, how) for how in solvers)
-        return Plan(field, steps, is_implicit=iterates)
+        plan = Plan(field, steps, is_implicit=iterates)
+        return plan._replace(prime=lambda y, t: (*y, *forces(y[0], t))) if carries else plan
+
+
+def _direct_kick(
+    field: Field, v: Callable[..., Array], point: Parts
+) -> Callable[..., Array] | None:
+    """Maps ``(kick, p)`` to the x with x = kick(p + x), if damping is linear and easy to invert."""
+
+    def of_p(p: Array) -> Array:
+        return v(*point[:2], p, point[3])
+
+    def slope(q: Array, t: Array, p: Array, dw: Array) -> Array:
+        return jax.jacfwd(lambda p: v(q, t, p, dw))(p)
+
+    def divide(kick: Callable[[Array], Array], p: Array) -> Array:
+        value, slope = jax.jvp(kick, (p,), (jnp.ones_like(p),))
+        return value / (1 - slope)
+
+    if not is_affine(of_p, point[2]):
+        return None
+    if point[2].size == 1 or is_elementwise(of_p, point[2]):
+        return divide
+    if not field.is_dense or inputs_read(slope, *point):
+        return None
+    inverse = jnp.linalg.inv(jnp.eye(point[2].size, dtype=point[2].dtype) - slope(*point))
+    return lambda kick, p: matmul(kick(p), inverse.T)

@@ -13,7 +13,7 @@ from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._io.systems import describe, has_changed, probe
-from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored
+from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored, Window
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.cache import Recipe
 from jaxrom._reduction.model import ReducedModel
@@ -38,7 +38,7 @@ def to_record(obj: object) -> tuple[str, Record]:
     if isinstance(obj, Solution):
         return "solution", _fields(obj, _SOLUTION)
     if isinstance(obj, Wiener):
-        return "noise", _fields(obj, ("dt", "steps", "channels", "paths")) | {
+        return "noise", _fields(obj, ("dt", "steps", "channels", "paths", "t0")) | {
             "source": _source(obj.source)
         }
     if not isinstance(obj, ReducedModel | EnsembleModel):
@@ -71,7 +71,8 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         return Solution(**record)
     if kind == "noise":
         source = _read_source(record["source"], record["channels"])
-        return Wiener(source, record["dt"], record["steps"], record["channels"], record["paths"])
+        grid = (record[key] for key in ("dt", "steps", "channels", "paths"))
+        return Wiener(source, *grid, t0=record.get("t0", 0.0))
     inner = record["system"].get("reduced")
     system: Any = (
         from_record("reduced model", inner, restore) if inner else restore(record["system"])
@@ -112,6 +113,8 @@ def _source(source: Source) -> Record:
         return {"type": "stored", "increments": source.values}
     if isinstance(source, Coarsened):
         return {"type": "coarsened", "of": _source(source.fine), "factor": source.factor}
+    if isinstance(source, Window):
+        return {"type": "window", "of": _source(source.source), "first": source.first}
     assert isinstance(source, Refined)
     return {
         "type": "refined",
@@ -127,6 +130,8 @@ def _read_source(record: Record, channels: int) -> Source:
     if record["type"] == "stored":
         return Stored(record["increments"])
     inner = _read_source(record["of"], channels)
+    if record["type"] == "window":
+        return Window(inner, record["first"])
     if record["type"] == "coarsened":
         return Coarsened(inner, record["factor"])
     return Refined(inner, record["key"], record["factor"])

@@ -96,7 +96,7 @@ def probe(system: SDE, size: int) -> jax.Array:
     y = (2 + jnp.cos(jnp.arange(size, dtype=float) % 11)) / 4
     field = cast_floats(system, y.dtype)._field(y)
     dw = 1 / jnp.arange(2, 2 + field.channels, dtype=y.dtype)
-    change = field.join(field.increment(field.split(y), jnp.ones_like(y[0]), dw))
+    change = field.join(field.increment(field.split(y), jnp.ones_like(y[0]), dw, y[0]))
     return change[:: max(1, size // 16)]
 
 

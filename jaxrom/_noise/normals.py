@@ -43,7 +43,7 @@ def normals(
     """The numbers of one path at the given steps, of shape ``(steps, channels)``."""
     path_key = threefry((key[0], key[1]), np.uint32(_FIRST_STREAM + stream), path)
     # The steps go last, since a short last axis would leave vector units idle.
-    words = unfused(threefry, path_key, steps, jnp.arange(channels)[:, None])
+    words = unfused(threefry, path_key, steps[None], jnp.arange(channels)[:, None])
     return unfused(functools.partial(_quantile, dtype), *words).T
 
 

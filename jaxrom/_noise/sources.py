@@ -54,7 +54,7 @@ class Coarsened(Source):
     factor: int = eqx.field(static=True)
 
     def read(self, path: Array, steps: Array, dt: Array) -> Array:
-        within = (steps[:, None] * self.factor + jnp.arange(self.factor)).ravel()
+        within = (steps[:, None] * self.factor + _counting(self.factor)[None]).ravel()
         values = self.fine.read(path, within, dt / self.factor)
         return values.reshape(len(steps), self.factor, values.shape[-1]).sum(axis=1)
 
@@ -77,14 +77,14 @@ class Refined(Source):
     def read(self, path: Array, steps: Array, dt: Array) -> Array:
         # Steps are consecutive, so this many coarse ones cover them.
         first = steps[0] // self.factor
-        covering = first + jnp.arange((len(steps) - 2) // self.factor + 2)
+        covering = first + _counting((len(steps) - 2) // self.factor + 2)
         whole = self.coarse.read(path, covering, dt * self.factor)
         total, channels = len(covering) * self.factor, whole.shape[-1]
-        within = first * self.factor + jnp.arange(total)
+        within = first * self.factor + _counting(total)
         z = normals(self.key, self.refinements, path, within, channels, dt.dtype)
         z = z.reshape(len(covering), self.factor, channels)
         bridge = jnp.sqrt(dt) * (z - z.mean(axis=1, keepdims=True))
-        pieces = (whole[:, None] / self.factor + bridge).reshape(total, channels)
+        pieces = (whole[:, None].astype(dt.dtype) / self.factor + bridge).reshape(total, channels)
         return lax.dynamic_slice_in_dim(pieces, steps[0] - first * self.factor, len(steps))
 
     @property
@@ -100,6 +100,24 @@ class Offset(Source):
 
     def read(self, path: Array, steps: Array, dt: Array) -> Array:
         return self.source.read(self.first + path, steps, dt)
+
+    @property
+    def refinements(self) -> int:
+        return self.source.refinements
+
+
+def _counting(length: int) -> Array:
+    return jnp.arange(length, dtype=jnp.int32)
+
+
+class Window(Source):
+    """The steps of another source from number ``first`` on."""
+
+    source: Source
+    first: Array
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        return self.source.read(path, steps + self.first, dt)
 
     @property
     def refinements(self) -> int:

@@ -1,16 +1,18 @@
 """Wiener paths on a uniform time grid."""
 
+import hashlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import count
 from jaxrom._core.memory import require_memory
-from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored
+from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored, Window
 
 # Steps and paths are counted in 32-bit integers, with room for padding.
 _MAX_COUNT = 2**30
@@ -29,6 +31,7 @@ class Wiener(eqx.Module):
         steps: the number of steps, at most 2³⁰.
         channels: the number m of independent components; 0 for a time grid alone.
         paths: the number of paths, or None for one path and no paths axis.
+        t0: the time at the start. The paths do not depend on it.
     """
 
     source: Source
@@ -36,6 +39,7 @@ class Wiener(eqx.Module):
     steps: int = eqx.field(static=True)
     channels: int = eqx.field(static=True)
     paths: int | None = eqx.field(static=True)
+    t0: Array
 
     def __init__(
         self,
@@ -44,8 +48,12 @@ class Wiener(eqx.Module):
         steps: int,
         channels: int = 1,
         paths: int | None = None,
+        t0: ArrayLike = 0.0,
     ) -> None:
-        self.dt = _time_step(dt)
+        self.dt, start = _time_step(dt), as_real(t0, "t0")
+        if start.ndim or not (is_traced(start) or np.isfinite(start)):
+            raise ValueError(f"t0={t0} is not a finite number. Pass the one time at the start.")
+        self.t0 = start.astype(self.dt.dtype)
         self.steps = count(steps, "steps")
         self.channels = count(channels, "channels", minimum=0)
         self.paths = None if paths is None else count(paths, "paths")
@@ -59,13 +67,14 @@ class Wiener(eqx.Module):
         self.source = key
 
     @classmethod
-    def from_increments(cls, dw: Numbers, dt: ArrayLike) -> "Wiener":
+    def from_increments(cls, dw: Numbers, dt: ArrayLike, t0: ArrayLike = 0.0) -> "Wiener":
         """A noise with given increments, which can be differentiated.
 
         Args:
             dw: increments of shape ``(steps,)``, ``(steps, m)`` or
                 ``(paths, steps, m)``.
             dt: the time step.
+            t0: the time at the start.
         """
         values = as_real(dw, "dw")
         if not 1 <= values.ndim <= 3:
@@ -78,8 +87,8 @@ class Wiener(eqx.Module):
         paths = len(values) if values.ndim == 3 else None
         values = values[:, None] if values.ndim == 1 else values
         values = values[None] if paths is None else values
-        dt = _time_step(dt).astype(jnp.result_type(values, dt))
-        return cls(Stored(values), dt, *values.shape[1:], paths=paths)
+        dt = _time_step(dt).astype(_step_dtype(values, dt))
+        return cls(Stored(values), dt, *values.shape[1:], paths=paths, t0=t0)
 
     def increments(self) -> Array:
         """All increments: ``(steps, m)``, or ``(paths, steps, m)`` with paths."""
@@ -87,6 +96,27 @@ class Wiener(eqx.Module):
         remedy = "`solve` never stores them; to look at them, use fewer paths or steps."
         require_memory(size, "The increments", remedy)
         return _all_increments(self)
+
+    def window(self, start: int, stop: int) -> "Wiener":
+        """The same paths, on the steps from ``start`` up to ``stop`` only.
+
+        Solving on one window, and from its last state on the next, equals one whole solve.
+        """
+        start, stop = count(start, "start", minimum=0), count(stop, "stop", minimum=0)
+        if not start < stop <= self.steps:
+            raise ValueError(
+                f"window({start}, {stop}) is no part of this noise. Pass numbers of steps, with "
+                f"0 ≤ start < stop ≤ {self.steps}."
+            )
+        source, first = self.source, jnp.int32(start)
+        source = (
+            Window(source.source, source.first + first)
+            if isinstance(source, Window)
+            else Window(source, first)
+        )
+        return Wiener(
+            source, self.dt, stop - start, self.channels, self.paths, time_at(self, first)
+        )
 
     def coarsen(self, factor: int) -> "Wiener":
         """The same paths on a grid whose step is ``factor`` times longer."""
@@ -110,32 +140,41 @@ class Wiener(eqx.Module):
                 a fixed one for a noise made from increments.
         """
         factor = count(factor, "factor")
-        source = self.source
-        if isinstance(source, Coarsened) and key is None and not source.factor % factor:
-            source = Coarsened(source.fine, source.factor // factor)
-        else:
-            words = _own_key(source) if key is None else _key_words(key)
-            source = Refined(source, words, factor)
+        source = _refined(self.source, factor, key)
         return self._regridded(source, self.dt / factor, self.steps * factor)
 
     def __repr__(self) -> str:
         dt = "traced" if is_traced(self.dt) or self.dt.ndim else f"{float(self.dt):g}"
-        return f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, paths={self.paths})"
+        late = "" if is_traced(self.t0) or self.t0.ndim or not self.t0 else f", t0={self.t0:g}"
+        return f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, paths={self.paths}{late})"
 
     def _regridded(self, source: Source, dt: Array, steps: int) -> "Wiener":
-        return Wiener(source, dt, steps, self.channels, self.paths)
+        return Wiener(source, dt, steps, self.channels, self.paths, self.t0)
+
+
+def _refined(source: Source, factor: int, key: ArrayLike | None) -> Source:
+    if isinstance(source, Window):  # so that all windows of one noise agree on the detail
+        return Window(_refined(source.source, factor, key), source.first * factor)
+    if isinstance(source, Coarsened) and key is None and not source.factor % factor:
+        return Coarsened(source.fine, source.factor // factor)
+    return Refined(source, _own_key(source) if key is None else _key_words(key), factor)
+
+
+def time_at(noise: Wiener, steps: Array) -> Array:
+    """The time after so many steps."""
+    return noise.t0 + steps.astype(noise.dt.dtype) * noise.dt
 
 
 def read_steps(noise: Wiener, path: ArrayLike, start: ArrayLike, length: int) -> Array:
     """``length`` increments of one path from step ``start`` on: ``(length, m)``."""
     steps = jnp.arange(length, dtype=jnp.int32) + start
-    return noise.source.read(jnp.asarray(path), steps, noise.dt)
+    return noise.source.read(jnp.asarray(path).astype(jnp.int32), steps, noise.dt)
 
 
 def select_paths(noise: Wiener, first: int, paths: int | None = None) -> Wiener:
     """The paths from number ``first`` on. A new ``first`` does not recompile."""
     source = Offset(noise.source, jnp.asarray(first, jnp.int32))
-    return Wiener(source, noise.dt, noise.steps, noise.channels, paths)
+    return Wiener(source, noise.dt, noise.steps, noise.channels, paths, noise.t0)
 
 
 def independent(
@@ -144,7 +183,7 @@ def independent(
     """Other paths with the same step and channels, and others again for each ``number``."""
     key = jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32")
     key = jax.random.fold_in(key, 0x6A780000 + number)
-    return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths)
+    return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths, noise.t0)
 
 
 def require_noise(noise: object) -> None:
@@ -173,8 +212,15 @@ def _time_step(dt: ArrayLike) -> Array:
     return step.astype(step.dtype)  # drops the weak type, which would recompile
 
 
+def _step_dtype(values: Array, dt: ArrayLike) -> DTypeLike:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(values, dt)
+
+
 def _key_words(key: ArrayLike) -> Array:
     """The two 32-bit words of a typed key, a raw key or a seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return _seed_words(key)
     try:
         array = jnp.asarray(key)
         if array.ndim == 0 and jnp.issubdtype(array.dtype, jnp.integer):
@@ -188,9 +234,25 @@ def _key_words(key: ArrayLike) -> Array:
         ) from error
 
 
+def _seed_words(seed: int | np.integer) -> Array:
+    """A seed's key: that of ``jax.random.key`` if it fits 32 bits, or 64 with x64 on."""
+    number = int(seed)
+    if not -(2**63) <= number < 2**64:
+        size = number.bit_length() // 8 + 1
+        digest = hashlib.sha256(number.to_bytes(size, "little", signed=True)).digest()
+        return jnp.asarray(np.frombuffer(digest[:8], "<u4").astype(np.uint32))
+    if isinstance(seed, np.integer) or -(2**31) <= number < 2**31:
+        return _key_words(jnp.asarray(seed))
+    if jax.enable_x64.value:
+        return _key_words(jnp.asarray(np.uint64(number) if number >= 2**63 else number))
+    return jnp.asarray(np.array(divmod(number % 2**64, 2**32), np.uint32))
+
+
 def _own_key(source: Source) -> Array:
     if isinstance(source, Coarsened):
         return _own_key(source.fine)
+    if isinstance(source, Window):
+        return _own_key(source.source)
     if isinstance(source, Generated | Refined):
         return source.key
     return jnp.zeros(2, jnp.uint32)

@@ -20,8 +20,8 @@ class ReducedField(Field):
         self.channels = ingredients.projection.equation.channels
         self._plain = Assembly(ingredients, parts)
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
-        return self._plain.increment(state, dt, dw, jnp.zeros_like(dt) if t is None else t)
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
+        return self._plain.increment(state, dt, dw, t)
 
     def partitioned(self) -> Field:
         # A cotangent lift reduces q and p apart, which keeps stages explicit.
@@ -50,8 +50,8 @@ class ReducedField(Field):
         inverse = _balanced_inverse(matrix)
         rest = Assembly(ingredients, 1, inverse, without=drifts)
 
-        def iteration(y: Parts, dw: Array, t: Array | None = None) -> Map:
-            known, t = matmul(y[0] + offset, inverse.T), jnp.zeros_like(dt) if t is None else t
+        def iteration(y: Parts, dw: Array, t: Array) -> Map:
+            known = matmul(y[0] + offset, inverse.T)
             return lambda x: (known + rest.increment(x, dt / 2, dw / 2, t)[0],)
 
         return LinearSolver(iteration, None)

@@ -30,6 +30,7 @@ from jaxrom._reduction.output import Output, output
 from jaxrom._reduction.samples import Sample
 from jaxrom._reduction.validity import TrainedRange
 from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import Analysis, stale_indices
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -70,8 +71,13 @@ class ReducedModel(SDE):
         """The number of sites that hyper-reduction evaluates, over all terms."""
         return sum(sample.sites.shape[-1] for sample in self._samples)
 
-    def project(self, y: Numbers) -> Array:
-        """The reduced states of full ones, with any leading axes. A frame starts at 0."""
+    def project(self, y: Start) -> Any:
+        """The reduced states of full ones, with any leading axes. A frame starts at 0.
+
+        Of a function from the full system to its initial state, it gives such a function.
+        """
+        if callable(y):
+            return lambda system: self._for(system).project(y(system))
         y = as_states(y, "y")
         z = _project(*self._view(), y)
         if self._trained is not None and y.ndim == 1 and not is_traced(z):
@@ -99,22 +105,22 @@ class ReducedModel(SDE):
         lift = eqx.Partial(_lift, *self._view()) if self.frame else None
         return output(function, self.basis, lift, self.dim)
 
-    def energy(self, y: Numbers) -> Array:
+    def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The full system's H at the lifted states."""
         if not isinstance(self.system, HamiltonianSystem | PoissonSystem):
             raise TypeError(
                 f"{type(self.system).__name__} has no Hamiltonian. Apply your own "
                 "function to `rom.lift(sol)`."
             )
-        return self.system.energy(self.lift(y))
+        return self.system.energy(self.lift(y), t)
 
-    def drift(self, y: Array) -> Array:
+    def drift(self, y: Array, t: Any = 0.0) -> Array:
         """The reduced drift."""
-        return super().drift(y)
+        return super().drift(y, t)
 
-    def diffusion(self, y: Array) -> Array:
+    def diffusion(self, y: Array, t: Any = 0.0) -> Array:
         """The reduced diffusion, of shape ``(dim, m)``."""
-        return super().diffusion(y)
+        return super().diffusion(y, t)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters of the full system changed."""
@@ -145,6 +151,14 @@ class ReducedModel(SDE):
     def _recipe(self) -> Recipe:
         return Recipe(self.system, self.basis, self.frame, self._samples)
 
+    def _full(self) -> SDE:
+        return self.system._full()
+
+    def _for(self, system: SDE) -> Self:
+        """The model as far as `project` goes, in which only a frame's momentum has parameters."""
+        is_direct = self.frame is not None and self.system._full() is self.system
+        return dataclasses.replace(self, system=system) if is_direct else self
+
     def _view(self) -> tuple[Recipe, Analysis | None]:
         """What it takes to pass between full and reduced states."""
         if self.frame is None:
@@ -161,7 +175,9 @@ class ReducedModel(SDE):
 
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         if self._trained is not None:
-            self._trained.warn_outside(self.system, cases, noise.dt * noise.steps)
+            self._trained.warn_outside(
+                self.system, cases, noise.t0, noise.t0 + noise.dt * noise.steps
+            )
         # Without its range, the model shares compiled code with any other of its shape.
         return dataclasses.replace(self, _trained=None), noise, []
 
@@ -170,6 +186,9 @@ class ReducedModel(SDE):
         model = cast_floats(self._current(), like.dtype)
         projection = model._recipe.projection(model._cache.analysis, like.dtype)
         return Ingredients(projection, model._cache.operators, model._samples)
+
+    def _sparsity(self, like: Array) -> None:
+        return None  # its matrices are small and dense
 
     def _field(self, like: Array) -> Field:
         return ReducedField(self._ingredients(like))
@@ -192,52 +211,52 @@ class ReducedHamiltonian(ReducedModel, HamiltonianSystem):
     basis, `force` and `noise_forces` give that part, and `drift` gives the whole.
     """
 
-    def hamiltonian(self, q: Array, p: Array) -> Array:
-        return _energies(self, jnp.concatenate([q, p]))[0]
+    def hamiltonian(self, q: Array, p: Array, t: Any = 0.0) -> Array:
+        return _energies(self, jnp.concatenate([q, p]), t)[0]
 
-    def noise_hamiltonians(self, q: Array, p: Array) -> Array:
-        return _energies(self, jnp.concatenate([q, p]))[1:]
+    def noise_hamiltonians(self, q: Array, p: Array, t: Any = 0.0) -> Array:
+        return _energies(self, jnp.concatenate([q, p]), t)[1:]
 
-    def force(self, q: Array, p: Array) -> Array:
-        pull = jax.grad(self.hamiltonian)(q, p)
-        return halves(self.drift(jnp.concatenate([q, p])))[1] + pull
+    def force(self, q: Array, p: Array, t: Any = 0.0) -> Array:
+        pull = jax.grad(self.hamiltonian)(q, p, t)
+        return halves(self.drift(jnp.concatenate([q, p]), t))[1] + pull
 
-    def noise_forces(self, q: Array, p: Array) -> Array:
-        pull = jax.jacrev(self.noise_hamiltonians)(q, p).T
-        return self.diffusion(jnp.concatenate([q, p]))[len(q) :] + pull
+    def noise_forces(self, q: Array, p: Array, t: Any = 0.0) -> Array:
+        pull = jax.jacrev(self.noise_hamiltonians)(q, p, t).T
+        return self.diffusion(jnp.concatenate([q, p]), t)[len(q) :] + pull
 
-    def energy(self, y: Numbers) -> Array:
+    def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The reduced H, which under hyper-reduction is close to the full one."""
-        return HamiltonianSystem.energy(self._current(), y)
+        return HamiltonianSystem.energy(self._current(), y, t)
 
 
 class ReducedPoisson(ReducedModel, PoissonSystem):
     """A reduced model with the Hamiltonians H(Az) and hᵥ(Az), and a skew operator."""
 
-    def hamiltonian(self, y: Array) -> Array:
-        return _energies(self, y)[0]
+    def hamiltonian(self, y: Array, t: Any = 0.0) -> Array:
+        return _energies(self, y, t)[0]
 
-    def noise_hamiltonians(self, y: Array) -> Array:
-        return _energies(self, y)[1:]
+    def noise_hamiltonians(self, y: Array, t: Any = 0.0) -> Array:
+        return _energies(self, y, t)[1:]
 
-    def poisson(self, y: Array, v: Array) -> Array:
+    def poisson(self, y: Array, v: Array, t: Any = 0.0) -> Array:
         projection, operators, _ = self._ingredients(y)
         if operators.structure is not None:
             return matmul(operators.structure, v)
         modes, equation = projection.basis.matrix, projection.equation
         state, gradient = self.basis.lift(y), matmul(modes, v)
-        return matmul(equation.structure((state,), (gradient,), equation.never.t)[0], modes)
+        return matmul(equation.structure((state,), (gradient,), jnp.asarray(t, y.dtype))[0], modes)
 
-    def energy(self, y: Numbers) -> Array:
+    def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The reduced H, which under hyper-reduction is close to the full one."""
-        return PoissonSystem.energy(self._current(), y)
+        return PoissonSystem.energy(self._current(), y, t)
 
 
-def _energies(model: ReducedModel, z: Array) -> Array:
+def _energies(model: ReducedModel, z: Array, t: Any) -> Array:
     """H and then the hᵥ at one reduced state. The sum is linear in their clocks."""
     assembly = Assembly(model._ingredients(z), 1)
     clocks = jnp.ones(1 + assembly.equation.channels, z.dtype)
-    return jax.grad(lambda x: assembly.energy(z, x[0], x[1:], jnp.zeros((), z.dtype)))(clocks)
+    return jax.grad(lambda x: assembly.energy(z, x[0], x[1:], jnp.asarray(t, z.dtype)))(clocks)
 
 
 @eqx.filter_jit

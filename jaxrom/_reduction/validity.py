@@ -19,19 +19,22 @@ class ExtrapolationWarning(UserWarning):
 class TrainedRange(NamedTuple):
     """The lowest and highest value of each parameter, the end time, and the error found.
 
-    ``scales`` says how far each part of the state moved in the training runs.
+    ``scales`` says how far each part of the state moved in the training runs, which
+    began at the time ``start``.
     """
 
     bounds: tuple[tuple[str, float, float], ...]
     horizon: float
     error: float = 1.0
     scales: tuple[float, ...] = ()
+    start: float = 0.0
 
-    def warn_outside(self, system: Any, cases: Mapping[str, Any], horizon: Any) -> None:
+    def warn_outside(self, system: Any, cases: Mapping[str, Any], start: Any, end: Any) -> None:
         """Warn of each value outside the range. Values under ``jit`` are unknown."""
         values = {name: cases.get(name, getattr(system, name)) for name, _, _ in self.bounds}
-        values["the end time"] = horizon
-        for name, low, high in (*self.bounds, ("the end time", 0.0, self.horizon)):
+        times = {"the end time": end, "the first time": start}
+        values |= times
+        for name, low, high in (*self.bounds, *((x, self.start, self.horizon) for x in times)):
             value = values[name]
             value = jax.lax.stop_gradient(value) if is_traced(value) else value
             if is_traced(value):

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Devices: TypeAlias = Sequence[Any] | None
+from jaxrom._core.placement import anywhere, gathered, typed_mesh
+
+Devices: TypeAlias = Sequence[Any] | Mesh | None
 _AXIS = "members"
 
 
@@ -17,6 +19,8 @@ def as_mesh(devices: Devices) -> Mesh | None:
     """The devices as a mesh of one axis."""
     if devices is None:
         return None
+    if isinstance(devices, Mesh):
+        devices = list(devices.devices.flat)
     listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
     if not listed or not all(isinstance(device, jax.Device) for device in listed):  # type: ignore[arg-type]
         raise TypeError(
@@ -27,24 +31,56 @@ def as_mesh(devices: Devices) -> Mesh | None:
     return Mesh(np.array(listed), (_AXIS,))
 
 
-def spread(function: Callable[[Array], Any], count: int, axis: int, mesh: Mesh | None) -> Any:
-    """``function(arange(count))``, with each device given a share of the indices.
+def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
+    """The job on the right devices, and then the results of ``function(job, bar, mesh, …)``."""
+    context = jax.sharding.get_abstract_mesh()
+    if mesh is not None and context.manual_axes:
+        raise ValueError(
+            "devices= was given inside jax.shard_map, which has already spread the work. "
+            "Leave it out."
+        )
+    job = gathered(job, mesh if context.empty else None)
+    own = typed_mesh(job) or context
+    if mesh is not None and not own.empty and own.size != mesh.size:
+        raise ValueError(
+            f"devices= names {mesh.size} device(s), but the mesh in use has {own.size}. "
+            "Pass the devices of that mesh, or leave devices= out."
+        )
+
+    def run(job: Any, bar: Any) -> Any:
+        current = jax.sharding.get_abstract_mesh()
+        return function(job, bar, mesh if mesh is None or current.empty else current, *rest)
+
+    return job, *anywhere(run, job, bar)
+
+
+def count_memories(mesh: Any) -> int:
+    """Over how many separate memories a result is spread. CPU devices share one."""
+    if mesh is None or jax.default_backend() == "cpu" or jax.process_count() > 1:
+        return 1
+    return mesh.size
+
+
+def spread(function: Callable[..., Any], args: tuple, count: int, axis: int, mesh: Any) -> Any:
+    """``function(*args, arange(count))``, with each device given a share of the indices.
 
     The indices must run along ``axis`` of every result. Their number need not be
     a multiple of the devices': the last is repeated to fill up, and then dropped.
     """
     if mesh is None:
-        return function(jnp.arange(count))
+        return function(*args, jnp.arange(count))
+    # JAX would refuse an array that the function closed over, if it lay on a mesh.
+    arrays, rest = eqx.partition(args, eqx.is_array)
     indices = jnp.minimum(jnp.arange(count + -count % mesh.size), count - 1)
     results = jax.shard_map(
-        function,
+        lambda arrays, indices: function(*eqx.combine(arrays, rest), indices),
         mesh=mesh,
-        in_specs=PartitionSpec(_AXIS),
-        out_specs=PartitionSpec(*[None] * axis, _AXIS),
+        in_specs=(PartitionSpec(), PartitionSpec(mesh.axis_names)),
+        out_specs=PartitionSpec(*[None] * axis, mesh.axis_names),
         check_vma=False,
-    )(indices)
+    )(arrays, indices)
     results = jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, count, axis=axis), results)
-    if not mesh.is_multi_process:
+    if not (mesh.is_multi_process if isinstance(mesh, Mesh) else jax.process_count() > 1):
         return results
     # Every host gets the whole result, and so can read it and raise alike.
     return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))

@@ -4,13 +4,17 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
 from jaxrom._core.arrays import is_traced
 from jaxrom._core.checks import Check, enforce
+from jaxrom._core.marks import nan_unless
+from jaxrom._core.placement import anywhere
+from jaxrom._simulation.diagnosis import Failure, advice, diagnose
+from jaxrom._simulation.job import Job
 
 
 class SolveError(RuntimeError):
@@ -20,84 +24,93 @@ class SolveError(RuntimeError):
     error, with the same message.
     """
 
+    __module__ = "jaxrom"
+
 
 class Outcome(NamedTuple):
     """How a batch of solves ended.
 
     Attributes:
-        good: the number of steps that succeeded, for each case and path.
-        axes: the names of the axes of ``good``.
-        steps: the number of steps that were asked for.
-        dt: their length.
-        is_implicit: whether they solve an equation.
+        failure: its earliest failure, if it had one.
+        is_implicit: whether its steps solve an equation.
         checks: conditions on the input.
-        first_path: where ``good`` is that of one path among many, its index.
     """
 
-    good: Array
-    axes: tuple[str, ...]
-    steps: int
-    dt: Array
+    failure: Failure
     is_implicit: bool
     checks: Sequence[Check]
-    first_path: Array | None = None
 
 
-def settle(outcome: Outcome, results: Any, throw: bool) -> Any:
+class _Wording(NamedTuple):
+    """What a message needs beside arrays. It outlives a trace, so it holds no tracer."""
+
+    steps: int
+    axes: tuple[bool, bool]
+    method: str
+    is_implicit: bool
+    advice: str
+    checks: list[str]
+    causes: list[str]
+
+
+def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     """Return ``results``, or raise now or when the traced program runs."""
     enforce(outcome.checks)
     if not throw:
         return results
+    arrays, rest = eqx.partition((job, outcome.failure), eqx.is_array)
+    job, failure = eqx.combine(lax.stop_gradient(arrays), rest)
     flags = [check.passed.all() for check in outcome.checks]
-    values = jax.lax.stop_gradient((outcome.good, outcome.dt, flags, outcome.first_path))
-    # The callback outlives this trace, so it must not hold on to its tracers.
-    report = functools.partial(
-        _raise_on_failure,
-        outcome.axes,
-        outcome.steps,
+    if not is_traced((failure, flags)) and failure.good == job.noise.steps:
+        return results
+    with jax.debug_nans(False), jax.debug_infs(False):
+        causes = anywhere(diagnose, job, failure)
+    wording = _Wording(
+        job.noise.steps,
+        (bool(job.cases), job.noise.paths is not None),
+        type(job.method).__name__,
         outcome.is_implicit,
+        advice(job, outcome.is_implicit),
         [check.message for check in outcome.checks],
+        [cause.message for cause in causes],
     )
+    report = functools.partial(_raise_on_failure, wording)
+    values = (
+        failure._replace(state=None),
+        job.time(failure.good + 1),
+        flags,
+        [c.passed for c in causes],
+    )  # type: ignore[arg-type]
     if not is_traced(values):
         report(*values)
-        return results
     passed = jax.pure_callback(
         report, jax.ShapeDtypeStruct((), bool), *values, vmap_method="sequential"
     )
     # Results depend on the callback, or it would be dropped as dead code.
-    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.nan), results)
+    return jax.tree.map(functools.partial(nan_unless, passed), results)
 
 
 def _raise_on_failure(
-    axes: tuple[str, ...],
-    steps: int,
-    is_implicit: bool,
-    messages: list[str],
-    good: Any,
-    dt: Any,
-    flags: list[Any],
-    first_path: Any,
+    wording: _Wording, failure: Failure, t: Any, flags: list[Any], cleared: list[Any]
 ) -> np.bool_:
-    for flag, message in zip(flags, messages, strict=True):
+    for flag, message in zip(flags, wording.checks, strict=True):
         if not flag:
             raise ValueError(message)
-    good = np.asarray(good)
-    if good.min() == steps:
+    step = int(failure.good) + 1
+    if step > wording.steps:
         return np.True_
-    step = int(good.min()) + 1
-    index = np.unravel_index(good.argmin(), good.shape)
-    members = [f"{axis} {i}" for axis, i in zip(axes, index, strict=True)]
-    members += [] if first_path is None else [f"path {int(first_path)}"]
-    where = f"t = {step * float(dt):.6g} (" + ", ".join([f"step {step}", *members]) + ")"
-    if (failures := int((good < steps).sum())) > 1:
-        where += f", the earliest of {failures} failures"
-    if is_implicit:
-        cause = f"The implicit step to {where} did not converge to a finite state."
-        remedy = "Use a smaller dt, or raise the method's max_iterations or rtol"
+    members = (f"case {int(failure.case)}", f"path {int(failure.path)}")
+    members = [member for member, asked in zip(members, wording.axes, strict=True) if asked]
+    where = f"t = {float(t):.6g} (" + ", ".join([f"step {step}", *members]) + ")"
+    if int(failure.count) > 1:
+        where += f", the earliest of {int(failure.count)} failures"
+    causes = [cause for cause, clear in zip(wording.causes, cleared, strict=True) if not clear]
+    if causes:
+        message = f"The {wording.method} step to {where} failed. {causes[0]}"
+    elif wording.is_implicit:
+        message = (
+            f"The implicit step to {where} did not converge to a finite state. {wording.advice}"
+        )
     else:
-        cause = f"The state blew up: it is not finite at {where}."
-        remedy = "Use a smaller dt or, for a stiff system, method=Midpoint()"
-    raise SolveError(
-        f"{cause} {remedy}; and check that the initial state and the parameters are "
-        "finite. Pass throw=False to keep the other paths and cases."
-    )
+        message = f"The state blew up: it is not finite at {where}. {wording.advice}"
+    raise SolveError(f"{message}. Pass throw=False to keep the other paths and cases.")

@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, as_real, as_states, cast_floats, is_traced
+from jaxrom._core.arrays import cast_floats, is_traced
 from jaxrom._core.checks import Check, count
+from jaxrom._core.marks import nan_unless
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
-from jaxrom._noise.wiener import Wiener, require_noise
+from jaxrom._noise.wiener import Wiener, require_noise, time_at
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.rollout import Observe, rollout
 from jaxrom._simulation.schedule import Schedule
+from jaxrom._simulation.starts import Start, start_of, starts_of
+from jaxrom._systems.ito import ItoSDE, Uncorrected
 from jaxrom._systems.sde import SDE, require_system
+from jaxrom._systems.tangent import Pattern, tangent_solver
 
 
 class Survey(NamedTuple):
@@ -41,6 +45,9 @@ class Job(eqx.Module):
     observe: Observe | None
     save_every: int
     noise_checks: list[Check]
+    # The y0 of each case, if that follows its parameters.
+    starts: Array | None = None
+    pattern: Pattern | None = None
 
     @property
     def like(self) -> Array:
@@ -50,14 +57,30 @@ class Job(eqx.Module):
     def case(self, values: Mapping[str, Array]) -> SDE:
         """The model with one case's parameters, in the precision of the state."""
         model = cast_floats(self.model, self.y0.dtype)
-        return model.replace(**cast_floats(values, self.y0.dtype)) if values else model
+        model = model.replace(**cast_floats(values, self.y0.dtype)) if values else model
+        return Uncorrected(model) if self.method._is_ito and isinstance(model, ItoSDE) else model
+
+    def start(self, case: Array, path: Array) -> Array:
+        """The initial states of one case, on some paths."""
+        y0 = self.y0 if self.starts is None else self.starts[case]
+        return y0[path] if y0.ndim == 2 else y0
+
+    def time(self, steps: Array) -> Array:
+        """The time after so many steps."""
+        return time_at(self.noise, steps).astype(self.y0.dtype)
 
     def plan(self, model: SDE) -> Plan:
-        field = model._field(self.like)
+        field, zero = model._field(self.like), jnp.int32(0)
+        if self.pattern is not None:
+            point = jax.lax.stop_gradient((self.start(zero, zero), self.time(zero)))
+            field.tangent = functools.partial(tangent_solver, self.pattern, *point)
+        field.is_ito = isinstance(model, Uncorrected)
+        field.is_paired |= model._parts == 2
+        field.is_uniform |= bool(getattr(model, "translation_invariant", False))
         if field.channels not in (0, self.noise.channels):
             raise ValueError(
                 f"The noise has {self.noise.channels} channel(s), but this "
-                f"{type(model).__name__} is driven by {field.channels}. "
+                f"{type(self.model).__name__} is driven by {field.channels}. "
                 f"Use Wiener(..., channels={field.channels}) or, if one noise is to drive all "
                 "components of a Hamiltonian, add them up with jnp.sum."
             )
@@ -71,11 +94,12 @@ class Job(eqx.Module):
             model = self.case(values)
             plan = self.plan(model)
             implicit.append(plan.is_implicit)
-            checks = [*self.noise_checks, *model._checks(self.like), *plan.checks]
+            checks = [*self.noise_checks, *model._checks(self.like), *plan.checks()]
             messages.extend(check.message for check in checks)
             return jnp.array([check.passed for check in checks], bool)
 
-        flags = jax.vmap(probe, axis_size=count_cases(self.cases))(self.cases)
+        with jax.debug_nans(False), jax.debug_infs(False):  # a probe may leave the domain
+            flags = jax.vmap(probe, axis_size=count_cases(self.cases))(self.cases)
         checks = [Check(flags[:, i], message) for i, message in enumerate(messages)]
         return Survey(checks, flags.all(axis=1), implicit[0])
 
@@ -96,27 +120,26 @@ class Job(eqx.Module):
 
     def times(self) -> Array:
         """The times of the saves."""
-        return (self.schedule().saved_steps() * self.noise.dt).astype(self.y0.dtype)
+        return self.time(self.schedule().saved_steps())
 
     def run(
         self, cases: dict[str, Array], valid: Array, paths: Array, bar: Array | None
-    ) -> tuple[Any, Array]:
-        """Saves and counts of good steps, with leading axes ``(cases, paths)``."""
+    ) -> tuple[Any, Array, Array]:
+        """What `rollout` returns, with leading axes ``(cases, paths)``."""
         schedule = self.schedule(len(valid), len(paths))
-        starts = self.y0[paths] if self.y0.ndim == 2 else self.y0
 
-        def one_case(values: dict[str, Array], valid: Array) -> Any:
-            plan = self.plan(self.case(values))
+        def one_case(values: dict[str, Array], valid: Array, case: Array) -> Any:
+            plan, starts = self.plan(self.case(values)), self.start(case, paths)
             one_path = functools.partial(rollout, plan, schedule, self.noise, self.observe, bar)
             axes = (0 if starts.ndim == 2 else None, 0)
-            return jax.vmap(one_path, axes)(jnp.where(valid, starts, jnp.nan), paths)
+            return jax.vmap(one_path, axes)(nan_unless(valid, starts), paths)
 
-        return jax.vmap(one_case)(cases, valid)
+        return jax.vmap(one_case)(cases, valid, jnp.arange(len(valid)))
 
 
 def make_job(
     model: SDE,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     cases: dict[str, Array],
     method: Method | None,
@@ -130,7 +153,8 @@ def make_job(
     require_method(method)
     if observe is not None and not callable(observe):
         raise TypeError(f"observe={observe!r} is not a function. Pass one of the state.")
-    y0 = as_states(y0, "y0") if model._parts == 2 else as_real(y0, "y0")
+    starts = starts_of(model, y0, cases) if callable(y0) and cases else None
+    y0 = start_of(model, y0) if starts is None else starts[0]
     model, noise, noise_checks = model._current()._prepare(noise, cases)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
@@ -153,4 +177,6 @@ def make_job(
         jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
         count(save_every, "save_every"),
         noise_checks,
+        starts if starts is None else starts.astype(starts.dtype),
+        model._sparsity(y0) if isinstance(method, Midpoint) else None,
     )

@@ -1,6 +1,7 @@
 """Statistics over noise paths, none of which is stored."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxrom._core.arrays import Numbers
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
-from jaxrom._simulation.devices import Devices, as_mesh, spread
+from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
+from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.rollout import Observe
 from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.starts import Start
+from jaxrom._simulation.tally import Tally
 from jaxrom._systems.sde import SDE
 
 # The bytes of saves that a device holds at once.
@@ -51,7 +54,7 @@ class Moments(eqx.Module):
 
 def moments(
     model: SDE,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     method: Method | None = None,
     save_every: int = 1,
@@ -77,42 +80,9 @@ def moments(
             remedy = "An ensemble model is one system: solve it, and use rom.mean(sol)."
         raise ValueError(f"moments needs at least two paths. {remedy}")
     bar = open_compiled_bar(noise.paths or 1, "moments", "path") if progress else None
-    ts, statistics, used, failed, outcome = _compiled(job, bar, as_mesh(devices), drop_failed)
-    mean, variance, stderr = settle(outcome, statistics, throw and not drop_failed)
-    return Moments(ts, mean, variance, stderr, used, failed)
-
-
-class _Tally(NamedTuple):
-    """How many samples there were, their mean, and their squared deviations."""
-
-    number: Array
-    mean: Array
-    squares: Array
-
-    @classmethod
-    def of(cls, samples: Array, counted: Array) -> "_Tally":
-        number = counted.sum().astype(samples.real.dtype)
-        counted = jnp.expand_dims(counted, range(1, samples.ndim))
-        samples = jnp.where(counted, samples, 0)
-        mean = samples.sum(axis=0) / jnp.maximum(number, 1)
-        return cls(number, mean, _square(jnp.where(counted, samples - mean, 0)).sum(axis=0))
-
-    def merge(self, other: "_Tally") -> "_Tally":
-        number, gap = self.number + other.number, other.mean - self.mean
-        share = other.number / jnp.maximum(number, 1)
-        squares = self.squares + other.squares + _square(gap) * self.number * share
-        return _Tally(number, self.mean + gap * share, squares)
-
-    def statistics(self) -> tuple[Array, Array, Array]:
-        variance = self.squares / jnp.where(self.number > 1, self.number - 1, jnp.nan)
-        # The root has no derivative where all paths agree, as they do at t = 0.
-        root = jnp.sqrt(jnp.where(variance == 0, 1, variance) / self.number)
-        mean = jnp.where(self.number > 0, self.mean, jnp.nan)
-        return mean, variance, jnp.where(variance == 0, 0, root)
-
-
-def _square(x: Array) -> Array:
-    return (x * x.conj()).real
+    job, ts, statistics, used, outcome = launch(_compiled, job, bar, as_mesh(devices), drop_failed)
+    mean, variance, stderr = settle(job, outcome, statistics, throw and not drop_failed)
+    return Moments(ts, mean, variance, stderr, used, outcome.failure.count)
 
 
 @eqx.filter_jit
@@ -127,36 +97,31 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
     width = -(-total // chunks)
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def one_chunk(first: Array) -> tuple[Any, Array, Array]:
-        def run(indices: Array) -> Any:
-            return job.run({}, survey.valid, jnp.minimum(first + indices, total - 1), None)
+    def one_chunk(first: Array) -> tuple[list[Tally], Failure]:
+        def run(job: Job, valid: Array, first: Array, indices: Array) -> Any:
+            return job.run({}, valid, jnp.minimum(first + indices, total - 1), None)
 
-        ys, good = jax.tree.map(lambda x: x[0], spread(run, width, 1, mesh))
+        ys, good, last = spread(run, (job, survey.valid, first), width, 1, mesh)
         real = first + jnp.arange(width) < total
-        counted = real & (good == steps) if drop_failed else real
-        tallies = [_Tally.of(leaf, counted) for leaf in jax.tree.leaves(ys)]
-        return tallies, good, (real & (good < steps)).sum()
+        counted = real & (good[0] == steps) if drop_failed else real
+        tallies = [Tally.of(leaf[0], counted) for leaf in jax.tree.leaves(ys)]
+        failure = Failure.earliest(jnp.where(real[None], good, steps), last, steps)
+        return tallies, failure._replace(path=first.astype(jnp.int32) + failure.path)
 
-    def absorb(tallies: list[_Tally], first: Array) -> Any:
-        new, good, failed = one_chunk(first)
+    def absorb(carry: tuple[list[Tally], Failure], first: Array) -> Any:
+        (tallies, earliest), (new, failure) = carry, one_chunk(first)
         report_progress(bar, first + width)
         merged = [a.merge(b) for a, b in zip(tallies, new, strict=True)]
-        return merged, (good.min(), first + good.argmin(), failed)
+        choose = functools.partial(jnp.where, (first == 0) | (failure.good < earliest.good))
+        count = earliest.count + failure.count
+        return (merged, jax.tree.map(choose, failure, earliest)._replace(count=count)), None
 
     firsts = width * jnp.arange(chunks)
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_chunk, firsts[0])[0])
-    tallies, (good, culprits, failed) = lax.scan(absorb, empty, firsts)
+    shapes = jax.eval_shape(one_chunk, firsts[0])
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    (tallies, failure), _ = lax.scan(absorb, empty, firsts)
     tree = jax.tree.structure(job.save_shape())
     columns = zip(*(tally.statistics() for tally in tallies), strict=True)
     statistics = [jax.tree.unflatten(tree, column) for column in columns]
-    outcome = Outcome(
-        good.min(),
-        (),
-        steps,
-        job.noise.dt,
-        survey.is_implicit,
-        survey.checks,
-        culprits[good.argmin()],
-    )
-    used = total - failed.sum() * drop_failed
-    return job.times(), statistics, used, failed.sum(), outcome
+    used = total - failure.count * int(drop_failed)
+    return job.times(), statistics, used, Outcome(failure, survey.is_implicit, survey.checks)

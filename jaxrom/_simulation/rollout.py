@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.kernel import first_success
+from jaxrom._core.marks import nan_unless
 from jaxrom._core.progress import report_progress
 from jaxrom._integrators.method import Plan, Step
-from jaxrom._noise.wiener import Wiener, read_steps
+from jaxrom._noise.wiener import Wiener, read_steps, time_at
 from jaxrom._simulation.schedule import Schedule
 
 Observe = Callable[[Array], Any]
+_Carry = tuple[Parts, Array, Parts]
 
 
 def rollout(
@@ -26,9 +28,10 @@ def rollout(
     bar: Array | None,
     y0: Array,
     path: Array,
-) -> tuple[Any, Array]:
-    """The saves of one path, and the number of its steps that succeeded.
+) -> tuple[Any, Array, Array]:
+    """The saves of one path, the number of its steps that succeeded, and where one failed.
 
+    The last is the state that the failed step started from, if there is one.
     The saves are NaN from a failure on, and a failed path has no derivative.
     """
     field = plan.field
@@ -45,25 +48,32 @@ def rollout(
         return jax.tree.map(lambda x: _as_float(x, y.dtype), seen)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # regenerates the noise
-    def block(carry: tuple[Parts, Array], round_: Array, index: Array) -> Any:
-        state, good = carry
+    def block(carry: _Carry, round_: Array, index: Array) -> Any:
+        state, good, last = carry
         start, end = schedule.start_of(round_, index), schedule.end_of(round_)
         dws = jnp.zeros((schedule.block_steps, 0), y0.dtype)
         if field.channels:
             dws = read_steps(noise, path, start, schedule.block_steps).astype(y0.dtype)
         limit = jnp.maximum(end - start, 0) if schedule.is_padded else None
+
+        def clock(index: Array) -> Array:
+            return time_at(noise, start + index).astype(y0.dtype)
+
         strategies = [
-            functools.partial(_advance, step, locate, schedule.saves, state, dws, limit)
+            functools.partial(
+                _advance, step, plan.prime, locate, schedule.saves, state, dws, clock, limit
+            )
             for step, locate in zip(steps, careful, strict=True)
         ]
         # A path that failed in an earlier block is past help.
         alive = good == jnp.minimum(start, end)
-        saved, taken = first_success(strategies, plan.first, alive, width)
-        carry = (tuple(part[-1] for part in saved), good + taken)
+        saved, taken, reached = first_success(strategies, plan.first, alive, width)
+        last = _select(alive, lax.stop_gradient(reached), last)
+        carry = (tuple(part[-1] for part in saved), good + taken, last)
         return carry, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
 
-    def one_round(carry: tuple[Parts, Array], round_: Array) -> Any:
-        def one_block(carry: tuple[Parts, Array], index: Array) -> Any:
+    def one_round(carry: _Carry, round_: Array) -> Any:
+        def one_block(carry: _Carry, index: Array) -> Any:
             done = schedule.start_of(round_, index) + schedule.block_steps
             carry, seen = block(carry, round_, index)
             report_progress(bar, jnp.minimum(done, schedule.end_of(round_)))
@@ -75,7 +85,8 @@ def rollout(
         return carry, jax.vmap(look)(field.join(carry[0])[None])
 
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
-    (_, good), seen = lax.scan(one_round, (field.split(y0), jnp.int32(0)), rounds)
+    start = (field.split(y0), jnp.int32(0), field.split(lax.stop_gradient(y0)))
+    (_, good, last), seen = lax.scan(one_round, start, rounds)
     saved_steps = schedule.saved_steps()
 
     def finish(first: Array, later: Array) -> Array:
@@ -83,37 +94,51 @@ def rollout(
         saves = jnp.concatenate([first[None], later])
         saves = jnp.where(good == schedule.steps, saves, lax.stop_gradient(saves))
         reached = (saved_steps <= good) & all_finite(y0)
-        return jnp.where(jnp.expand_dims(reached, range(1, saves.ndim)), saves, jnp.nan)
+        return nan_unless(jnp.expand_dims(reached, range(1, saves.ndim)), saves)
 
-    return jax.tree.map(finish, look(y0), seen), good
+    return jax.tree.map(finish, look(y0), seen), good, field.join(last)
 
 
 def _advance(
-    step: Step, locate: bool, saves: int, state: Parts, dws: Array, limit: Array | None
-) -> tuple[Parts, Array]:
-    """The states at a block's saves, and how many of its steps succeeded.
+    step: Step,
+    prime: Callable[[Parts, Array], Parts],
+    locate: bool,
+    saves: int,
+    state: Parts,
+    dws: Array,
+    clock: Callable[[Array], Array],
+    limit: Array | None,
+) -> tuple[Parts, Array, Parts]:
+    """The states at a block's saves, how many steps succeeded, and the last good state.
 
     Steps from number ``limit`` on are padding, and change nothing.
     """
 
-    def one_step(carry: tuple[Parts, Array, Array], _: None) -> Any:
-        old, index, taken = carry
+    def one_step(carry: tuple, _: None) -> Any:
+        old, index, taken, last = carry
         # Indexing leaves a batch of noise in place, where scanning would transpose it.
-        new = step(old, lax.dynamic_index_in_dim(dws, index, keepdims=False))
+        new = step(old, lax.dynamic_index_in_dim(dws, index, keepdims=False), clock(index))
         if limit is not None:
-            pairs = zip(new, old, strict=True)
-            new = tuple(jnp.where(index < limit, a, b) for a, b in pairs)
-        return (new, index + 1, taken + all_finite(new) if locate else taken), None
+            new = _select(index < limit, new, old)
+        if locate:
+            finite = all_finite(new[:parts])
+            taken, last = taken + finite.astype(taken.dtype), _select(finite, new[:parts], last)
+        return (new, index + 1, taken, lax.stop_gradient(last)), None
 
-    def one_save(carry: tuple[Parts, Array, Array], _: None) -> Any:
+    def one_save(carry: tuple, _: None) -> Any:
         carry, _ = lax.scan(one_step, carry, length=len(dws) // saves)
-        return carry, carry[0]
+        return carry, carry[0][:parts]
 
-    start = (state, jnp.int32(0), jnp.int32(0))
-    (state, total, taken), saved = lax.scan(one_save, start, length=saves)
+    first, parts = lax.stop_gradient(state), len(state)
+    start = (prime(state, clock(jnp.int32(0))), jnp.int32(0), jnp.int32(0), first if locate else ())
+    (state, total, taken, last), saved = lax.scan(one_save, start, length=saves)
     if not locate:  # a state that is not finite stays so
-        taken = jnp.where(all_finite(state), total, 0)
-    return saved, taken if limit is None else jnp.minimum(taken, limit)
+        taken = jnp.where(all_finite(state[:parts]), total, 0)
+    return saved, taken if limit is None else jnp.minimum(taken, limit), last or first
+
+
+def _select(condition: Array, a: Parts, b: Parts) -> Parts:
+    return tuple(jnp.where(condition, x, y) for x, y in zip(a, b, strict=True))
 
 
 def cpu_width(state_size: int, is_dense: bool) -> int:

@@ -16,7 +16,7 @@ class Solution(eqx.Module):
     An axis that was not asked for is absent.
 
     Attributes:
-        ts: the times of the saves: 0, every ``save_every``-th step, and the last.
+        ts: the times of the saves: the start, every ``save_every``-th step, and the last.
         ys: the states, or what ``observe`` made of them. They are NaN from a
             failure on.
         ok: whether every step succeeded, for each case and path.
@@ -67,7 +67,7 @@ class Solution(eqx.Module):
         shapes = jax.tree.map(lambda x: "×".join(map(str, np.shape(x))), self.ys)
         details = [f"ys={shapes}"]
         if not is_traced((self.ts, self.ok)):
-            details += [f"t=0…{float(np.max(self.ts)):g}"]
+            details += [f"t={float(np.min(self.ts)):g}…{float(np.max(self.ts)):g}"]
             details += [f"ok={int(np.sum(self.ok))}/{np.size(self.ok)}"]
         if self.cases:
             details += [f"cases over {', '.join(self.cases)}"]

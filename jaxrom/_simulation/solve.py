@@ -1,5 +1,6 @@
 """Solve a model over noise paths and parameter cases."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,18 +16,20 @@ from jaxrom._core.progress import open_compiled_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
 from jaxrom._simulation.cases import as_cases, count_cases
-from jaxrom._simulation.devices import Devices, as_mesh, spread
+from jaxrom._simulation.devices import Devices, as_mesh, count_memories, launch, spread
+from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.rollout import Observe
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.starts import Start
 from jaxrom._systems.sde import SDE
 
 
 def solve(
     model: SDE,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     method: Method | None = None,
     save_every: int = 1,
@@ -42,7 +45,8 @@ def solve(
 
     Args:
         model: the system.
-        y0: the initial state: ``(state,)``, or ``(paths, state)``.
+        y0: the initial state: ``(state,)``, or ``(paths, state)``, or a function from
+            the full system to either. A sweep calls that for each case.
         noise: the paths and the time grid. A deterministic system ignores its
             channels.
         method: the integrator. The default is `Midpoint`.
@@ -62,7 +66,7 @@ def solve(
 
 def sweep(
     model: SDE,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     cases: Mapping[str, Numbers],
     method: Method | None = None,
@@ -86,8 +90,8 @@ def sweep(
 
 def _simulate(job: Job, throw: bool, progress: bool, mesh: Mesh | None) -> Solution:
     bar = open_compiled_bar(job.noise.steps, "solve", "step") if progress else None
-    ts, ys, ok, outcome = _compiled(job, bar, mesh)
-    return Solution(ts, settle(outcome, ys, throw), ok, job.cases)
+    job, ts, ys, ok, outcome = launch(_compiled, job, bar, mesh)
+    return Solution(ts, settle(job, outcome, ys, throw), ok, job.cases)
 
 
 @eqx.filter_jit
@@ -100,24 +104,25 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Array, An
         cases * paths * saves * job.save_bytes(),
         f"The output ({cases:,} cases × {paths:,} paths × {saves:,} saves)",
         "Raise save_every, or save less with `observe`.",
-        devices=1 if mesh is None or mesh.is_multi_process else mesh.size,
+        devices=count_memories(mesh),
     )
 
-    def some_paths(indices: Array) -> Any:
-        return job.run(job.cases, survey.valid, indices, bar)
+    def some_paths(job: Job, valid: Array, bar: Array | None, indices: Array) -> Any:
+        return job.run(job.cases, valid, indices, bar)
 
-    def some_cases(indices: Array) -> Any:
+    def some_cases(job: Job, valid: Array, bar: Array | None, indices: Array) -> Any:
         values = {name: array[indices] for name, array in job.cases.items()}
-        return job.run(values, survey.valid[indices], jnp.arange(paths), bar)
+        if job.starts is not None:
+            job = dataclasses.replace(job, starts=job.starts[indices])
+        return job.run(values, valid[indices], jnp.arange(paths), bar)
 
     if mesh is None or paths >= cases:
-        ys, good = spread(some_paths, paths, 1, mesh)
+        ys, good, last = spread(some_paths, (job, survey.valid, bar), paths, 1, mesh)
     else:
-        ys, good = spread(some_cases, cases, 0, mesh)
+        ys, good, last = spread(some_cases, (job, survey.valid, bar), cases, 0, mesh)
 
-    asked = {"case": bool(job.cases), "path": noise.paths is not None}
-    index = tuple(slice(None) if present else 0 for present in asked.values())
+    failure = Failure.earliest(good, last, noise.steps)
+    index = tuple(slice(None) if asked else 0 for asked in (job.cases, noise.paths))
     ys, good = jax.tree.map(lambda x: x[index], (ys, good))
-    axes = tuple(name for name, present in asked.items() if present)
-    outcome = Outcome(good, axes, noise.steps, noise.dt, survey.is_implicit, survey.checks)
+    outcome = Outcome(failure, survey.is_implicit, survey.checks)
     return job.times(), ys, good == noise.steps, outcome

@@ -33,9 +33,7 @@ class AssembledField(Field):
         self.pieces, self.structure, self.equation = pieces, structure, equation
         self.parts, self.channels = parts, count_channels(pieces)
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
-        t = jnp.zeros_like(dt) if t is None else t
-
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         def weighted(piece: Piece, state: Parts) -> Array:
             value = piece.combine(piece.value(state, t), piece.weight(dt, dw))
             return value.astype(state[0].dtype)
@@ -51,4 +49,6 @@ class AssembledField(Field):
         return total
 
     def linear_solver(self, dt: Array) -> LinearSolver | None:
+        if self.tangent is not None:
+            return self.tangent(self, dt)
         return None if self.equation is None else periodic_solver(self.equation(), dt)

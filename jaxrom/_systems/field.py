@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Parts, halves
+from jaxrom._tracing.dependence import inputs_read
 
 Map: TypeAlias = Callable[[Parts], Parts]
 
@@ -16,12 +17,12 @@ class LinearSolver(NamedTuple):
     """The midpoint equation x = y + ½ f(x), with the linear drift L solved for.
 
     Attributes:
-        iteration: given ``(y, dw)``, the map x ↦ (I − ½Δt L)⁻¹(y + ½ rest(x)).
+        iteration: given ``(y, dw, t)``, the map x ↦ (I − ½Δt L)⁻¹(y + ½ rest(x)).
         stiffness: about ½Δt times the spectral radius of L. None means that the
             map costs no more than f itself, so that it is always worth using.
     """
 
-    iteration: Callable[[Parts, Array], Map]
+    iteration: Callable[[Parts, Array, Array], Map]
     stiffness: Array | None
 
 
@@ -36,11 +37,19 @@ class Field(abc.ABC):
     channels: int
     # Whether the work is in matrix products, which gain from wide batches.
     is_dense: bool = False
+    # Whether the state is (q, p), even if it is held in one part.
+    is_paired: bool = False
+    # Whether all entries of a part are known to share one unit.
+    is_uniform: bool = False
+    # Whether the increment is that of an Itô equation, with no correction.
+    is_ito: bool = False
     # Given a time step, the exact flows of the system's parts, if it knows them.
     flows: Callable[[Array], Sequence[Callable[..., Any]]] | None = None
+    # Given the field and a time step, the solver for a sparse Jacobian, if the driver found one.
+    tangent: "Callable[[Field, Array], LinearSolver] | None" = None
 
     @abc.abstractmethod
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         """f at one state."""
 
     def split(self, y: Array) -> Parts:
@@ -57,11 +66,28 @@ class Field(abc.ABC):
         """A cheap exact solver for the linear drift, if there is one."""
         return None
 
+    def reads_time(self, like: Array) -> bool:
+        one, dw = jnp.ones((), like.dtype), jnp.ones(self.channels, like.dtype)
+        return bool(inputs_read(lambda t: self.increment(self.split(like), one, dw, t), one))
+
+    def sparse_form(self, x: Parts, dt: Array, t: Array) -> tuple[Parts, Parts]:
+        """The state and its drift over Δt, from unknowns x in which both may be sparse."""
+        return x, self.increment(x, dt, jnp.zeros(self.channels, dt.dtype), t)
+
+    def sparse_state(self, x: Parts) -> Parts:
+        """The state, which is linear in those unknowns."""
+        return x
+
+    def sparse_start(self, y: Array) -> Array:
+        """Those unknowns, for a state."""
+        return y
+
 
 class _Halved(Field):
     def __init__(self, whole: Field) -> None:
         self.whole = whole
         self.parts, self.channels, self.is_dense = 2, whole.channels, whole.is_dense
+        self.is_paired, self.is_uniform = whole.is_paired, whole.is_uniform
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         return halves(self.whole.increment((self.join(state),), dt, dw, t)[0])

@@ -13,7 +13,7 @@ from jaxrom._core.matrices import Matrix, as_matrix, divider, is_sparse, require
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import FORCE, HAMILTONIAN, HamiltonianSystem
-from jaxrom._systems.pieces import Piece, bind, takes_time
+from jaxrom._systems.pieces import Piece, at_time, bind
 
 _REMEDY = "Give every unknown a positive mass, and leave out those that are held fixed."
 
@@ -43,7 +43,7 @@ class MechanicalSystem(HamiltonianSystem):
             raise TypeError(f"{name} has no mass. Give it a field or a property `mass`.")
         require_definite(self._mass(), f"{name}.mass", _REMEDY)
 
-    def potential(self, q: Array) -> Array:
+    def potential(self, q: Array, *args: Any, **kwargs: Any) -> Array:
         """V, a scalar."""
         raise NotImplementedError
 
@@ -56,8 +56,7 @@ class MechanicalSystem(HamiltonianSystem):
         return divider(self._matrix("mass", p))(p)
 
     def _potential(self, q: Array, p: Array, t: Any) -> Array:
-        potential: Any = self.potential
-        return potential(q, t=t) if takes_time(potential, 1) else potential(q)
+        return at_time(self.potential, (q,), t)
 
     def _mass(self) -> Matrix:
         return self._matrix("mass")
@@ -120,16 +119,21 @@ class _MechanicalField(AssembledField):
         self.flows, self.mass, self.damping = whole.flows, mass, damping
         self.divide: Callable[[Array], Array] = divider(mass)
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array | None = None) -> Parts:
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         return self._moving(state, self.divide(state[1]), dt, dw, t)
 
     def sparse_form(self, x: Parts, dt: Array, t: Array) -> tuple[Parts, Parts]:
-        state = (x[0], times(self.mass, x[1]))
+        state = self.sparse_state(x)
         return state, self._moving(state, x[1], dt, jnp.zeros(self.channels, dt.dtype), t)
 
-    def _moving(
-        self, state: Parts, velocity: Array, dt: Array, dw: Array, t: Array | None
-    ) -> Parts:
+    def sparse_state(self, x: Parts) -> Parts:
+        return x[0], times(self.mass, x[1])
+
+    def sparse_start(self, y: Array) -> Array:
+        q, p = self.split(y)
+        return self.join((q, self.divide(p)))
+
+    def _moving(self, state: Parts, velocity: Array, dt: Array, dw: Array, t: Array) -> Parts:
         u, v = super().increment(state, dt, dw, t)
         return u + dt * velocity, v if self.damping is None else v - dt * times(
             self.damping, velocity

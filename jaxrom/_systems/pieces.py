@@ -94,13 +94,14 @@ class Piece:
 
     def combine(self, value: Array, weight: Array) -> Array:
         """Weight a value, and add up its channels."""
+        weight = jnp.broadcast_to(weight, value.shape)
         return value * weight if self.columns is None else (value * weight).sum(axis=-1)
 
-    def source(self, parts: Parts, weight: Array) -> Parts:
+    def source(self, parts: Parts, weight: Array, t: Array | None = None) -> Parts:
         """The weighted term's gradient, or its vector, laid out like the state."""
 
         def weighted(parts: Parts) -> Array:
-            return self.combine(self.value(parts), weight).astype(parts[0].dtype)
+            return self.combine(self.value(parts, t), weight).astype(parts[0].dtype)
 
         if self.is_energy:
             return jax.grad(weighted)(parts)
@@ -228,6 +229,16 @@ def takes_time(function: Callable[..., Any], before: int) -> bool:
     if len(listed) != before + 1 or listed[-1].name != "t":
         return False
     return listed[-1].default is inspect.Parameter.empty or hasattr(function, "__self__")
+
+
+def at_time(method: Callable[..., Any], args: Sequence[Any], t: Any) -> Any:
+    """Call an equation method, with the time if it takes that, as those of our base classes do."""
+    is_open = "kwargs" in inspect.signature(method).parameters and _is_ours(method)
+    return method(*args, t=t) if is_open or takes_time(method, len(args)) else method(*args)
+
+
+def _is_ours(method: Any) -> bool:
+    return getattr(method, "__func__", method).__module__.startswith("jaxrom.")
 
 
 def count_channels(pieces: Sequence[Piece]) -> int:

@@ -1,16 +1,16 @@
 """Stochastic Poisson systems."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, Parts, as_real, map_states, matmul
+from jaxrom._core.arrays import Numbers, Parts, as_real, matmul
 from jaxrom._core.checks import Check
 from jaxrom._systems.declarations import commutes_with_shifts, probe
 from jaxrom._systems.hamiltonian import HAMILTONIAN, NOISE
-from jaxrom._systems.pieces import Slot, takes_time
+from jaxrom._systems.pieces import Slot, at_time
 from jaxrom._systems.sde import SDE
 from jaxrom._systems.terms import Term
 from jaxrom._tracing.dependence import inputs_read
@@ -21,7 +21,7 @@ class PoissonSystem(SDE):
 
     Subclass it, and define `hamiltonian` and `poisson`. The Hamiltonians can be
     declared as sums of `Quadratic` and `Local` terms instead. If the code of
-    `poisson` does not read ``y``, B is known to be constant, which stiff solves,
+    `poisson` reads neither ``y`` nor ``t``, B is known to be constant, which stiff solves,
     hyper-reduction and frames all need.
     """
 
@@ -34,17 +34,17 @@ class PoissonSystem(SDE):
                 f"{type(self).__name__} has no Poisson operator. Define `poisson(y, v)`."
             )
 
-    def poisson(self, y: Array, v: Array) -> Array:
+    def poisson(self, y: Array, v: Array, *args: Any, **kwargs: Any) -> Array:
         """The product B(y) v, of shape ``(n,)``."""
         raise NotImplementedError
 
-    def hamiltonian(self, y: Array) -> Array:
+    def hamiltonian(self, y: Array, *args: Any, **kwargs: Any) -> Array:
         """H, a scalar."""
-        return self._total(HAMILTONIAN, (y,))
+        return self._total(HAMILTONIAN, (y,), *args, **kwargs)
 
-    def noise_hamiltonians(self, y: Array) -> Array:
+    def noise_hamiltonians(self, y: Array, *args: Any, **kwargs: Any) -> Array:
         """The hᵥ, of shape ``(m,)``. Your own may return a scalar for m = 1."""
-        return self._total(NOISE, (y,))
+        return self._total(NOISE, (y,), *args, **kwargs)
 
     def hamiltonian_terms(self) -> Sequence[Term]:
         """H as a sum of `Quadratic`, `Local` and plain terms."""
@@ -54,14 +54,13 @@ class PoissonSystem(SDE):
         """The hᵥ as a sum of such terms."""
         return ()
 
-    def energy(self, y: Numbers) -> Array:
-        """H at the states ``y``, which may have any leading axes."""
+    def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
+        """H at the states ``y``, which may have any leading axes, and the times ``t``."""
         states = as_real(y, "y")
-        return map_states(lambda state: self.hamiltonian(*self._split(state)), states)
+        return self._energies(states, t)
 
     def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
-        time = {"t": t} if takes_time(self.poisson, 2) else {}
-        velocity = jnp.asarray(self.poisson(*state, *gradient, **time))
+        velocity = jnp.asarray(at_time(self.poisson, (*state, *gradient), t))
         if velocity.shape != state[0].shape:
             raise ValueError(
                 f"{type(self).__name__}.poisson gave shape {velocity.shape} on a state "

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, Parts, as_real, halves
+from jaxrom._core.arrays import Numbers, Parts, as_real, cast_floats, halves, map_states
 from jaxrom._core.checks import Check
 from jaxrom._systems.analysis import analyse
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.declarations import check_affine, check_invariant, require_local
 from jaxrom._systems.field import Field
 from jaxrom._systems.parameters import normalise_fields, replaced
-from jaxrom._systems.pieces import Piece, Slot, bind, count_channels
+from jaxrom._systems.pieces import Piece, Slot, at_time, bind, count_channels, takes_time
+from jaxrom._systems.tangent import Pattern, find_pattern
 from jaxrom._systems.terms import Term
 
 DRIFT = Slot("drift", "drift_terms", "vector", noisy=False)
@@ -29,7 +30,8 @@ class SDE(eqx.Module):
 
     Subclass it, with parameters as fields, and define `drift` and, if there is
     noise, `diffusion`. Either can be declared as a sum of terms instead, through
-    `drift_terms` and `diffusion_terms`.
+    `drift_terms` and `diffusion_terms`. Each of these methods may end with an
+    argument named ``t``, the time.
 
     Any system may also set three attributes or properties:
 
@@ -58,20 +60,20 @@ class SDE(eqx.Module):
                 f"`{slot.plain}` or `{slot.declared}`."
             )
 
-    def drift(self, y: Array) -> Array:
-        """a(y), of shape ``(n,)``."""
+    def drift(self, y: Array, *args: Any, **kwargs: Any) -> Array:
+        """a(y) or a(y, t), of shape ``(n,)``."""
         y = as_real(y, "y")
-        field = self._declared_field(y)
+        field, t = self._declared_field(y), _time(y, *args, **kwargs)
         dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
-        return field.join(field.increment(field.split(y), dt, dw))
+        return field.join(field.increment(field.split(y), dt, dw, t))
 
-    def diffusion(self, y: Array) -> Array:
-        """b(y), of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
+    def diffusion(self, y: Array, *args: Any, **kwargs: Any) -> Array:
+        """b(y) or b(y, t), of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
         y = as_real(y, "y")
-        field = self._declared_field(y)
+        field, t = self._declared_field(y), _time(y, *args, **kwargs)
 
         def column(dw: Array) -> Array:
-            return field.join(field.increment(field.split(y), jnp.zeros((), y.dtype), dw))
+            return field.join(field.increment(field.split(y), jnp.zeros((), y.dtype), dw, t))
 
         return jax.vmap(column, out_axes=1)(jnp.eye(field.channels, dtype=y.dtype))
 
@@ -127,6 +129,31 @@ class SDE(eqx.Module):
     def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
         """The velocity that an energy with this gradient causes."""
         raise NotImplementedError
+
+    def _sparsity(self, like: Array) -> Pattern | None:
+        """Once a solve, outside ``jit``: the pattern for a sparse preconditioner."""
+        return find_pattern(self, like)
+
+    def _full(self) -> "SDE":
+        """The system whose parameters this one has: itself, unless it is a reduced model."""
+        return self
+
+    def _energies(self, states: Array, t: Numbers) -> Array:
+        """H at states with any leading axes, against which the times broadcast."""
+        hamiltonian: Any = self.hamiltonian  # type: ignore[attr-defined]
+        times = as_real(t, "t").astype(states.dtype)
+        try:
+            times = jnp.broadcast_to(times, states.shape[:-1])
+        except ValueError:
+            raise ValueError(
+                f"t has shape {times.shape}, but the states have the leading axes "
+                f"{states.shape[:-1]}. Pass one time, or the `.ts` of their solution."
+            ) from None
+
+        def energy(y: Array, t: Array) -> Array:
+            return at_time(hamiltonian, self._split(y), t)
+
+        return map_states(energy, states, times)
 
     def _mass(self) -> Any:
         """The mass matrix, if the system is given one."""
@@ -189,11 +216,22 @@ class SDE(eqx.Module):
                 pieces += self._declared_pieces(slot, like)
         return [piece for piece in pieces if piece.channels]
 
-    def _declared_pieces(self, slot: Slot, like: Array) -> list[Piece]:
-        state, grid = self._split(like), self._grid(like)
-        terms = getattr(self, slot.declared)()
-        terms = terms if isinstance(terms, list | tuple) else [terms]
+    def _declared_pieces(self, slot: Slot, like: Array, t: Array | None = None) -> list[Piece]:
+        state, grid, method = self._split(like), self._grid(like), getattr(self, slot.declared)
         name = f"{type(self).__name__}.{slot.declared}()"
+        if takes_time(method, 0) and t is None:  # the terms change, so their sum is read as code
+
+            def total(*parts: Array, t: Array) -> Array:
+                return self._total(slot, parts, t)
+
+            function = (
+                (lambda q, p, t: total(q, p, t=t))
+                if len(state) == 2
+                else (lambda y, t: total(y, t=t))
+            )
+            return [bind(function, slot, name, state, grid)]
+        terms = method(t=t) if takes_time(method, 0) else method()
+        terms = terms if isinstance(terms, list | tuple) else [terms]
         return [bind(t, slot, f"{name}[{i}]", state, grid) for i, t in enumerate(terms)]
 
     def _assemble(self, pieces: list[Piece], like: Array) -> AssembledField:
@@ -209,19 +247,30 @@ class SDE(eqx.Module):
         pieces = [p for slot in self._slots for p in self._declared_pieces(slot, like)]
         return self._assemble(pieces, like)
 
-    def _total(self, slot: Slot, parts: Sequence[Numbers]) -> Array:
+    def _total(self, slot: Slot, parts: Sequence[Numbers], t: Numbers = 0.0) -> Array:
         """The sum of a slot's declared terms, with a last axis of channels if noisy."""
         state = tuple(as_real(part, "The state") for part in parts)
-        pieces = self._declared_pieces(slot, jnp.concatenate(state))
+        now = _time(state[0], t)
+        pieces = self._declared_pieces(slot, jnp.concatenate(state), now)
         shape = () if slot.role == "energy" else state[-1].shape
         shape += (count_channels(pieces),) if slot.noisy else ()
         total = jnp.zeros(shape, state[0].dtype)
         for piece in pieces:
-            value = piece.value(state)
+            value = piece.value(state, now)
             if slot.noisy and piece.columns is None:
                 value = value[..., None]
             total += piece.coefficient * value
         return total
+
+
+def _time(like: Array, t: Numbers = 0.0) -> Array:
+    return as_real(t, "t").astype(like.dtype)
+
+
+def require_autonomous(system: SDE, like: Array, what: str, remedy: str) -> None:
+    """Refuse a system that reads the time, for something that cannot."""
+    if cast_floats(system, like.dtype)._field(like).reads_time(like):
+        raise ValueError(f"{what} cannot follow a system that depends on time. {remedy}")
 
 
 def _refuse_misspelling(cls: type, slot: Slot) -> None:

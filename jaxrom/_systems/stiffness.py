@@ -25,11 +25,11 @@ def periodic_solver(equation: Equation, dt: Array) -> LinearSolver | None:
     blocks = circulant.symbol(operator, origin, equation.period)
     solve = circulant.resolvent(blocks, dt / 2)
 
-    def iteration(y: Parts, dw: Array, t: Array | None = None) -> Map:
+    def iteration(y: Parts, dw: Array, t: Array) -> Map:
         known = [a + dt / 2 * b for a, b in zip(y, offset, strict=True)]
 
         def update(x: Parts) -> Parts:
-            change = equation.increment(rest, x, dt / 2, dw / 2, 0 * dt if t is None else t)
+            change = equation.increment(rest, x, dt / 2, dw / 2, t)
             return solve(tuple(map(jnp.add, known, change)))
 
         return update

@@ -38,10 +38,10 @@ def find_pattern(system: Any, like: Array) -> Pattern | None:
 
     A periodic system has none, since the FFT serves it better.
     """
-    small = like.size < _LARGE * system._parts and not is_sparse(system._mass())
+    small = like.shape[-1] < _LARGE * system._parts and not is_sparse(system._mass())
     if small or getattr(system, "translation_invariant", False):
         return None
-    outline, numbers = Outline.of(system, like.size, like.dtype), numbers_of(system)
+    outline, numbers = Outline.of(system, like.shape[-1], like.dtype), numbers_of(system)
     indices = [
         x for x, blank in zip(numbers, outline.numbers, strict=True) if blank.dtype.kind in "iu"
     ]
@@ -85,7 +85,7 @@ def _pattern(system: Any, outline: Outline, numbers: Sequence[Any]) -> Pattern |
     return Pattern(indices.astype(np.int32), colours.astype(np.int32), int(colours.max()) + 1)
 
 
-def tangent_solver(field: Field, pattern: Pattern, y0: Array, t0: Array, dt: Array) -> LinearSolver:
+def tangent_solver(pattern: Pattern, y0: Array, t0: Array, field: Field, dt: Array) -> LinearSolver:
     """Corrects each iterate by (I − ½Δt L)⁻¹, with L the Jacobian of the drift at the start.
 
     The solution does not depend on L. For a linear system, the first iterate is exact.

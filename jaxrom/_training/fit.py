@@ -26,6 +26,7 @@ from jaxrom._simulation.cases import as_cases, count_cases
 from jaxrom._simulation.job import make_job
 from jaxrom._simulation.rollout import cpu_width
 from jaxrom._simulation.solve import sweep
+from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.parameters import parameter_names, require_parameters
 from jaxrom._systems.sde import SDE
@@ -42,7 +43,7 @@ _TIMED_CASES = 16
 
 def fit(
     system: SDE,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     cases: Mapping[str, Numbers],
     tolerance: float = 1e-2,
@@ -61,7 +62,8 @@ def fit(
 
     Args:
         system: the full system.
-        y0: the initial state, or one for each path.
+        y0: the initial state, or one for each path, or a function from the system to
+            either, which is called for each case.
         noise: the training paths, and the time grid.
         cases: the training values of the parameters, as for `sweep`.
         tolerance: the largest relative error to accept in any run. It holds for q and p
@@ -95,7 +97,8 @@ def fit(
     equation, judge = equation_of(system, job.like, periodic=True), Judge(system._parts, observe)
     study = Study(
         system,
-        job.y0,
+        y0,
+        job.start(jnp.int32(0), jnp.int32(0)),
         noise,
         job.cases,
         job.method,
@@ -185,7 +188,8 @@ def _trained_range(study: Study, error: float, scales: tuple[float, ...]) -> Tra
         if eqx.is_inexact_array(value) and (name in study.cases or not np.ndim(value)):
             values = np.asarray(study.cases.get(name, value))
             bounds.append((name, float(values.min()), float(values.max())))
-    return TrainedRange(tuple(bounds), float(study.noise.dt) * study.noise.steps, error, scales)
+    start, length = float(study.noise.t0), float(study.noise.dt) * study.noise.steps
+    return TrainedRange(tuple(bounds), start + length, error, scales, start)
 
 
 def _advice(

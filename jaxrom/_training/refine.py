@@ -24,6 +24,7 @@ from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.solve import sweep
+from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import equation_of
 from jaxrom._training.descent import Point, follow, lbfgs
 
@@ -51,7 +52,7 @@ class Refinement(eqx.Module):
 class _Objective(eqx.Module):
     rom: ReducedModel
     chart: BasisChart
-    y0: Array
+    y0: Start
     noise: Wiener
     cases: dict[str, Array]
     targets: Array
@@ -76,7 +77,7 @@ def _evaluate(objective: _Objective, x: Array) -> Point:
 
 def refine(
     rom: ReducedModel,
-    y0: Numbers,
+    y0: Start,
     noise: Wiener,
     cases: Mapping[str, Numbers],
     targets: Numbers | None = None,
@@ -95,7 +96,7 @@ def refine(
 
     Args:
         rom: what `reduce` or `fit` returned.
-        y0: the full initial state.
+        y0: the full initial state, or a function from the system to it.
         noise: the paths and the time grid.
         cases: the parameter values, as for `sweep`.
         targets: the full model's ``ys`` for that sweep. By default it is run.
@@ -113,7 +114,11 @@ def refine(
             "returned; for an ensemble, write a loop with BasisChart and with_basis."
         )
     require_concrete((rom, y0, noise, jnp.zeros(())), "refine", "Use BasisChart in your own loop.")
-    steps, y0, cases = count(steps, "steps", 0), as_states(y0, "y0"), as_cases(cases)
+    steps, y0, cases = (
+        count(steps, "steps", 0),
+        y0 if callable(y0) else as_states(y0, "y0"),
+        as_cases(cases),
+    )
     full = (
         sweep(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
     )

@@ -22,6 +22,7 @@ from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.solve import solve
+from jaxrom._simulation.starts import Start, start_of
 from jaxrom._systems.form import Equation
 from jaxrom._systems.sde import SDE
 from jaxrom._training.accuracy import Errors, Judge
@@ -37,7 +38,8 @@ class Study(NamedTuple):
     """The problem that `fit` was given."""
 
     system: SDE
-    y0: Array
+    y0: Start
+    like: Array
     noise: Wiener
     cases: dict[str, Array]
     method: Method
@@ -46,12 +48,9 @@ class Study(NamedTuple):
     equation: Equation
     judge: Judge
 
-    @property
-    def like(self) -> Array:
-        return self.start(0)
-
-    def start(self, path: int) -> Array:
-        return self.y0 if self.y0.ndim == 1 else self.y0[path % len(self.y0)]
+    def start(self, values: Mapping[str, Any], path: int) -> Array:
+        y0 = start_of(self.system, self.y0, values).astype(self.like.dtype)
+        return y0 if y0.ndim == 1 else y0[path % len(y0)]
 
     def stride(self, most_saves: int) -> int:
         """The least multiple of ``save_every`` that gives about so many saves."""
@@ -108,7 +107,7 @@ def training_runs(study: Study) -> Iterator[TrainingRun]:
     for number, (case, path) in enumerate(members):
         values = {name: array[case] for name, array in study.cases.items()}
         noise = select_paths(study.noise, path) if study.noise.paths else study.noise
-        sol = study.run(values, study.start(path), noise, study.stride(room))
+        sol = study.run(values, study.start(values, path), noise, study.stride(room))
         track = None
         if is_followed(study.equation):
             clocks = clocks_at(noise, sol.ts)[0]
@@ -147,6 +146,6 @@ def reference_runs(study: Study, cases: list[dict[str, Array]]) -> Iterator[Refe
     room = _BUDGET // (study.like.nbytes * len(cases))
     stride = study.stride(min(room, _VALIDATION_SAVES))
     for number, values in enumerate(cases):
-        y0, noise = study.start(number), independent(study.noise, number=number)
+        y0, noise = study.start(values, number), independent(study.noise, number=number)
         sol, seconds = timed(functools.partial(study.run, values, y0, noise, stride))
         yield Reference(values, y0, noise, stride, sol.ys, seconds)

@@ -4,11 +4,13 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import cast_floats
 from jaxrom._noise.wiener import Wiener
+from jaxrom._systems.pieces import at_time
 from jaxrom._systems.sde import SDE, require_system
 
 
@@ -34,16 +36,42 @@ def diffrax_terms(
     if isinstance(brownian, Wiener):
         brownian = _interpolated(brownian)
     shape = jnp.shape(eqx.filter_eval_shape(brownian.evaluate, 0.0, 1.0))
-    return diffrax.MultiTerm(drift, diffrax.ControlTerm(_Diffusion(system, shape), brownian))
+    return diffrax.MultiTerm(drift, _NoiseTerm(_Diffusion(system, shape), brownian))
 
 
 class _Drift(eqx.Module):
     system: SDE
 
     def __call__(self, t: Any, y: Array, args: Any) -> Array:
-        field = cast_floats(self.system, y.dtype)._field(y)
-        dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
-        return field.join(field.increment(field.split(y), dt, dw))
+        _require_real(y)
+        return _drift(self.system, y, jnp.asarray(t, y.dtype))
+
+
+@jax.default_matmul_precision("highest")
+def _drift(system: SDE, y: Array, t: Array) -> Array:
+    field = cast_floats(system, y.dtype)._field(y)
+    dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
+    return field.join(field.increment(field.split(y), dt, dw, t))
+
+
+def _require_real(y: Array) -> None:
+    if jnp.iscomplexobj(y):
+        raise TypeError(
+            "The state is complex, but a system's is real. For a field ψ = q + ip, pass "
+            "concatenate([ψ.real, ψ.imag])."
+        )
+
+
+class _NoiseTerm(diffrax.ControlTerm):
+    """Diffrax's own product would take a GPU's default precision."""
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return super().prod(vf, control)
+
+    def vf_prod(self, t: Any, y: Any, args: Any, control: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return super().vf_prod(t, y, args, control)
 
 
 class _Diffusion(eqx.Module):
@@ -51,7 +79,10 @@ class _Diffusion(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, t: Any, y: Array, args: Any) -> Array:
-        columns = jnp.reshape(cast_floats(self.system, y.dtype).diffusion(y), (len(y), -1))
+        _require_real(y)
+        with jax.default_matmul_precision("highest"):
+            diffusion = cast_floats(self.system, y.dtype).diffusion
+            columns = jnp.reshape(at_time(diffusion, (y,), jnp.asarray(t, y.dtype)), (len(y), -1))
         if not columns.size:
             return jnp.zeros((len(y), *self.shape), y.dtype)
         if (self.shape or (1,)) != columns.shape[1:]:
@@ -72,4 +103,4 @@ def _interpolated(noise: Wiener) -> diffrax.AbstractPath:
     # Diffrax would extend the last step for ever. Past the end, NaN makes that plain.
     ts = jnp.append(jnp.arange(noise.steps + 1), noise.steps + jnp.array([0.5, 1]))
     w = jnp.concatenate([w, w[-1:], w[-1:] * jnp.nan])
-    return diffrax.LinearInterpolation(ts * noise.dt, w)
+    return diffrax.LinearInterpolation(noise.t0 + ts * noise.dt, w)

@@ -1,0 +1,80 @@
+"""Run code that knows nothing of meshes on arrays that live on any of them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.core import Tracer
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxrom._core.varying import on_each_device
+
+T = TypeVar("T")
+
+
+def gathered(tree: T, mesh: Mesh | None = None) -> T:
+    """The same arrays, placed so that any operation can combine them.
+
+    Arrays on a mesh with explicit axes, as `jax.make_mesh` gives, move to its twin
+    with automatic axes. Arrays on different devices are copied to ``mesh`` or, if
+    that is None, to the largest set of devices that holds one of them. Tracers,
+    and arrays that were never placed, are left alone.
+    """
+    shardings = [leaf.sharding for leaf in jax.tree.leaves(tree) if _is_placed(leaf)]
+    if not shardings:
+        return tree
+    widest = max(shardings, key=lambda sharding: len(sharding.device_set))
+    if mesh is None and isinstance(widest, NamedSharding) and isinstance(widest.mesh, Mesh):
+        mesh = widest.mesh
+    # Under `jax.set_mesh`, the mesh is the user's choice and keeps its kind.
+    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
+        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+    def moved(leaf: Any) -> Any:
+        if not _is_placed(leaf):
+            return leaf
+        old = leaf.sharding
+        if mesh is None:
+            return leaf if old.device_set == widest.device_set else jax.device_put(leaf, widest)
+        fits = isinstance(old, NamedSharding) and old.mesh.shape_tuple == mesh.shape_tuple
+        new = NamedSharding(mesh, old.spec if fits else PartitionSpec())
+        return leaf if old == new else jax.device_put(leaf, new)
+
+    return jax.tree.map(moved, tree)
+
+
+def anywhere(function: Callable[..., T], *args: Any) -> T:
+    """``function(*args)``, inside `jax.shard_map` too, or with explicitly sharded arguments.
+
+    There the types of arrays say how they are sharded, and loops and reshapes refuse
+    what they cannot follow. The function sees plain types instead.
+    """
+    arrays, rest = eqx.partition(gathered(args), eqx.is_array)
+    others = []
+
+    def on_arrays(arrays: Any) -> Any:
+        results, other = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        others.append(other)
+        return results
+
+    mesh = typed_mesh(arrays)
+    if mesh is None:
+        return function(*eqx.combine(arrays, rest))
+    if mesh.manual_axes:
+        return eqx.combine(on_each_device(on_arrays, arrays), others[0])
+    with jax.sharding.use_abstract_mesh(mesh):
+        results = jax.sharding.auto_axes(on_arrays, out_sharding=PartitionSpec())(arrays)
+    return eqx.combine(results, others[0])
+
+
+def typed_mesh(tree: Any) -> Any:
+    """The abstract mesh of the context or of the arrays, if its axes show in their types."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes or mesh.manual_axes), None)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not isinstance(leaf, Tracer) and leaf.committed

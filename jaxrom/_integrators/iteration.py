@@ -1,0 +1,158 @@
+"""Iterate x ↦ G(x), or corrections built on it, until the bounds of `Stopping` hold."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrom._core.arrays import Parts
+from jaxrom._integrators.stopping import Stopping, norm
+from jaxrom._systems.field import Map
+
+Flat: TypeAlias = Callable[[Array], Array]
+Correction: TypeAlias = Callable[[Array, Array], Array]
+"""The step to take from x, given the residual G(x) − x."""
+
+# An update this many machine epsilons small that no longer shrinks may be round-off.
+_ROUND_OFF = 256
+# Up to this size, an iteration can afford to resolve every entry, however small.
+_SMALL = 16
+
+
+class Progress(NamedTuple):
+    """The last two iterates, and whether the later one is the solution."""
+
+    before: Array
+    x: Array
+    converged: Array
+    iteration: Array
+
+
+def quickly(function: Map, start: Parts, stop: Stopping) -> Progress:
+    """Plain iteration on the norms alone, which is all that most steps need."""
+    sizes, by_entry = stop.norms(start), stop.entry_rtol is not None
+    info = jnp.finfo(sizes[0].dtype)
+
+    def unfinished(carry: tuple) -> Array:
+        *_, excess, iteration = carry
+        return (excess > 1) & (excess < jnp.inf) & (iteration < stop.max_iterations)
+
+    def advance(carry: tuple) -> tuple:
+        _, x, previous, iteration = carry
+        new = function(x)
+        changes, motions = (stop.norms(tuple(map(jnp.subtract, new, old))) for old in (x, start))
+        ratios, rounded = [], []
+        for change, size, motion in zip(changes, sizes, motions, strict=True):
+            ratios.append(change / stop.bound(size + motion, motion))
+            rounded.append(change < _ROUND_OFF * float(info.eps) * (size + motion))
+        excess = functools.reduce(jnp.maximum, ratios)
+        # The round-off of one group may be what keeps another from settling.
+        stuck = by_entry and functools.reduce(jnp.logical_or, rounded)
+        done = _all([(ratio <= 1) | small for ratio, small in zip(ratios, rounded, strict=True)])
+        stalled = jnp.where(done, 0, jnp.where(stuck, jnp.inf, excess))
+        return (
+            x if by_entry else (),
+            new,
+            jnp.where(excess >= previous, stalled, excess),
+            iteration + 1,
+        )
+
+    carry = (start if by_entry else (), start, jnp.full_like(sizes[0], info.max), jnp.int32(0))
+    before, x, excess, iteration = lax.while_loop(unfinished, advance, carry)
+    converged = excess <= 1
+    before, x = jnp.concatenate(before or x), jnp.concatenate(x)
+    if by_entry:
+        converged &= (jnp.abs(x - before) <= stop.entry_bounds(jnp.concatenate(start), x)).all()
+    return Progress(before, x, converged, iteration)
+
+
+class _Evidence(NamedTuple):
+    """What `carefully` remembers between iterations."""
+
+    image: Array  # G at the iterate before
+    noise: Array  # the round-off of G, for each entry
+    changes: Array  # the norms of the last correction
+    excess: Array  # the norm of the residuals that were out of bounds
+    front: Array  # the size of the front when it last receded
+    retreats: Array
+    settled: Array  # whether the norms were within bounds
+
+
+def carefully(
+    function: Flat, correct: Correction | None, start: Array, known: Progress, stop: Stopping
+) -> Progress:
+    """Go on until each entry is within its bound, or cannot be brought there.
+
+    An entry that is small beside the others may be in other units, and must then
+    converge like them. Two things excuse it:
+
+    - its residual is round-off, which is measured by evaluating G nearby;
+    - it lies at the front of a disturbance, which each iteration carries on to
+      further and smaller entries without end.
+    """
+    eps, is_large = float(jnp.finfo(start.dtype).eps), len(start) > _SMALL
+    ulps = jnp.asarray(2 * eps * irregular(len(start) + 16), start.dtype)
+
+    def norms(x: Array) -> Array:
+        return jnp.stack(stop.norms((x,)))
+
+    def front_size(update: Array, x: Array) -> Array:
+        return norm(jnp.where(8 * jnp.abs(update) > jnp.abs(start) + jnp.abs(x), update, 0))
+
+    def unfinished(carry: tuple[Progress, _Evidence]) -> Array:
+        now, _ = carry
+        return ~now.converged & (now.iteration < stop.max_iterations) & (norm(now.x) < jnp.inf)
+
+    def advance(carry: tuple[Progress, _Evidence]) -> tuple[Progress, _Evidence]:
+        (before, x, _, iteration), old = carry
+        image = function(x)
+        residual, bounds = image - x, stop.entry_bounds(start, x)
+        excess = norm(jnp.where(jnp.abs(residual) > bounds, residual, 0))
+
+        # Moving x by a few ulps shows most round-off. Cancellation within G, as in
+        # exp(x) − 1, shows only as a jump between two iterates that go nowhere.
+        whole = _ROUND_OFF * eps * (norm(start) + norm(x))
+        jumps = (excess > 0.9 * old.excess) & (excess <= whole) & (iteration % 2 == 0)
+        jumps &= is_large or correct is not None
+        shaken = x + x * lax.dynamic_slice_in_dim(ulps, iteration % 16, len(x))
+        nearby = function(jnp.where(jumps, (before + x) / 2, shaken))
+        noise = jnp.abs(jnp.where(jumps, image + old.image - 2 * nearby, nearby - image))
+        noise = jnp.where((noise < jnp.inf) & ~(jumps & (noise > whole)), noise, 0)
+        noise = jnp.maximum(noise, jnp.where(16 * excess > old.excess, old.noise, 0))
+        within = jnp.abs(residual) <= bounds + 8 * noise
+
+        # Entries that are done rest, since their round-off would disturb smaller ones.
+        update = jnp.where(old.settled & within, 0, residual)
+        update = update if correct is None else correct(x, update)
+        new, changes, motions = x + update, norms(update), norms(x + update - start)
+        stalled = (changes >= old.changes) & (norms(residual) <= 8 * norms(noise))
+        settled = ((changes <= stop.bound(norms(start) + motions, motions)) | stalled).all()
+
+        front = front_size(update, new)
+        recedes = settled & (front > 0) & (32 * front < old.front)
+        retreats = jnp.where(front > old.front, 0, old.retreats + recedes.astype(jnp.int32))
+        front = jnp.where(recedes | ~settled | (front > old.front), front, old.front)
+        excused = (retreats >= 2) & is_large if stop.entry_rtol is not None else True
+        converged = settled & (within.all() | excused) & (norm(new) < jnp.inf)
+        evidence = _Evidence(image, noise, changes, excess, front, retreats, settled)
+        return Progress(x, new, converged, iteration + 1), evidence
+
+    unknown = jnp.full(stop.groups, jnp.inf, start.dtype)
+    front, no = front_size(known.x - known.before, known.x), jnp.array(False)
+    evidence = _Evidence(
+        known.x, jnp.zeros_like(start), unknown, unknown[0], front, jnp.int32(0), no
+    )
+    return lax.while_loop(unfinished, advance, (known, evidence))[0]
+
+
+def irregular(size: int) -> np.ndarray:
+    """Fixed numbers of about ±1, in which no symmetry of a system cancels."""
+    generator = np.random.default_rng(0)
+    return generator.uniform(0.5, 1.5, size) * generator.choice([-1, 1], size)
+
+
+def _all(flags: list[Array]) -> Array:
+    return functools.reduce(jnp.logical_and, flags)

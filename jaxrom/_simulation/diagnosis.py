@@ -1,0 +1,133 @@
+"""Why a step failed: what the system's own code gives where it did."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrom._core.arrays import Parts, all_finite
+from jaxrom._core.checks import Check
+from jaxrom._noise.wiener import read_steps
+from jaxrom._simulation.job import Job
+from jaxrom._systems.assembled import AssembledField
+from jaxrom._systems.field import Field
+from jaxrom._systems.ito import ItoSDE
+from jaxrom._systems.pieces import Piece
+from jaxrom._systems.sde import SDE
+
+# A state this many times larger than its start may have overflowed the system's code.
+_GROWTH = 100.0
+_EULER = "method=jaxrom.EulerMaruyama(), which takes no derivative of the diffusion"
+
+
+class Failure(NamedTuple):
+    """The earliest failure of a job. If there was none, this means nothing.
+
+    Attributes:
+        case: the index of its case.
+        path: the index of its path.
+        good: the number of steps that succeeded.
+        state: the state after them.
+        count: the number of paths and cases that failed.
+    """
+
+    case: Array
+    path: Array
+    good: Array
+    state: Array
+    count: Array
+
+    @classmethod
+    def earliest(cls, good: Array, states: Array, steps: int) -> "Failure":
+        """Among results with the leading axes ``(cases, paths)``."""
+        case, path = divmod(good.argmin().astype(jnp.int32), good.shape[1])
+        return cls(case, path, good.min(), states[case, path], (good < steps).sum())
+
+
+class _Suspect(NamedTuple):
+    name: str
+    evaluate: Callable[[Parts], Parts | Array]
+    remedy: str
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def diagnose(job: Job, failure: Failure) -> list[Check]:
+    """Checks of which the first to fail, if any does, names the cause and the remedy."""
+    model = job.case({name: values[failure.case] for name, values in job.cases.items()})
+    field, y = model._field(job.like), failure.state
+    dt, dw = job.noise.dt.astype(y.dtype), jnp.zeros(0, y.dtype)
+    if field.channels:
+        dw = read_steps(job.noise, failure.path, failure.good, 1)[0].astype(y.dtype)
+    t = job.time(failure.good)
+    suspects = _suspects(model, field, job.like, dt, dw, t)
+
+    def examine(x: Array) -> tuple[Array, Array]:
+        values = [field.join(jax.tree.leaves(s.evaluate(field.split(x)))) for s in suspects]
+        return jnp.stack([~all_finite(v) for v in values]), jnp.isnan(values[-1]).any()
+
+    # An overflow is the mark of a blow-up, and vanishes at a smaller state.
+    ahead = y + field.join(field.increment(field.split(y), dt, dw, t))
+    points = jnp.stack([y, ahead])
+    sizes = jnp.abs(points).max(axis=1, keepdims=True)
+    shrunk = points / jnp.maximum(sizes, 1)
+    bad, is_nan = lax.map(examine, jnp.concatenate([points, shrunk]))
+    start = job.start(failure.case, failure.path)
+    grown = sizes[:, 0] > _GROWTH * jnp.abs(start).max()
+    overflow = grown & ~bad[2:, -1]
+    here = bad[0] & bad[0, -1] & ~overflow[0]
+    there = bad[1] & is_nan[1] & ~overflow[1] & all_finite(ahead)
+
+    checks = [Check(all_finite(start), "Its initial state is not finite. Pass a finite y0")]
+    for flags, place, also in (
+        (here, "at the last good state", ""),
+        (there, "within one step of the last good state", ". A smaller dt may stay clear of it"),
+    ):
+        checks += [
+            Check(~flag, f"{suspect.name} is NaN or infinite {place}. {suspect.remedy}{also}")
+            for flag, suspect in zip(flags, suspects, strict=True)
+        ]
+    return checks
+
+
+def advice(job: Job, is_implicit: bool) -> str:
+    """The remedy for a failure in which the system's code has no part."""
+    remedy = "Use a smaller dt or, for a stiff system, method=Midpoint()"
+    if is_implicit:
+        remedy = "Use a smaller dt, or raise the method's max_iterations or rtol"
+    if isinstance(job.model, ItoSDE) and not job.method._is_ito:
+        remedy += f". If the diffusion has a kink, so that the Itô correction jumps, use {_EULER}"
+    return remedy
+
+
+def _suspects(
+    model: SDE, field: Field, like: Array, dt: Array, dw: Array, t: Array
+) -> list[_Suspect]:
+    """Each term, and last the whole increment."""
+    domain = "Check that the parameters are finite, and that it is defined there"
+    kink = (
+        "Its value is finite, but jnp.linalg.norm and jnp.sqrt have no derivative at 0, and "
+        "jnp.where passes on a NaN from the branch not taken. Write ‖x‖² as x @ x, or guard "
+        "the argument"
+    )
+
+    def of(piece: Piece) -> list[_Suspect]:
+        def value(state: Parts) -> Array:
+            return (piece.coefficient.sum() * piece.value(state, t)).ravel()
+
+        def gradient(state: Parts) -> Parts:
+            return piece.source(state, piece.unit_weights.sum(axis=0), t)
+
+        if piece.is_derived:
+            return [_Suspect(piece.label, value, f"The diffusion has no slope there. Use {_EULER}")]
+        slopes = [_Suspect(f"The gradient of {piece.label}", gradient, kink)] * piece.is_energy
+        return [_Suspect(piece.label, value, domain), *slopes]
+
+    # A model with a field of its own does not evaluate its terms one by one.
+    pieces = field.pieces if isinstance(field, AssembledField) else []
+    name = f"The increment of this {type(model).__name__} (a function, or an energy's gradient)"
+    whole = _Suspect(name, lambda state: field.increment(state, dt, dw, t), domain)
+    return [*(suspect for piece in pieces for suspect in of(piece)), whole]

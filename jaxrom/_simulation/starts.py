@@ -1,0 +1,41 @@
+"""Initial states, which may follow the parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Numbers, as_real, as_states, is_traced
+from jaxrom._simulation.cases import count_cases
+from jaxrom._systems.sde import SDE
+
+Start: TypeAlias = Numbers | Callable[[Any], Numbers]
+"""An initial state, one for each path, or a function from the full system to either."""
+
+_BATCH = 256
+
+
+def start_of(model: SDE, y0: Start, values: Mapping[str, Any] | None = None) -> Array:
+    """The start of a model, with some of its parameters changed."""
+    if callable(y0):
+        y0 = y0(model._full().replace(**values) if values else model._full())
+    return as_states(y0, "y0") if model._parts == 2 else as_real(y0, "y0")
+
+
+def starts_of(model: SDE, y0: Start, cases: Mapping[str, Array]) -> Array:
+    """The start of each case."""
+
+    def one(values: Mapping[str, Array]) -> Array:
+        return start_of(model, y0, values)
+
+    number = count_cases(cases)
+    try:
+        return (
+            jax.vmap(one)(cases) if number <= _BATCH else jax.lax.map(one, cases, batch_size=_BATCH)
+        )
+    except jax.errors.JAXTypeError:  # it is written with NumPy, or branches on a value
+        if is_traced(cases):
+            raise
+    return jnp.stack([one({name: x[i] for name, x in cases.items()}) for i in range(number)])
