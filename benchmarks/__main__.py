@@ -15,6 +15,7 @@ from benchmarks.tools import Settings, machine
 SECTIONS = (
     "full",
     "plain",
+    "solid",
     "reduction",
     "spatial",
     "ensemble",

@@ -1,9 +1,12 @@
 """Meshes of any fineness, as points and cells. Each is a cantilever to be held at x = 0."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import scipy.spatial
+
+from jaxrom.problems import Solid
 
 
 def plate(across: int = 16) -> tuple[np.ndarray, np.ndarray]:
@@ -32,3 +35,11 @@ def bar(across: int = 4, along: int | None = None) -> tuple[np.ndarray, np.ndarr
     corners = np.indices(boxes).reshape(3, -1).T @ strides
     walks = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
     return points, (corners[:, None, None] + np.array(walks)).reshape(-1, 4)
+
+
+def cantilever(points: np.ndarray, cells: np.ndarray, **changes: Any) -> Solid:
+    """A body of unit modulus and density, whose base is shaken across it."""
+    up = np.eye(points.shape[1])[-1]
+    loads = {"base": 2e-5 * up, "base_noise": 5e-5 * up, "omega": 0.014, "phase": np.pi / 2}
+    loads |= {"mass_damping": 2e-3, **changes}
+    return Solid(points, cells, 1.0, 0.3, 1.0, lambda x: x[:, 0] == 0, **loads)

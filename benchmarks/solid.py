@@ -1,5 +1,6 @@
 """A step of `Solid` beside the same scheme in Numba, and its growth with the mesh."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -78,3 +79,70 @@ def _tetrahedra(u: Any, f: Any, cells: Any, g: Any, volumes: Any, lam: float, mu
             f[b, i] -= first
             f[c, i] -= second
             f[d, i] -= third
+
+
+@numba.njit(fastmath=True)
+def _verlet(
+    force: Any, mesh: Any, light: Any, shape: Any, kicks: Any, rate: float, dt: float
+) -> Any:
+    """Störmer–Verlet from rest, with one force a step. ``light`` is 0 where clamped."""
+    u, p, f = np.zeros_like(shape), np.zeros_like(shape), np.zeros_like(shape)
+    x, v, g, w, s = u.ravel(), p.ravel(), f.ravel(), light.ravel(), shape.ravel()
+    before, after = 1 / (1 + rate * dt / 2), 1 - rate * dt / 2
+    for first, second in kicks:
+        for i in range(len(x)):
+            v[i] = (v[i] + dt / 2 * g[i] + first * s[i]) * before
+            x[i] += dt * w[i] * v[i]
+            g[i] = 0
+        force(u, f, *mesh)
+        for i in range(len(x)):
+            v[i] = v[i] * after + dt / 2 * g[i] + second * s[i]
+    return u
+
+
+def in_numba(solid: Any, noise: Any) -> Any:
+    """A function that gives the last displacements of a solid whose base moves along one axis."""
+    points, cells = np.asarray(solid.points), np.asarray(solid.cells)
+    edges, d = points[cells[:, 1:]] - points[cells[:, :1]], points.shape[1]
+    volumes = np.abs(np.linalg.det(edges)) / (2 if d == 2 else 6)
+    young, nu, dt = float(solid.young), float(solid.poisson), float(noise.dt)
+    lame = young * nu / ((1 + nu) * (1 - 2 * nu)), young / (2 * (1 + nu))
+    mesh = (cells.astype(np.uint32), np.linalg.inv(edges).mT.copy(), volumes, *lame)
+    masses = np.bincount(cells.ravel(), np.repeat(float(solid.density) * volumes / (d + 1), d + 1))
+    light = np.repeat(1 / masses[:, None], d, axis=1)
+    light[np.asarray(solid.clamped)] = 0
+    sine = np.cos(float(solid.omega) * dt * np.arange(noise.steps + 1) - float(solid.phase))
+    pushes = float(solid.base[-1]) * dt / 2 * np.stack([sine[:-1], sine[1:]], axis=1)
+    kicks = pushes + float(solid.base_noise[-1]) / 2 * np.asarray(noise.increments())
+    shape, force = -masses[:, None] * np.eye(d)[-1], _triangles if d == 2 else _tetrahedra
+    return lambda: _verlet(force, mesh, light, shape, kicks, float(solid.mass_damping), dt)
+
+
+def run(settings: Settings) -> Iterator[str]:
+    rows, steps = [], settings.size(1000, 100)
+    small = settings.quick
+    for name, sizes in (
+        ("Triangles", [meshes.plate(n) for n in ((4, 8) if small else (16, 50))]),
+        ("Tetrahedra", [meshes.bar(*n) for n in (((2,), (3,)) if small else ((4, 36), (9, 71)))]),
+    ):
+        runs, solids = {}, [meshes.cantilever(*mesh) for mesh in sizes]
+        for i, solid in enumerate(solids):
+            noise = jaxrom.Wiener(0, 0.9 * solid.stable_step(), steps)
+            ours = (solid, solid.state(), noise, jaxrom.StormerVerlet(), steps)
+            runs[f"ours {i}"] = functools.partial(jaxrom.solve, *ours)
+            runs[f"numba {i}"] = in_numba(solid, noise)
+        found = race(runs, 7)
+        for i, solid in enumerate(solids):
+            ours, theirs = found[f"ours {i}"], found[f"numba {i}"]
+            gap = jaxrom.relative_error(solid.displacement(ours.result.ys[-1]), theirs.result)
+            times = [x.seconds / steps * 1e6 for x in (ours, theirs)]
+            growth = ours.seconds / found["ours 0"].seconds
+            rows.append([name, len(solid.cells), *times, times[0] / times[1], growth, float(gap)])
+    yield "## A step of `Solid`"
+    yield (
+        "St Venant–Kirchhoff cantilevers, damped and shaken, under Störmer–Verlet. The Numba code "
+        "has forces derived by hand, `fastmath`, and one force a step."
+    )
+    yield table(
+        ("Cells", "Number", "jaxrom, µs", "Numba, µs", "Ratio", "Growth", "Difference"), rows
+    )

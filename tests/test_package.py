@@ -6,8 +6,8 @@ from tests.helpers import ROOT, python
 
 LAYERS = [
     *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_bases"),
-    *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "problems", "_io"),
-    *("interop", "plot", "_paper", "_cli"),
+    *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "_meshes"),
+    *("problems", "_io", "interop", "plot", "_paper", "_cli"),
 ]
 
 

@@ -35,7 +35,7 @@ def replacing(path: Path) -> Iterator[Any]:
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file in it.")
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
-        with temporary.open("xb") as file:
+        with temporary.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

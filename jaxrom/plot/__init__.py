@@ -8,12 +8,14 @@ from jaxrom.plot._figures import (
     singular_values,
     space_time,
 )
+from jaxrom.plot._mesh import mesh
 
 __all__ = [
     "energy_drift",
     "ensemble_mean",
     "error_against_dim",
     "error_against_time",
+    "mesh",
     "singular_values",
     "space_time",
 ]

@@ -9,5 +9,17 @@ from jaxrom.problems._nls2d import NLS2D
 from jaxrom.problems._peakons import Peakons
 from jaxrom.problems._rigid_body import RigidBody
 from jaxrom.problems._sine_gordon import SineGordon
+from jaxrom.problems._solid import Solid
 
-__all__ = ["FPUT", "NLS", "NLS2D", "KdV", "Kubo", "Langevin", "Peakons", "RigidBody", "SineGordon"]
+__all__ = [
+    "FPUT",
+    "NLS",
+    "NLS2D",
+    "KdV",
+    "Kubo",
+    "Langevin",
+    "Peakons",
+    "RigidBody",
+    "SineGordon",
+    "Solid",
+]

@@ -1,0 +1,1 @@
+"""Meshes of triangles and tetrahedra: reading them, and checking them."""

@@ -1,0 +1,114 @@
+"""Hyperelastic laws on linear simplices.
+
+A small matrix is a nested list of arrays that run over the cells. That is several times
+faster than one array of shape (cells, d, d), whose short axes leave vector units idle.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tensor: TypeAlias = list[list[Any]]
+
+
+def geometry(points: Array, cells: Array) -> tuple[Tensor, Array]:
+    """The gradients of the shape functions of all corners but the first, and the volumes."""
+    edges = differences(points.T, cells)
+    d, cofactors = len(edges), _cofactors(edges)
+    determinant = sum(edges[0][a] * cofactors[0][a] for a in range(d))
+    gradients = [[cofactors[j][a] / determinant for j in range(d)] for a in range(d)]
+    return gradients, jnp.abs(determinant) / (2 if d == 2 else 6)
+
+
+def differences(values: Array, cells: Array) -> Tensor:
+    """Each component of ``values``, at each corner, less that at the first corner."""
+    corners = [[x.at[c].get(mode="promise_in_bounds") for c in cells.T] for x in values]
+    return [[x - own[0] for x in own[1:]] for own in corners]
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    return [
+        [_total(x * y for x, y in zip(row, column, strict=True)) for column in _t(b)] for row in a
+    ]
+
+
+def linear(h: Tensor, lam: Array, mu: Array) -> Array:
+    """The energy density at small strain, of the displacement gradient H."""
+    return _hooke(lambda i, j: h[i][j] + h[j][i], len(h), lam, mu)
+
+
+def st_venant_kirchhoff(h: Tensor, lam: Array, mu: Array) -> Array:
+    """½λ (tr E)² + μ E:E, with 2E = H + Hᵀ + HᵀH."""
+    square = product(_t(h), h)
+    return _hooke(lambda i, j: h[i][j] + h[j][i] + square[i][j], len(h), lam, mu)
+
+
+def neo_hookean(h: Tensor, lam: Array, mu: Array) -> Array:
+    """½μ (F:F − d) − μ ln J + ½λ (ln J)², arranged so that nothing cancels at small strain."""
+    beyond = _beyond_trace(h)
+    j = _trace(h) + beyond
+    series = _total((-j) ** n / n for n in range(2, 10))
+    excess = jnp.where(jnp.abs(j) < 0.01, series, j - jnp.log1p(j))
+    # Unlike that of the logarithm, the slope of its square is NaN in an inverted cell.
+    square = _total(x**2 for row in h for x in row)
+    return mu * (square / 2 - beyond + excess) + lam / 2 * jnp.log1p(j) ** 2
+
+
+LAWS = {"st-venant-kirchhoff": st_venant_kirchhoff, "neo-hookean": neo_hookean}
+
+
+def von_mises(law: Callable[..., Array], h: Tensor, lam: Array, mu: Array, is_thin: bool) -> Array:
+    """Of the Cauchy stress P Fᵀ/J. A 2-D body is in plane strain, or plane stress if thin."""
+    zero = jnp.zeros_like(h[0][0])
+    if len(h) == 2:
+        h = [*([*row, zero] for row in h), [zero] * 3]
+    piola = jax.grad(lambda x: law(x, lam, mu).sum())(h)
+    f = [[x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(h)]
+    # In units of μ, its squares stay in range.
+    s = [[x / mu for x in row] for row in product(piola, _t(f))]
+    s[2][2] = zero if is_thin else s[2][2]
+    pairs = itertools.combinations(range(3), 2)
+    square = _total((s[i][i] - s[j][j]) ** 2 / 2 + 3 * s[i][j] ** 2 for i, j in pairs)
+    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return mu * root / jnp.abs(1 + _trace(h) + _beyond_trace(h))
+
+
+def _hooke(twice: Callable[[int, int], Array], d: int, lam: Array, mu: Array) -> Array:
+    normal = [twice(i, i) for i in range(d)]
+    shear = _total(twice(i, j) ** 2 for i, j in itertools.combinations(range(d), 2))
+    return lam / 8 * _total(normal) ** 2 + mu / 4 * (_total(x**2 for x in normal) + 2 * shear)
+
+
+def _beyond_trace(h: Tensor) -> Array:
+    """det(I + H) − 1 − tr H."""
+    pairs = itertools.combinations(range(len(h)), 2)
+    minors = _total(h[i][i] * h[j][j] - h[i][j] * h[j][i] for i, j in pairs)
+    if len(h) == 2:
+        return minors
+    return minors + _total(x * y for x, y in zip(h[0], _cofactors(h)[0], strict=True))
+
+
+def _cofactors(m: Tensor) -> Tensor:
+    if len(m) == 2:
+        return [[m[1][1], -m[1][0]], [-m[0][1], m[0][0]]]
+    return [
+        [m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2] for j in range(3)]
+        for i in range(3)
+    ]
+
+
+def _trace(m: Tensor) -> Array:
+    return _total(row[i] for i, row in enumerate(m))
+
+
+def _t(m: Tensor) -> Tensor:
+    return [list(column) for column in zip(*m, strict=True)]
+
+
+def _total(terms: Any) -> Array:
+    first, *rest = terms
+    return sum(rest, first)
