@@ -19,11 +19,14 @@ from jaxrom._diagnostics.errors import (
     relative_error,
 )
 from jaxrom._diagnostics.sdeim import EnergyTerms, sdeim_energy_terms
+from jaxrom._diagnostics.step import step_error
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._ensemble.multifidelity import Estimate, multifidelity
 from jaxrom._ensemble.reduce import reduce_ensemble
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.tracking import fit_frame
+from jaxrom._integrators.baoab import BAOAB
+from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.explicit import R2, EulerMaruyama, Heun
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
@@ -40,6 +43,7 @@ from jaxrom._reduction.validity import ExtrapolationWarning
 from jaxrom._simulation.cases import grid
 from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.moments import Moments, moments
+from jaxrom._simulation.passage import first_passage
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.solve import solve, sweep
 from jaxrom._systems.hamiltonian import HamiltonianSystem
@@ -55,11 +59,13 @@ from jaxrom._training.report import FitReport
 __version__ = _version("jaxrom")
 
 __all__ = [
+    "BAOAB",
     "DEIM",
     "R2",
     "SDE",
     "Basis",
     "BasisChart",
+    "Composed",
     "EnergyQuadrature",
     "EnergyTerms",
     "EnsembleErrors",
@@ -93,6 +99,7 @@ __all__ = [
     "ensemble_errors",
     "error_budget",
     "explain",
+    "first_passage",
     "fit",
     "fit_frame",
     "greedy_symplectic",
@@ -116,6 +123,7 @@ __all__ = [
     "save",
     "sdeim_energy_terms",
     "solve",
+    "step_error",
     "streaming_basis",
     "svd_like",
     "sweep",

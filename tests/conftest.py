@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+# Tracing makes many objects that live long, and collecting would scan them again and again.
+gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")

@@ -91,6 +91,7 @@ class Basis(eqx.Module):
         return self.kind != "orthonormal"
 
     @property
+    @eqx.filter_jit
     def dual(self) -> Array:
         """The transposed left inverse of A: MA, or the symplectic inverse JAJᵀ."""
         if self.is_symplectic:

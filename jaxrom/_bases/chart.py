@@ -1,9 +1,9 @@
 """Unconstrained coordinates for the bases near a given one."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from jaxrom._bases.basis import Basis, from_complex, require_length
 from jaxrom._bases.snapshots import as_rows
@@ -59,7 +59,7 @@ class BasisChart(eqx.Module):
             lengths = jnp.sqrt((modes * times(basis.weights, modes)).sum(axis=0, keepdims=True))
             values, modes = values * lengths[0, 0], modes / lengths
         if basis.kind == "cotangent":
-            modes = block_diag(
+            modes = jax.scipy.linalg.block_diag(
                 modes, modes if basis.weights is None else times(basis.weights, modes)
             )
         elif basis.kind == "orthosymplectic":
@@ -85,7 +85,7 @@ class BasisChart(eqx.Module):
             )
         z, basis = coordinates * self.scales, self.basis
         if basis.kind == "cotangent":
-            z = block_diag(z, z)
+            z = jax.scipy.linalg.block_diag(z, z)
         elif basis.kind == "orthosymplectic":
             z = from_complex(lax.complex(*jnp.split(z, 2)))
         step = matmul(self.directions, z)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxrom._bases.basis import Basis, from_complex
 from jaxrom._bases.snapshots import as_rows, check_request, count_modes, noise_floor
@@ -62,7 +62,7 @@ def cotangent_lift(
     rows, mean, blur = _centred(as_rows(snapshots, paired=True), center)
     if weights is None:
         values, modes = _leading(rows.reshape(-1, rows.shape[1] // 2), dim, energy, 2, None, blur)
-        return Basis(block_diag(modes, modes), "cotangent", values, mean)
+        return Basis(jax.scipy.linalg.block_diag(modes, modes), "cotangent", values, mean)
     q, p = halves(rows)
     mass = _mass(weights, q.shape[1], rows.dtype)
     v = divider(mass)(p.T).T
@@ -71,7 +71,9 @@ def cotangent_lift(
     ratio = jnp.where(both, size_q, 1) / jnp.where(both, size_v, 1)
     blur = None if blur is None else halves(blur)[0]
     values, modes = _leading(jnp.concatenate([q, ratio * v]), dim, energy, 2, mass, blur)
-    return Basis(block_diag(modes, times(mass, modes)), "cotangent", values, mean, mass)
+    return Basis(
+        jax.scipy.linalg.block_diag(modes, times(mass, modes)), "cotangent", values, mean, mass
+    )
 
 
 def complex_svd(
@@ -113,7 +115,7 @@ def _leading(
         span = principal_modes(rows)[1]
         root = jnp.linalg.cholesky(matmul(span.T, times(mass, span)))
         values, modes = principal_modes(matmul(matmul(rows, span), root))
-        modes = matmul(span, solve_triangular(root.T, modes))
+        modes = matmul(span, jax.scipy.linalg.solve_triangular(root.T, modes))
     floor = noise_floor(rows.shape, values.dtype)
     if blur is not None and not is_traced(lax.stop_gradient((values, blur, mass))):
         spread = _size(blur.reshape(-1, rows.shape[1]), mass) * (1 + len(rows) / len(blur)) ** 0.5

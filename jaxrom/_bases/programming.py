@@ -5,7 +5,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
 
 from jaxrom._bases.basis import Basis
@@ -58,6 +57,8 @@ def nlp_symplectic(
 
     options = {"maxiter": count(steps, "steps")}
     x0 = np.zeros(chart.origin.size)
+    import scipy.optimize
+
     scipy.optimize.minimize(objective, x0, jac=True, method="L-BFGS-B", options=options)
     return chart(best[1])
 

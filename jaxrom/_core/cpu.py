@@ -31,7 +31,7 @@ _SAFE = {
     *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_linear_solve"),
     *("scan", "while", "cond", "stop_gradient", "copy", "iota", "select_n"),
     *("checkpoint", "remat2", "reduce_precision"),
-    *("optimization_barrier", "platform_index", "empty2"),
+    *("optimization_barrier", "platform_index", "empty2", "jaxrom_go_on"),
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min"),
     *("integer_pow", "pow", "square", "sqrt", "rsqrt", "floor", "rem", "is_finite"),
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic"),
@@ -53,6 +53,11 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return wrapped
+
+
+def is_accelerator() -> bool:
+    """Whether to work as suits a GPU. ``JAXROM_AS_GPU=1`` lets a CPU test that."""
+    return os.environ.get("JAXROM_AS_GPU") == "1" or jax.default_backend() != "cpu"
 
 
 def stays_on_one_device(lowering: Any) -> bool:

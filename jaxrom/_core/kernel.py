@@ -11,6 +11,7 @@ the driver or by a user, before it is lowered. That buys three things which plai
 """
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,7 @@ from jaxrom._core.arrays import all_finite
 from jaxrom._core.cpu import stays_on_one_device
 from jaxrom._core.lanes import Level, run_lanes
 from jaxrom._core.rules import has_vmap
+from jaxrom._core.sweeps import with_twins
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,17 @@ def _run(
     if not all(has_vmap(jaxpr.jaxpr) for jaxpr in program.jaxprs):
         width = 1
     return run_lanes(program.functions, program.outputs, operands, levels, width, fused)
+
+
+def _run_on_accelerator(
+    control: Array, *operands: Array, program: _Program, levels: tuple[Level, ...]
+) -> list[Array]:
+    """Each strategy is first tried with loops of fixed length, for which no host waits."""
+    ladders = [with_twins(jaxpr) for jaxpr in program.jaxprs]
+    firsts = jnp.asarray(np.cumsum([0, *map(len, ladders)]), jnp.int32)
+    control = jnp.stack([firsts[control[..., 0]], control[..., 1]], axis=-1)
+    longer = _Program(tuple(jaxpr for ladder in ladders for jaxpr in ladder), program.width)
+    return _run(control, *operands, program=longer, levels=levels)
 
 
 def _run_eagerly(*operands: Array, program: _Program, levels: tuple[Level, ...]) -> list[Array]:
@@ -235,6 +248,7 @@ def _transpose(
 
 def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     run = functools.partial(_run, cpu=True, fused=stays_on_one_device(context))
+    run = _run_on_accelerator if os.environ.get("JAXROM_AS_GPU") == "1" else run
     return mlir.lower_fun(run, multiple_results=True)(context, *operands, **params)
 
 
@@ -243,5 +257,5 @@ _kernel.def_effectful_abstract_eval(_abstract)
 batching.primitive_batchers[_kernel] = _batch
 ad.primitive_jvps[_kernel] = _jvp
 ad.primitive_transposes[_kernel] = _transpose
-mlir.register_lowering(_kernel, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(_kernel, mlir.lower_fun(_run_on_accelerator, multiple_results=True))
 mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

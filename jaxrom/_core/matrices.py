@@ -107,3 +107,17 @@ def divider(matrix: Matrix) -> Callable[[Array], Array]:
     if matrix.ndim == 2:
         return functools.partial(jax.scipy.linalg.cho_solve, jax.scipy.linalg.cho_factor(matrix))
     return functools.partial(times, 1 / matrix)
+
+
+def expm1(matrix: Array) -> Array:
+    """eᴬ − I, for a spectral radius of up to about 1,000.
+
+    Scaling and squaring at a fixed depth uses products alone, so units do not matter.
+    """
+    small, identity = matrix / 2**16, jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def horner(x: Array, n: Array) -> tuple[Array, None]:
+        return matmul(small, identity + x) / n, None
+
+    x = jax.lax.scan(horner, small / 7, jnp.arange(6, 0, -1, dtype=matrix.dtype))[0]
+    return jax.lax.fori_loop(0, 16, lambda _, x: 2 * x + matmul(x, x), x)

@@ -76,5 +76,12 @@ def typed_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes or mesh.manual_axes), None)
 
 
+def traced_mesh(tree: Any) -> Any:
+    """The abstract mesh that some tracers lie on, which is empty if none does."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, Tracer)]
+    is_staged = isinstance(jax.numpy.zeros(()), Tracer)
+    return next((x for x in meshes if is_staged and not x.empty), jax.sharding.get_abstract_mesh())
+
+
 def _is_placed(leaf: Any) -> bool:
     return isinstance(leaf, Array) and not isinstance(leaf, Tracer) and leaf.committed

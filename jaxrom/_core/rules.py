@@ -14,19 +14,20 @@ def has_jvp(function: Callable[[Any], Any], x: Any) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     # The tangent of a `custom_vjp` can be traced and transposed, but not evaluated.
-    return all(equation.primitive.name != "custom_lin" for equation in _equations(traced.jaxpr))
+    return all(equation.primitive.name != "custom_lin" for equation in equations(traced.jaxpr))
 
 
 def has_vmap(jaxpr: Any) -> bool:
     """Whether a program can be batched, which a callback must say how to do."""
     return not any(
         equation.primitive.name == "pure_callback" and equation.params.get("vmap_method") is None
-        for equation in _equations(jaxpr)
+        for equation in equations(jaxpr)
     )
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a program, and of all programs within it."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)

@@ -13,14 +13,16 @@ from jax import Array
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._core.timing import timed
+from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
-from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener, independent, require_noise, select_paths
 from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.passage import first_passage
+from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solve import solve
 from jaxrom._simulation.starts import Start, start_of
 
-_FULL_BATCH, _REDUCED_BATCH = 4, 32
+_FULL_BATCH, _REDUCED_BATCH, _EVENT_PILOT = 4, 32, 512
 
 
 class Estimate(eqx.Module):
@@ -80,6 +82,7 @@ def multifidelity(
     pilot: int = 16,
     cost_ratio: float | None = None,
     progress: bool = False,
+    crossed: Callable[[Array], Any] | None = None,
 ) -> Estimate:
     """Estimate the mean of ``rom.system`` from few full and many reduced paths.
 
@@ -99,6 +102,8 @@ def multifidelity(
         cost_ratio: the cost of a full solve over that of a reduced one. By default
             it is timed, so the split varies a little between calls.
         progress: whether to show a progress bar.
+        crossed: in place of ``observe``, a condition on the full state, as for `first_passage`.
+            The mean is then the probability that it has held by each save.
     """
     if not isinstance(rom, ReducedModel):
         raise TypeError(
@@ -118,25 +123,34 @@ def multifidelity(
         raise ValueError(
             "A noise made from increments has no more paths. Pass one made from a key."
         )
-    run = functools.partial(solve, save_every=save_every or noise.steps)
-    z0, lifted = rom.project(y0), _Lifted(rom, observe)
+    every = count(save_every or noise.steps, "save_every")
+    z0, lifted = rom.project(y0), _Lifted(rom, observe) if crossed is None else rom.output(crossed)
+    if crossed is not None and observe is not None:
+        raise ValueError("Both observe and crossed were given. Estimate one at a time.")
+    steps = np.minimum(np.arange(count_saves(noise.steps, every)) * every, noise.steps)
+    ts = float(noise.t0) + steps * float(noise.dt)
+
+    def outputs(model: Any, start: Array, paths: Wiener, how: Any, f: Any, throw: bool) -> Any:
+        if crossed is None:
+            return _real(solve(model, start, paths, how, every, f, throw).ys)
+        times = np.asarray(first_passage(model, start, paths, f, how, throw))[:, None]
+        return np.where(np.isnan(times), np.nan, times <= ts + float(noise.dt) / 2)
 
     def full(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _FULL_BATCH)
-        return _real(run(rom.system, y0, paths, method, observe=observe).ys)
+        return outputs(rom.system, y0, paths, method, crossed or observe, throw=True)
 
     def reduced(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _REDUCED_BATCH)
-        sol = run(rom, z0, paths, for_reduced(method), observe=lifted, throw=False)
-        if not sol.ok.all():
+        found = outputs(rom, z0, paths, for_reduced(method), lifted, throw=False)
+        if not np.isfinite(found).all():
             warnings.warn(
                 "The reduced model failed on some paths. The estimate stays unbiased, but "
                 "gains less. Use a larger basis, or EnergyQuadrature.",
                 stacklevel=1,
             )
         # Any fixed stand-in keeps the estimate unbiased: here, the output at t = 0.
-        outputs = _real(sol.ys)
-        return np.where(np.isfinite(outputs), outputs, outputs[:, :1])
+        return np.where(np.isfinite(found), found, np.nan_to_num(found[:, :1]))
 
     other = independent(noise)
     f, full_time = _batches(functools.partial(full, other), pilot, _FULL_BATCH)
@@ -144,7 +158,11 @@ def multifidelity(
     if cost_ratio is None:
         reduced_time = min(reduced_time, timed(lambda: reduced(other, 0))[1] / _REDUCED_BATCH)
         cost_ratio = full_time / reduced_time
-    found = _regress(f, g)
+    if crossed is None:
+        found = _regress(f, g)
+    else:  # a few paths say little of a rare event, and reduced ones are cheap
+        more = _batches(functools.partial(reduced, other), _EVENT_PILOT, _REDUCED_BATCH)[0]
+        found = _of_event(f, g, more.mean(axis=0))
     n, total = _split(found, budget - pilot * (1 + 1 / cost_ratio), cost_ratio)
 
     with progress_bar(n + total, "multifidelity", "path", progress) as bar:
@@ -164,14 +182,12 @@ def multifidelity(
     if total:
         mean += sums / total
         variance += np.maximum(squares * (total - n) - sums**2, 0) / (total - n - 1) / total**2
+    if crossed is not None:  # one more disagreement than was seen, since there may be none
+        variance += (mean * (1 - mean) != 0) / n**2
     spent = n + pilot + (total + pilot) / cost_ratio
     plain = f.var(axis=0, ddof=1).sum() / spent
     gain = float(plain / variance.sum()) if variance.sum() else 1.0
-    steps = np.minimum(np.arange(f.shape[1]) * (save_every or noise.steps), noise.steps)
-    arrays = (
-        jnp.asarray(x, y0.dtype)
-        for x in (float(noise.t0) + steps * float(noise.dt), mean, variance**0.5)
-    )
+    arrays = (jnp.asarray(x, y0.dtype) for x in (ts, mean, variance**0.5))
     return Estimate(*arrays, n, total, float(cost_ratio), gain)  # type: ignore[call-arg]
 
 
@@ -197,6 +213,13 @@ def _regress(f: np.ndarray, g: np.ndarray) -> _Pilot:
     weight = np.where(varies, (df * dg).sum(axis=0) / np.where(varies, spread, 1), 0)
     explained = float((weight**2 * spread).sum() / (len(f) - 1))
     return _Pilot(weight, mean, explained, float(((df - weight * dg) ** 2).sum() / (len(f) - 2)))
+
+
+def _of_event(f: np.ndarray, g: np.ndarray, chance: np.ndarray) -> _Pilot:
+    """For indicators the weight is 1, and the pilot counts as if one more path had told nothing."""
+    spread = float((chance * (1 - chance)).sum())
+    unexplained = float(((f - g) ** 2).sum() + spread) / (len(f) + 1)
+    return _Pilot(np.ones_like(chance), chance, max(spread - unexplained, 0), unexplained)
 
 
 def _split(pilot: _Pilot, budget: float, cost_ratio: float) -> tuple[int, int]:

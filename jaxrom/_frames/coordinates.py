@@ -51,10 +51,13 @@ def extended(basis: Basis, frame: MovingFrame | None) -> Basis:
     """The basis with a mode for each of the frame's coordinates."""
     if frame is None:
         return basis
-    full, small = (
-        Layout.of(basis.state_size, basis.is_symplectic, frame),
-        Layout.reduced(basis, frame),
-    )
+    return _extended(basis, frame)
+
+
+@eqx.filter_jit
+def _extended(basis: Basis, frame: MovingFrame) -> Basis:
+    full = Layout.of(basis.state_size, basis.is_symplectic, frame)
+    small = Layout.reduced(basis, frame)
     matrix = small.embed(full.embed(basis.matrix.T).T)
     unit = jnp.eye(len(frame.speed), dtype=matrix.dtype)
     matrix = matrix.at[full.shift, small.shift].set(unit)
@@ -71,7 +74,9 @@ def scattered(states: Array, basis: Basis, frame: MovingFrame | None) -> Array:
         return states
     layout = Layout.of(basis.state_size, basis.is_symplectic, frame)
     shifts = np.random.default_rng(0).uniform(size=(len(states), len(frame.speed)))
-    return layout.embed(states).at[:, layout.shift].set(shifts.astype(states.dtype))
+    rows = np.zeros((len(states), layout.size), states.dtype)
+    rows[:, layout.own], rows[:, layout.shift] = states, shifts
+    return jnp.asarray(rows)
 
 
 def enter(equation: Equation, basis: Basis, frame: MovingFrame, y: Array) -> Array:

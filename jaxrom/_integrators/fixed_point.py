@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_jaxpr
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.marks import nan_unless
@@ -38,35 +40,46 @@ def newton(function: Map, guess: Parts, stop: Stopping, slope: Map | None) -> Pr
 
 def fixed_point(function: Map, guess: Parts, solver: Solver, stop: Stopping) -> Parts:
     """The solution of x = G(x), or NaN if the iteration does not converge."""
-
-    def parts(found: Progress) -> Parts:
-        return tuple(jnp.split(nan_unless(found.converged, found.x), len(guess)))
-
-    def solve(_: Map, guess: Parts) -> Parts:
-        return parts(solver(function, guess, stop, None))
-
-    def solve_linear(matrix: Map, b: Parts) -> Parts:
-        def slope(x: Parts) -> Parts:
-            return _subtract(x, matrix(x))
-
-        relative = dataclasses.replace(stop, atol=jnp.zeros_like(stop.atol))
-        return parts(solver(lambda x: tuple(map(jnp.add, b, slope(x))), b, relative, slope))
-
-    def solve_tangent(matrix: Map, b: Parts) -> Parts:
-        return lax.custom_linear_solve(matrix, b, solve_linear, solve_linear)
-
+    traced = jax.make_jaxpr(function)(guess)
+    root = functools.partial(_root, traced.jaxpr, solver)
     # A reverse pass stores the root alone: to linearise G again costs less than to
     # write and read its many intermediates.
-    @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_root)
-    def root(guess: Parts) -> Parts:
-        return lax.custom_root(lambda x: _subtract(x, function(x)), guess, solve, solve_tangent)
+    return jax.checkpoint(root, prevent_cse=False, policy=_is_root)(traced.consts, guess, stop)
 
-    try:
-        return root(guess)
-    except (TypeError, ValueError, NotImplementedError):
-        # `custom_root` linearises G even for a forward solve, and a callback refuses that.
-        # Any other error comes back.
-        return solve(function, guess)
+
+# Unlike `lax.custom_root`, this traces no derivative until one is asked for.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(jaxpr: Any, solver: Solver, known: list[Array], guess: Parts, stop: Stopping) -> Parts:
+    return _parts(solver(functools.partial(_image, jaxpr, known), guess, stop, None), guess)
+
+
+@functools.partial(_root.defjvp, symbolic_zeros=True)
+def _root_tangent(jaxpr: Any, solver: Solver, primals: Any, tangents: Any) -> tuple[Parts, Parts]:
+    """dx = G′ dx + dG, which the same solver solves, and its transpose too."""
+    (known, _, stop), x = primals, _root(jaxpr, solver, *primals)
+    moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+    relative = dataclasses.replace(stop, atol=jnp.zeros_like(stop.atol))
+
+    def image(changed: dict[int, Array]) -> Parts:
+        return _image(jaxpr, [changed.get(i, value) for i, value in enumerate(known)], x)
+
+    def solve(matrix: Map, b: Parts) -> Parts:
+        def slope(v: Parts) -> Parts:
+            return _subtract(v, matrix(v))
+
+        return _parts(solver(lambda v: tuple(map(jnp.add, b, slope(v))), b, relative, slope), b)
+
+    pushed = jax.jvp(image, ({i: known[i] for i in moving},), (moving,))[1]
+    matrix = jax.linearize(lambda v: _subtract(v, _image(jaxpr, known, v)), x)[1]
+    return x, lax.custom_linear_solve(matrix, pushed, solve, solve)
+
+
+def _image(jaxpr: Any, known: list[Array], x: Parts) -> Parts:
+    return tuple(eval_jaxpr(jaxpr, known, *x))
+
+
+def _parts(found: Progress, like: Parts) -> Parts:
+    return tuple(jnp.split(nan_unless(found.converged, found.x), len(like)))
 
 
 def _flat(function: Map, like: Parts) -> Flat:
@@ -77,7 +90,7 @@ def _flat(function: Map, like: Parts) -> Flat:
 
 
 def _is_root(primitive: Any, *_: Any, **__: Any) -> bool:
-    """Whether an operation is `custom_root`, or the loop that it may be inlined to."""
+    """Whether an operation is `_root`, or the loop that it may be inlined to."""
     return primitive.name in ("custom_jvp_call", "while")
 
 

@@ -1,5 +1,7 @@
 """The options that implicit methods share."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +23,8 @@ class ImplicitMethod(Method):
     rtol: Array | np.ndarray
     atol: Array | np.ndarray
     max_iterations: Array | np.ndarray
+
+    _is_symmetric: ClassVar[bool] = True
 
     def __init__(self, rtol: ArrayLike | None, atol: ArrayLike, max_iterations: int) -> None:
         self.rtol = np.array(_BY_PRECISION) if rtol is None else _tolerance(rtol, "rtol")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.sweeps import TWINS, go_on
 from jaxrom._integrators.stopping import Stopping, norm
 from jaxrom._systems.field import Map
 
@@ -20,6 +21,8 @@ Correction: TypeAlias = Callable[[Array, Array], Array]
 _ROUND_OFF = 256
 # Up to this size, an iteration can afford to resolve every entry, however small.
 _SMALL = 16
+# The fixed numbers of sweeps that an accelerator tries first, in float32 and in float64.
+_SWEEPS = ((4, 10), (8, 20))
 
 
 class Progress(NamedTuple):
@@ -38,7 +41,8 @@ def quickly(function: Map, start: Parts, stop: Stopping) -> Progress:
 
     def unfinished(carry: tuple) -> Array:
         *_, excess, iteration = carry
-        return (excess > 1) & (excess < jnp.inf) & (iteration < stop.max_iterations)
+        wanted = (excess > 1) & (excess < jnp.inf) & (iteration < stop.max_iterations)
+        return go_on(wanted, [iteration < n for n in _SWEEPS[info.bits == 64]])
 
     def advance(carry: tuple) -> tuple:
         _, x, previous, iteration = carry
@@ -62,7 +66,7 @@ def quickly(function: Map, start: Parts, stop: Stopping) -> Progress:
 
     carry = (start if by_entry else (), start, jnp.full_like(sizes[0], info.max), jnp.int32(0))
     before, x, excess, iteration = lax.while_loop(unfinished, advance, carry)
-    converged = excess <= 1
+    converged = (excess <= 1) & (iteration <= stop.max_iterations)
     before, x = jnp.concatenate(before or x), jnp.concatenate(x)
     if by_entry:
         converged &= (jnp.abs(x - before) <= stop.entry_bounds(jnp.concatenate(start), x)).all()
@@ -104,7 +108,8 @@ def carefully(
 
     def unfinished(carry: tuple[Progress, _Evidence]) -> Array:
         now, _ = carry
-        return ~now.converged & (now.iteration < stop.max_iterations) & (norm(now.x) < jnp.inf)
+        wanted = ~now.converged & (now.iteration < stop.max_iterations) & (norm(now.x) < jnp.inf)
+        return wanted if correct else go_on(wanted, [False] * TWINS)
 
     def advance(carry: tuple[Progress, _Evidence]) -> tuple[Progress, _Evidence]:
         (before, x, _, iteration), old = carry

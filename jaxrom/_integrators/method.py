@@ -35,12 +35,19 @@ class Plan(NamedTuple):
     checks: Callable[[], list[Check]] = list
     prime: Callable[[Parts, Array], Parts] = lambda state, t: state
 
+    @property
+    def usual_steps(self) -> tuple[Step, ...]:
+        """The ways but Newton's, which few solves need and which is slow to compile."""
+        return self.steps[:-1] if self.is_implicit else self.steps
+
 
 class Method(eqx.Module):
     """The base class of the integrators."""
 
     # Whether its steps converge to the Itô solution of the increment that they are given.
     _is_ito: ClassVar[bool] = False
+    # Whether a step backwards undoes a step.
+    _is_symmetric: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:

@@ -1,6 +1,7 @@
 """Strang splitting."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.checks import Check
 from jaxrom._core.rules import has_jvp
 from jaxrom._integrators.method import Method, Plan, Step
-from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._systems.declarations import probe
 from jaxrom._systems.field import Field
 from jaxrom._systems.pieces import takes_time
@@ -28,6 +28,8 @@ class Splitting(Method):
     It is explicit, and symplectic when each flow is. Its strong order is 1 for
     commuting noises, and ½ otherwise. For NLS it is the split-step Fourier method.
     """
+
+    _is_symmetric: ClassVar[bool] = True
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         flows = field.flows
@@ -95,10 +97,3 @@ def _adds_up(field: Field, stepper: Callable[[Array], Step], like: Array, t: Arr
         return (jnp.abs(slope - wanted) <= bound).all() | ~all_finite((slope, size))
 
     return agrees(one, 0 * mixed) & agrees(zero, mixed) if field.channels else agrees(one, mixed)
-
-
-def for_reduced(method: Method | None) -> Method:
-    """The integrator that a reduced model takes, where the full one takes ``method``."""
-    return (
-        Midpoint() if method is None or isinstance(method, Splitting) or method._is_ito else method
-    )

@@ -6,8 +6,9 @@ own. Since the entries of a group may differ in units too, each has its own boun
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from jaxrom._core.arrays import Parts
 _MOTION = 1e4
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stopping:
     """The bounds on the update that ends an iteration.
@@ -32,7 +34,7 @@ class Stopping:
     rtol: Array
     atol: Array
     max_iterations: Array
-    groups: int
+    groups: int = field(metadata={"static": True})
     entry_rtol: Array | None
 
     def norms(self, x: Parts) -> Parts:

@@ -13,10 +13,12 @@ from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._io.systems import describe, has_changed, probe
+from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored, Window
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.cache import Recipe
 from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.reduce import assemble
 from jaxrom._reduction.samples import Interpolation, Sample
 from jaxrom._reduction.validity import TrainedRange
@@ -60,6 +62,7 @@ def to_record(obj: object) -> tuple[str, Record]:
         "samples": [_sample(sample) for sample in obj._samples],
         "probe": _sampled_probe(obj),
         "trained": obj._trained and _fields(obj._trained, TrainedRange._fields),
+        "pace": obj._pace and _fields(obj._pace, Pace._fields),
     }
 
 
@@ -91,7 +94,9 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
             stacklevel=3,
         )
     return dataclasses.replace(
-        model, _trained=record["trained"] and TrainedRange(**record["trained"])
+        model,
+        _trained=record["trained"] and TrainedRange(**record["trained"]),
+        _pace=Pace(**record["pace"]) if record.get("pace") else None,
     )
 
 
@@ -109,6 +114,8 @@ def _fields(obj: object, names: tuple[str, ...]) -> Record:
 def _source(source: Source) -> Record:
     if isinstance(source, Generated):
         return {"type": "generated", "key": source.key}
+    if isinstance(source, Coloured):
+        return {"type": "coloured"} | _fields(source, ("key", "taps", "samples", "steps"))
     if isinstance(source, Stored):
         return {"type": "stored", "increments": source.values}
     if isinstance(source, Coarsened):
@@ -127,6 +134,8 @@ def _source(source: Source) -> Record:
 def _read_source(record: Record, channels: int) -> Source:
     if record["type"] == "generated":
         return Generated(record["key"], channels)
+    if record["type"] == "coloured":
+        return Coloured(record["key"], record["taps"], channels, record["samples"], record["steps"])
     if record["type"] == "stored":
         return Stored(record["increments"])
     inner = _read_source(record["of"], channels)

@@ -74,13 +74,14 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
         stored = iter(values)
         filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
         object.__setattr__(system, key, filled)
-    if probed := saved.get("probe"):
-        if has_changed(probed["values"], probe(system, probed["size"])):
-            warnings.warn(
-                f"The equation of {name} has changed since {path} was saved, so the basis and "
-                "sample points may no longer suit it. Restore the class, or reduce it again.",
-                stacklevel=5,
-            )
+    if (probed := saved.get("probe")) and has_changed(
+        probed["values"], probe(system, probed["size"])
+    ):
+        warnings.warn(
+            f"The equation of {name} has changed since {path} was saved, so the basis and "
+            "sample points may no longer suit it. Restore the class, or reduce it again.",
+            stacklevel=5,
+        )
     return system
 
 

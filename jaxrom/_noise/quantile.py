@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
 # With w = −log(1 − x²), erf⁻¹(x)/x is nearly a polynomial in 1/(w + _POLE).
 _POLE, _LARGEST_W, _DEGREE = 12.0, 36.1, 32
@@ -28,6 +27,8 @@ def erf_inv(x: Array) -> Array:
 
 @functools.cache
 def _fitted() -> Polynomial:
+    from scipy import special
+
     def ratio(t: np.ndarray) -> np.ndarray:
         w = 1 / t - _POLE
         x = np.sqrt(-np.expm1(-w))

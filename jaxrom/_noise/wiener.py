@@ -1,6 +1,8 @@
 """Wiener paths on a uniform time grid."""
 
+import dataclasses
 import hashlib
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
-from jaxrom._core.checks import count
+from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.memory import require_memory
+from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored, Window
+from jaxrom._noise.spectra import design
 
 # Steps and paths are counted in 32-bit integers, with room for padding.
 _MAX_COUNT = 2**30
@@ -90,6 +94,42 @@ class Wiener(eqx.Module):
         dt = _time_step(dt).astype(_step_dtype(values, dt))
         return cls(Stored(values), dt, *values.shape[1:], paths=paths, t0=t0)
 
+    @classmethod
+    def from_spectrum(
+        cls,
+        key: ArrayLike,
+        density: Any,
+        dt: ArrayLike,
+        steps: int,
+        channels: int = 1,
+        paths: int | None = None,
+        t0: ArrayLike = 0.0,
+    ) -> "Wiener":
+        """A noise whose increments are the integrals of a stationary Gaussian signal.
+
+        So ``noise_forces`` is multiplied by a signal of variance ∫ density df. Channels are
+        independent. Nothing is stored, and `refine` gives the same signal on a finer grid.
+        It warns if over 1% of the power lies above the Nyquist frequency, 1/(2 dt).
+
+        Args:
+            key: as for `Wiener`, like all that follow ``density``.
+            density: the one-sided spectral density, against the frequency in cycles for each
+                unit of time. It is a function of an array, or a table: the pair
+                ``(frequencies, densities)``, or rows of the two. As in a shaker test, a
+                table is joined by straight lines on log–log axes, and is zero outside.
+            dt: the time step.
+            steps: the number of steps.
+            channels: the number of signals.
+            paths: the number of paths.
+            t0: the time at the start.
+        """
+        white = cls(key, dt, steps, channels, paths, t0)
+        require_concrete((white.dt, density), "from_spectrum", "Only the key may be traced.")
+        taps, *rate = design(density, float(white.dt))
+        taps = jnp.asarray(taps, white.dt.dtype)
+        source = Coloured(_own_key(white.source), taps, white.channels, *rate)
+        return white._regridded(source, white.dt, white.steps)
+
     def increments(self) -> Array:
         """All increments: ``(steps, m)``, or ``(paths, steps, m)`` with paths."""
         size = (self.paths or 1) * self.steps * self.channels * self.dt.dtype.itemsize
@@ -146,7 +186,8 @@ class Wiener(eqx.Module):
     def __repr__(self) -> str:
         dt = "traced" if is_traced(self.dt) or self.dt.ndim else f"{float(self.dt):g}"
         late = "" if is_traced(self.t0) or self.t0.ndim or not self.t0 else f", t0={self.t0:g}"
-        return f"Wiener(dt={dt}, steps={self.steps}, channels={self.channels}, paths={self.paths}{late})"
+        sizes = f"steps={self.steps}, channels={self.channels}, paths={self.paths}"
+        return f"Wiener(dt={dt}, {sizes}{late}{', coloured' * bool(colour_of(self.source))})"
 
     def _regridded(self, source: Source, dt: Array, steps: int) -> "Wiener":
         return Wiener(source, dt, steps, self.channels, self.paths, self.t0)
@@ -157,7 +198,17 @@ def _refined(source: Source, factor: int, key: ArrayLike | None) -> Source:
         return Window(_refined(source.source, factor, key), source.first * factor)
     if isinstance(source, Coarsened) and key is None and not source.factor % factor:
         return Coarsened(source.fine, source.factor // factor)
+    if isinstance(source, Coloured):
+        return dataclasses.replace(source, steps=source.steps * factor)
+    if isinstance(source, Coarsened) and colour_of(source):
+        return Coarsened(_refined(source.fine, factor, key), source.factor)
     return Refined(source, _own_key(source) if key is None else _key_words(key), factor)
+
+
+def colour_of(source: Source) -> Coloured | None:
+    """The filtered noise that a source is made from, if it is not white."""
+    leaves = jax.tree.leaves(source, is_leaf=lambda x: isinstance(x, Coloured))
+    return next((x for x in leaves if isinstance(x, Coloured)), None)
 
 
 def time_at(noise: Wiener, steps: Array) -> Array:
@@ -180,9 +231,11 @@ def select_paths(noise: Wiener, first: int, paths: int | None = None) -> Wiener:
 def independent(
     noise: Wiener, steps: int | None = None, paths: int | None = None, number: int = 0
 ) -> Wiener:
-    """Other paths with the same step and channels, and others again for each ``number``."""
+    """Other paths with the same step and spectrum, and others again for each ``number``."""
     key = jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32")
     key = jax.random.fold_in(key, 0x6A780000 + number)
+    if colour_of(noise.source):
+        key = eqx.tree_at(lambda x: colour_of(x).key, noise.source, jax.random.key_data(key))  # type: ignore[union-attr]
     return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths, noise.t0)
 
 
@@ -204,12 +257,14 @@ def _all_increments(noise: Wiener) -> Array:
 
 
 def _time_step(dt: ArrayLike) -> Array:
-    step = as_real(dt, "dt")
+    with jax.ensure_compile_time_eval():  # a fitted model reads it, under jit too
+        step = as_real(dt, "dt")
+        step = step.astype(step.dtype)  # drops the weak type, which would recompile
     if step.ndim:
         raise ValueError(f"dt has shape {step.shape}. The grid is uniform: pass one step.")
     if not is_traced(step) and not 0 < float(step) < np.inf:
         raise ValueError(f"dt={dt} is not a positive, finite number. Use dt > 0.")
-    return step.astype(step.dtype)  # drops the weak type, which would recompile
+    return step
 
 
 def _step_dtype(values: Array, dt: ArrayLike) -> DTypeLike:
@@ -253,6 +308,6 @@ def _own_key(source: Source) -> Array:
         return _own_key(source.fine)
     if isinstance(source, Window):
         return _own_key(source.source)
-    if isinstance(source, Generated | Refined):
+    if isinstance(source, Generated | Refined | Coloured):
         return source.key
     return jnp.zeros(2, jnp.uint32)

@@ -183,7 +183,9 @@ class Assembly:
             self._post(form.offset),
         )
         for part, band in enumerate(self.wiring.bands):
-            own = [x for i, x in enumerate(affine.reads) if self._lands(term, i) == part]
+            own = [affine.reads[i] for i in affine.writes if self._lands(term, i) == part]
+            if not own:
+                continue
             rows = jax.lax.collapse(matrix[:, band], 0, 2)
             blocks[part] = self.wiring.read(rows, frozenset().union(*own)), offset[:, band]
         return blocks

@@ -18,6 +18,10 @@ class ReducedField(Field):
     def __init__(self, ingredients: Ingredients, parts: int = 1) -> None:
         self.ingredients, self.parts = ingredients, parts
         self.channels = ingredients.projection.equation.channels
+        self.is_paired = (
+            ingredients.projection.equation.parts == 2
+            and ingredients.projection.basis.is_symplectic
+        )
         self._plain = Assembly(ingredients, parts)
 
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrom._bases.snapshots import as_rows
-from jaxrom._core.arrays import Numbers, as_real, as_states
+from jaxrom._core.arrays import Numbers, as_real, as_states, is_traced
 from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.samples import Sample
 from jaxrom._systems.form import Now, Term
@@ -24,7 +24,7 @@ class Training(NamedTuple):
 
     def thinned(self, most: int) -> "Training":
         kept = thin(np.arange(len(self.ts)), most)
-        return Training(self.states[kept], self.ts[kept])
+        return Training(_rows(self.states, kept), _rows(self.ts, kept))
 
     def map(self, projection: Projection, function: Callable[[Array, Now], Any]) -> Any:
         """A function of ``(state, now)`` at each snapshot."""
@@ -65,4 +65,11 @@ def thin(rows: Any, most: int, seed: int = 0) -> Any:
     if len(rows) <= most:
         return rows
     edges = np.linspace(0, len(rows), most + 1).astype(int)
-    return rows[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+    return _rows(rows, np.random.default_rng(seed).integers(edges[:-1], edges[1:]))
+
+
+def _rows(array: Any, indices: np.ndarray) -> Any:
+    """``array[indices]``. JAX would compile several operations for each new shape."""
+    if isinstance(array, np.ndarray) or is_traced(array):
+        return array[indices]
+    return array if len(indices) == len(array) else jax.device_put(np.asarray(array)[indices])

@@ -27,6 +27,7 @@ from jaxrom._reduction.assembly import Assembly, Ingredients
 from jaxrom._reduction.cache import Cache, Recipe
 from jaxrom._reduction.field import ReducedField
 from jaxrom._reduction.output import Output, output
+from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.samples import Sample
 from jaxrom._reduction.validity import TrainedRange
 from jaxrom._simulation.solution import Solution
@@ -56,6 +57,7 @@ class ReducedModel(SDE):
     _samples: tuple[Sample, ...]
     _cache: Cache
     _trained: TrainedRange | None = eqx.field(static=True, default=None)
+    _pace: Pace | None = eqx.field(static=True, default=None)
 
     @property
     def dim(self) -> int:
@@ -136,7 +138,9 @@ class ReducedModel(SDE):
         if (basis.state_size, basis.is_symplectic) != (old.state_size, old.is_symplectic):
             raise ValueError(f"{basis} cannot take the place of {old}. Call `reduce`.")
         cache = Cache.of(self._recipe._replace(basis=basis), self._cache)
-        return dataclasses.replace(self, basis=basis, _cache=cache)
+        return dataclasses.replace(
+            self, basis=basis, _cache=cache, _pace=self._pace if basis.dim == old.dim else None
+        )
 
     def __repr__(self) -> str:
         details = [type(self.system).__name__, f"{self.basis.state_size} → {self.dim}"]
@@ -173,13 +177,19 @@ class ReducedModel(SDE):
             cache = Cache.of(self._recipe, cache)
         return eqx.tree_at(lambda model: model._cache, self, cache.verified())
 
+    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
+        # Outside the trained range, the step that was validated may be unstable.
+        if self._pace is None or (self._trained and any(self._trained.outside(self.system, cases))):
+            return None
+        return self._pace.on(noise, save_every)
+
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         if self._trained is not None:
             self._trained.warn_outside(
                 self.system, cases, noise.t0, noise.t0 + noise.dt * noise.steps
             )
         # Without its range, the model shares compiled code with any other of its shape.
-        return dataclasses.replace(self, _trained=None), noise, []
+        return dataclasses.replace(self, _trained=None, _pace=None), noise, []
 
     def _ingredients(self, like: Array) -> Ingredients:
         self._split(like)

@@ -13,7 +13,7 @@ from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Parts, apply_j, matmul
 from jaxrom._reduction.samples import Interpolation, Sample
 from jaxrom._systems.form import Equation, Now, Summands, Term, linearised, on_grid
-from jaxrom._tracing.dependence import dependence
+from jaxrom._tracing.dependence import dependence, inputs_read
 
 
 class Form(NamedTuple):
@@ -31,12 +31,14 @@ class Affine(eqx.Module):
         slope: the gradient of an energy in z, where that is needed and is not ``source``.
         value: an energy at z = 0.
         reads: for each part of its source, the parts of the state that it reads.
+        writes: the parts of its source that may be other than zero.
     """
 
     source: Form
     slope: Form | None
     value: Array | None
     reads: tuple[frozenset[int], ...] = eqx.field(static=True)
+    writes: frozenset[int] = eqx.field(static=True)
 
 
 class Sampled(eqx.Module):
@@ -198,7 +200,10 @@ class Projection:
             return form(test, is_gradient), own, value
 
         reads = dependence(lambda state: source(state, units[0]), center)
-        return Affine(*jax.lax.map(column, units), tuple(reads))
+        writes = frozenset({equation.parts - 1})
+        if term.is_energy:
+            writes = inputs_read(lambda state: term.value(state, equation.never, units[0]), center)
+        return Affine(*jax.lax.map(column, units), tuple(reads), writes)
 
     def _sampled(self, sample: Sample) -> Sampled:
         term, rule, sites = self.term_of(sample), sample.rule, sample.sites

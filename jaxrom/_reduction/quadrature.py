@@ -1,6 +1,7 @@
 """Hyper-reduction by a sparse quadrature of the energy."""
 
 import warnings
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -8,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count
 from jaxrom._reduction.hyper import HyperReduction, Training, thin, timed_rows
 from jaxrom._reduction.nnls import sparse_nnls
 from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.samples import Sample
-from jaxrom._systems.form import Now, Term
+from jaxrom._systems.form import Equation, Now, Term
 
 _MAX_SNAPSHOTS = 400
 # The most numbers that the outputs of all sites at all snapshots may take.
-_BUDGET = 2**26
+_BUDGET = 2**23
 
 
 class EnergyQuadrature(HyperReduction):
@@ -60,17 +62,50 @@ class EnergyQuadrature(HyperReduction):
         return [quadrature(projection, term, training, self.rtol, self.max_points)]
 
 
+class CaseQuadrature(EnergyQuadrature):
+    """A quadrature for some values of the parameters only, which takes fewer sites.
+
+    Two coefficients that keep their ratio over the cases, as Lamé's do, count as one.
+    """
+
+    mixes: dict[tuple[int, int], np.ndarray]
+
+    def __init__(self, training: Training, rtol: float, equations: Sequence[Equation]) -> None:
+        super().__init__(training.states, rtol, ts=training.ts)
+        self.mixes = {}
+        for terms in zip(*(equation.terms for equation in equations), strict=True):
+            if terms[0].is_drift and terms[0].columns > 1:
+                never, silent = equations[0].never, jnp.zeros(equations[0].channels)
+                rows = np.array([x.weights(never, never.t + 1, silent) for x in terms], float)
+                scaled, kept = rows / _peak(rows, (0,)), []
+                for i in range(len(rows)):
+                    kept += [i] * int(np.linalg.matrix_rank(scaled[[*kept, i]], 1e-5) > len(kept))
+                self.mixes[terms[0].key] = rows[kept or [0]]
+
+    def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
+        return [quadrature(projection, term, training, self.rtol, None, self.mixes.get(term.key))]
+
+
 def quadrature(
-    projection: Projection, term: Term, training: Training, rtol: float, limit: int | None
+    projection: Projection,
+    term: Term,
+    training: Training,
+    rtol: float,
+    limit: int | None,
+    mixes: np.ndarray | None = None,
 ) -> Sample:
-    """Sites and weights that fit each column of a term, and their present sum."""
+    """Sites and weights that fit each column of a term, and their present sum.
+
+    With ``mixes``, only the sums of the columns with those rows of weights are fitted.
+    """
     basis, equation, summands = projection.basis, projection.equation, term.summands
     assert summands is not None
     tests = np.asarray(jax.jit(lambda: projection.tests(term, slice(None)))(), float)
     if term.is_valued:  # the summand itself is one more output, with a test of its own
         tests = np.pad(tests, ((0, 1), (0, 0), (0, 1)))
         tests[-1, :, -1] = 1
-    mixed = term.columns > 1 and term.is_drift
+    mixed = term.columns > 1 and term.is_drift and mixes is None
+    rows = np.eye(term.columns) if mixes is None else mixes
 
     def outputs(y: Array, now: Now) -> Array:
         def column(weights: Array) -> Array:
@@ -82,18 +117,23 @@ def quadrature(
             )
             return jnp.concatenate([found, values[None]])
 
-        units = jnp.eye(term.columns, dtype=y.dtype)
+        units = jnp.asarray(rows, y.dtype)
         if mixed:  # columns may cancel, which their own errors would not show
             silent = jnp.zeros(equation.channels, y.dtype)
             units = jnp.concatenate([units, term.weights(now, units[0, 0], silent)[None]])
         return jax.vmap(column)(units)
 
-    most = min(_MAX_SNAPSHOTS, _BUDGET // tests[..., 0].size) // (term.columns + mixed)
-    states, ts = training.thinned(max(50 if term.columns < 20 else 10, most))
+    most = min(_MAX_SNAPSHOTS, _BUDGET // tests[..., 0].size) // (len(rows) + mixed)
+    states, ts = training.thinned(max(100 if term.columns < 20 else 10, most))
     # The model only ever meets states in its own span.
-    values = Training(basis.lift(basis.project(states)), ts).map(projection, outputs)
+    values = Training(_in_span(basis, states), ts).map(projection, outputs)
     sites, weights = fit_sites(np.array(values, float), tests, rtol, limit, term.label)
     return Sample(term.key, None, jnp.asarray(sites), jnp.asarray(weights, equation.dtype))
+
+
+@eqx.filter_jit
+def _in_span(basis: Basis, states: Array) -> Array:
+    return basis.lift(basis.project(states))
 
 
 def fit_sites(

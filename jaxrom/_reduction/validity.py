@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,26 +29,17 @@ class TrainedRange(NamedTuple):
     scales: tuple[float, ...] = ()
     start: float = 0.0
 
+    def outside(self, system: Any, cases: Mapping[str, Any]) -> Iterator[str]:
+        """A sentence for each parameter outside its range. Values under ``jit`` are unknown."""
+        for name, low, high in self.bounds:
+            yield from _outside(name, cases.get(name, getattr(system, name)), low, high)
+
     def warn_outside(self, system: Any, cases: Mapping[str, Any], start: Any, end: Any) -> None:
-        """Warn of each value outside the range. Values under ``jit`` are unknown."""
-        values = {name: cases.get(name, getattr(system, name)) for name, _, _ in self.bounds}
-        times = {"the end time": end, "the first time": start}
-        values |= times
-        for name, low, high in (*self.bounds, *((x, self.start, self.horizon) for x in times)):
-            value = values[name]
-            value = jax.lax.stop_gradient(value) if is_traced(value) else value
-            if is_traced(value):
-                continue
-            value, slack = np.asarray(value), 1e-6 * max(abs(low), abs(high))
-            outside = value[(value < low - slack) | (value > high + slack)]
-            if outside.size:
-                warnings.warn(
-                    f"{name} = {outside[0]:g} is outside the trained range "
-                    f"[{low:g}, {high:g}], where the error is unknown. Run `fit` again "
-                    "on a range that covers it.",
-                    ExtrapolationWarning,
-                    stacklevel=_caller_level(),
-                )
+        found = list(self.outside(system, cases))
+        for name, value in (("the end time", end), ("the first time", start)):
+            found += _outside(name, value, self.start, self.horizon)
+        for message in found:
+            warnings.warn(message, ExtrapolationWarning, stacklevel=_caller_level())
 
     def warn_of_start(self, y: Any, kept: Any, center: Any) -> None:
         """Warn of an initial state of which the basis holds only ``kept``."""
@@ -63,6 +54,18 @@ class TrainedRange(NamedTuple):
                 ExtrapolationWarning,
                 stacklevel=_caller_level(),
             )
+
+
+def _outside(name: str, value: Any, low: float, high: float) -> Iterator[str]:
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
+    if is_traced(value):
+        return
+    value, slack = np.asarray(value), 1e-6 * max(abs(low), abs(high))
+    for first in value[(value < low - slack) | (value > high + slack)][:1]:
+        yield (
+            f"{name} = {first:g} is outside the trained range [{low:g}, {high:g}], where the "
+            "error is unknown. Run `fit` again on a range that covers it."
+        )
 
 
 def _caller_level() -> int:

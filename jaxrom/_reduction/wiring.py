@@ -31,7 +31,7 @@ class Wiring:
 
     def close(self) -> None:
         self._gather = [jnp.concatenate(x).T if x else None for x in self._in]
-        self._spread = [jnp.concatenate(x) if x else None for x in self._out]
+        self._spread = [[jnp.concatenate(group).T for group in _grouped(x)] for x in self._out]
 
     def products(self, state: Parts) -> list[Array | None]:
         pairs = zip(state, self._gather, strict=True)
@@ -42,12 +42,12 @@ class Wiring:
     ) -> Parts:
         """The increment: what was added to each part directly, and a vector for each write."""
         result = []
-        for part, matrix in enumerate(self._spread):
+        for part, matrices in enumerate(self._spread):
             total = direct.get(part, jnp.zeros_like(like[part]))
-            if matrix is not None:
-                own = [(rows.start, w) for port, w in written for at, rows in port if at == part]
-                own.sort(key=lambda pair: pair[0])
-                total += matmul(jnp.concatenate([w for _, w in own]), matrix)
+            own = [(rows.start, w) for port, w in written for at, rows in port if at == part]
+            own.sort(key=lambda pair: pair[0])
+            for matrix, group in zip(matrices, _grouped([w for _, w in own]), strict=True):
+                total += matmul(matrix, jnp.concatenate(group))
             result.append(total)
         return tuple(result)
 
@@ -58,6 +58,12 @@ class Wiring:
             stacks[part].append(matrix[:, self.bands[part]])
             port.append((part, slice(start, start + len(matrix))))
         return port
+
+
+def _grouped(arrays: list[Array]) -> list[list[Array]]:
+    """Which vectors to join for one product. A CPU joins without its vector units."""
+    is_apart = len(arrays) <= 4 and all(len(x) >= 16 for x in arrays)
+    return [[x] for x in arrays] if is_apart else [arrays]
 
 
 def received(products: Sequence[Array | None], port: Port, base: Array) -> Array:

@@ -1,5 +1,7 @@
 """Spread the cases or paths of a job over devices."""
 
+import collections
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -9,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrom._core.placement import anywhere, gathered, typed_mesh
+from jaxrom._core.arrays import is_traced
+from jaxrom._core.placement import anywhere, gathered, traced_mesh, typed_mesh
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
 _AXIS = "members"
+_troubled: collections.deque[Any] = collections.deque(maxlen=64)
 
 
 def as_mesh(devices: Devices) -> Mesh | None:
@@ -32,7 +36,24 @@ def as_mesh(devices: Devices) -> Mesh | None:
 
 
 def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
-    """The job on the right devices, and then the results of ``function(job, bar, mesh, …)``."""
+    """The job on the right devices, and then the results of ``function(job, bar, mesh, …)``.
+
+    The last of those is its outcome. Where that can be read, the code for a failure is
+    compiled only once a job of this shape has had one.
+    """
+    shape = (type(job.model), type(job.method), job.y0.shape, job.noise.steps, job.noise.paths)
+    is_watched = bar is not None or jax.debug_nans.value or jax.debug_infs.value
+    if not (is_watched or shape in _troubled or is_traced((job, jnp.zeros(())))):
+        results = _launch(function, dataclasses.replace(job, is_thorough=False), bar, mesh, *rest)
+        if not is_traced(results):
+            if results[-1].failure.good == job.noise.steps:
+                return results
+            _troubled.append(shape)
+        del results
+    return _launch(function, job, bar, mesh, *rest)
+
+
+def _launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
     context = jax.sharding.get_abstract_mesh()
     if mesh is not None and context.manual_axes:
         raise ValueError(
@@ -40,7 +61,7 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
             "Leave it out."
         )
     job = gathered(job, mesh if context.empty else None)
-    own = typed_mesh(job) or context
+    own = typed_mesh(job) or (traced_mesh(job) if context.empty else context)
     if mesh is not None and not own.empty and own.size != mesh.size:
         raise ValueError(
             f"devices= names {mesh.size} device(s), but the mesh in use has {own.size}. "
@@ -49,6 +70,7 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
 
     def run(job: Any, bar: Any) -> Any:
         current = jax.sharding.get_abstract_mesh()
+        current = traced_mesh(job) if current.empty else current
         return function(job, bar, mesh if mesh is None or current.empty else current, *rest)
 
     return job, *anywhere(run, job, bar)

@@ -116,10 +116,10 @@ def _suspects(
 
     def of(piece: Piece) -> list[_Suspect]:
         def value(state: Parts) -> Array:
-            return (piece.coefficient.sum() * piece.value(state, t)).ravel()
+            return (piece.coefficient.sum() * piece.weighted(state, piece.even_weight, t)).ravel()
 
         def gradient(state: Parts) -> Parts:
-            return piece.source(state, piece.unit_weights.sum(axis=0), t)
+            return piece.source(state, piece.even_weight, t)
 
         if piece.is_derived:
             return [_Suspect(piece.label, value, f"The diffusion has no slope there. Use {_EULER}")]

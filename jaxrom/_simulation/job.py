@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxrom._core.arrays import cast_floats, is_traced
 from jaxrom._core.checks import Check, count
+from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.marks import nan_unless
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
-from jaxrom._noise.wiener import Wiener, require_noise, time_at
+from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.rollout import Observe, rollout
 from jaxrom._simulation.schedule import Schedule
@@ -24,6 +25,9 @@ from jaxrom._simulation.starts import Start, start_of, starts_of
 from jaxrom._systems.ito import ItoSDE, Uncorrected
 from jaxrom._systems.sde import SDE, require_system
 from jaxrom._systems.tangent import Pattern, tangent_solver
+
+# The bytes that a CPU, and an accelerator, holds at once for a batch of paths.
+_CHUNK_BYTES = 2**24, 2**28
 
 
 class Survey(NamedTuple):
@@ -48,6 +52,10 @@ class Job(eqx.Module):
     # The y0 of each case, if that follows its parameters.
     starts: Array | None = None
     pattern: Pattern | None = None
+    is_thorough: bool = True
+    # How many steps of the caller's noise make one of this job's, and that noise's own step.
+    step: int = 1
+    dt: Array | None = None
 
     @property
     def like(self) -> Array:
@@ -67,7 +75,8 @@ class Job(eqx.Module):
 
     def time(self, steps: Array) -> Array:
         """The time after so many steps."""
-        return time_at(self.noise, steps).astype(self.y0.dtype)
+        dt = self.noise.dt if self.dt is None else self.dt
+        return (self.noise.t0 + (steps * self.step).astype(dt.dtype) * dt).astype(self.y0.dtype)
 
     def plan(self, model: SDE) -> Plan:
         field, zero = model._field(self.like), jnp.int32(0)
@@ -113,10 +122,20 @@ class Job(eqx.Module):
         return sum(math.prod(x.shape) * max(x.dtype.itemsize, itemsize) for x in leaves)
 
     def schedule(self, cases: int = 1, paths: int = 1) -> Schedule:
-        noise_size, state_size = paths * self.noise.channels, self.y0.shape[-1]
-        return Schedule.of(
-            self.noise.steps, self.save_every, noise_size, cases * paths * state_size
-        )
+        noise_size, state_size = paths * self.noise.channels * self.step, self.y0.shape[-1]
+        # Each block of a coloured noise runs its whole filter, so blocks should be long.
+        colour = colour_of(self.noise.source)
+        least = min(len(colour.taps) * colour.steps // colour.samples, 8192) if colour else 0
+        sizes = noise_size, cases * paths * state_size, least // self.step
+        return Schedule.of(self.noise.steps, self.save_every, *sizes)
+
+    def chunks(self, saved: int, mesh: Any) -> tuple[Array, int]:
+        """The first path of each batch, and their width, where a path saves so many bytes."""
+        colour, total = colour_of(self.noise.source), self.noise.paths or 1
+        held = max(saved, 64 * self.like.nbytes, 0 if colour is None else 2**15)
+        most = max(1, _CHUNK_BYTES[is_accelerator()] // held) * (mesh.size if mesh else 1)
+        width = -(-total // -(-total // most))
+        return width * jnp.arange(-(-total // width)), width
 
     def times(self) -> Array:
         """The times of the saves."""
@@ -130,7 +149,9 @@ class Job(eqx.Module):
 
         def one_case(values: dict[str, Array], valid: Array, case: Array) -> Any:
             plan, starts = self.plan(self.case(values)), self.start(case, paths)
-            one_path = functools.partial(rollout, plan, schedule, self.noise, self.observe, bar)
+            one_path = functools.partial(
+                rollout, plan, schedule, self.noise, self.observe, bar, self.is_thorough
+            )
             axes = (0 if starts.ndim == 2 else None, 0)
             return jax.vmap(one_path, axes)(nan_unless(valid, starts), paths)
 
@@ -149,8 +170,16 @@ def make_job(
     """Check the arguments of a solve."""
     require_system(model)
     require_noise(noise)
-    method = Midpoint() if method is None else method
+    save_every, step, dt, checks = count(save_every, "save_every"), 1, noise.dt, []
+    if method is None:
+        method, step, checks = model._default(noise, save_every, cases) or (Midpoint(), 1, [])
+    noise = noise.coarsen(step) if step > 1 else noise
     require_method(method)
+    if isinstance(model._full(), ItoSDE) and colour_of(noise.source):
+        raise ValueError(
+            "An Itô equation needs white noise, but this one has a spectrum. Subclass jaxrom.SDE: "
+            "under a smooth signal, the equation holds as it is written."
+        )
     if observe is not None and not callable(observe):
         raise TypeError(f"observe={observe!r} is not a function. Pass one of the state.")
     starts = starts_of(model, y0, cases) if callable(y0) and cases else None
@@ -175,8 +204,10 @@ def make_job(
         cases,
         method,
         jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
-        count(save_every, "save_every"),
-        noise_checks,
+        -(-save_every // step),
+        [*checks, *noise_checks],
         starts if starts is None else starts.astype(starts.dtype),
-        model._sparsity(y0) if isinstance(method, Midpoint) else None,
+        model._sparsity(y0) if isinstance(getattr(method, "method", method), Midpoint) else None,
+        step=step,
+        dt=dt if step > 1 else None,
     )

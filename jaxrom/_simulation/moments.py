@@ -23,10 +23,6 @@ from jaxrom._simulation.starts import Start
 from jaxrom._simulation.tally import Tally
 from jaxrom._systems.sde import SDE
 
-# The bytes of saves that a device holds at once.
-_CHUNK_BYTES = {"cpu": 2**24}
-_ACCELERATOR_CHUNK_BYTES = 2**28
-
 
 class Moments(eqx.Module):
     """Statistics over paths. Each has the shape of one path's saves.
@@ -91,10 +87,7 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
     steps, total, survey = job.noise.steps, job.noise.paths or 1, job.survey()
     size = count_saves(steps, job.save_every) * job.save_bytes()
     require_memory(4 * size, "The statistics", "Raise save_every, or use `observe`.")
-    budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
-    most = max(1, budget // max(size, 64 * job.like.nbytes)) * (mesh.size if mesh else 1)
-    chunks = -(-total // most)
-    width = -(-total // chunks)
+    firsts, width = job.chunks(size, mesh)
 
     @jax.checkpoint  # type: ignore[attr-defined]
     def one_chunk(first: Array) -> tuple[list[Tally], Failure]:
@@ -116,7 +109,6 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
         count = earliest.count + failure.count
         return (merged, jax.tree.map(choose, failure, earliest)._replace(count=count)), None
 
-    firsts = width * jnp.arange(chunks)
     shapes = jax.eval_shape(one_chunk, firsts[0])
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     (tallies, failure), _ = lax.scan(absorb, empty, firsts)

@@ -26,6 +26,7 @@ def rollout(
     noise: Wiener,
     observe: Observe | None,
     bar: Array | None,
+    is_thorough: bool,
     y0: Array,
     path: Array,
 ) -> tuple[Any, Array, Array]:
@@ -33,11 +34,13 @@ def rollout(
 
     The last is the state that the failed step started from, if there is one.
     The saves are NaN from a failure on, and a failed path has no derivative.
+    Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
     """
     field = plan.field
     # Only the last strategy pays for finding the very step that fails.
     steps = plan.steps if plan.is_implicit else plan.steps * 2
-    careful = [False] * (len(steps) - 1) + [True]
+    steps = steps if is_thorough else plan.usual_steps
+    careful = [False] * (len(steps) - 1) + [is_thorough]
     width = cpu_width(y0.size, field.is_dense)
 
     def look(y: Array) -> Any:

@@ -27,12 +27,17 @@ class Schedule(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, steps: int, save_every: int, noise_size: int, state_size: int) -> "Schedule":
-        """Plan for a batch whose noise and state take these many numbers a step."""
+    def of(
+        cls, steps: int, save_every: int, noise_size: int, state_size: int, least: int = 0
+    ) -> "Schedule":
+        """Plan for a batch whose noise and state take these many numbers a step.
+
+        Blocks are of ``least`` steps or more, if the memory allows.
+        """
         save_every = min(save_every, steps)
         intervals = -(-steps // save_every)
         # Blocks of √steps steps make the memory of a gradient grow as √steps.
-        target = max(_MIN_BLOCK, math.isqrt(steps))
+        target = max(_MIN_BLOCK, math.isqrt(steps), least)
         target = min(target, max(8, _BLOCK_BUDGET // max(noise_size, 1)))
         if save_every > target:
             length = _least_padding(save_every, target)

@@ -1,5 +1,6 @@
 """The field of a system that is given by its terms."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -34,18 +35,20 @@ class AssembledField(Field):
         self.parts, self.channels = parts, count_channels(pieces)
 
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
-        def weighted(piece: Piece, state: Parts) -> Array:
-            value = piece.combine(piece.value(state, t), piece.weight(dt, dw))
-            return value.astype(state[0].dtype)
+        # In float32, Δt times a value in small units may underflow on the way, so it comes last.
+        unit = jax.lax.stop_gradient(jnp.where(dt == 0, 1, dt))
+
+        def energy(state: Parts) -> Array:
+            terms = (x.weighted(state, x.weight(dt / unit, dw / unit), t) for x in energies)
+            return functools.reduce(jnp.add, terms)
 
         total = tuple(map(jnp.zeros_like, state))
         if energies := [piece for piece in self.pieces if piece.is_energy]:
             # One reverse pass through H Δt + Σ hᵥ ΔWᵛ: no diffusion matrix is formed.
-            gradient = jax.grad(lambda x: sum(weighted(e, x) for e in energies))(state)
-            total = self.structure(state, gradient, t)
+            total = tuple(unit * x for x in self.structure(state, jax.grad(energy)(state), t))
         for piece in self.pieces:
             if not piece.is_energy:
-                total = (*total[:-1], total[-1] + weighted(piece, state))
+                total = (*total[:-1], total[-1] + piece.weighted(state, piece.weight(dt, dw), t))
         return total
 
     def linear_solver(self, dt: Array) -> LinearSolver | None:

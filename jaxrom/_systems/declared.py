@@ -14,10 +14,10 @@ from jaxrom._tracing.dependence import inputs_read
 
 
 def declared_term(piece: Piece, number: int, parts: int, is_affine: bool, invariant: bool) -> Term:
-    """The term of a `Quadratic`, `Linear` or `Local` piece."""
+    """The term of a `Quadratic`, `Linear` or `Local` piece, or of an operator."""
 
     def value(state: Parts, now: Now, weights: Array) -> Array:
-        return _weighted(piece, piece.value(state, now.t), weights)
+        return piece.weighted(state, weights[0] if piece.columns is None else weights, now.t)
 
     return Term(
         key=(number, 0),
@@ -29,7 +29,10 @@ def declared_term(piece: Piece, number: int, parts: int, is_affine: bool, invari
         is_affine=is_affine,
         summands=None if piece.sites is None else _summands(piece, parts),
         is_drift=not piece.slot.noisy,
-        shifts=("data" if piece.data else "invariant") if invariant else None,
+        shifts=("data" if piece.data else "invariant")
+        if invariant and not piece.operator
+        else None,
+        describe=lambda: ("", "it is an operator on many noises" * bool(piece.operator)),
         is_circulant=invariant and is_affine and not piece.data,
     )
 

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +52,10 @@ class Field(abc.ABC):
     @abc.abstractmethod
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         """f at one state."""
+
+    def noise(self, state: Parts, dw: Array, t: Array) -> Parts:
+        """The part b ΔW of f, without the work of the drift."""
+        return jax.jvp(lambda w: self.increment(state, jnp.zeros_like(t), w, t), (dw,), (dw,))[1]
 
     def split(self, y: Array) -> Parts:
         return halves(y) if self.parts == 2 else (y,)

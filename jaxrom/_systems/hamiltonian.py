@@ -46,7 +46,7 @@ class HamiltonianSystem(SDE):
         return self._total(FORCE, (q, p), *args, **kwargs)
 
     def noise_forces(self, q: Array, p: Array, *args: Any, **kwargs: Any) -> Array:
-        """The fᵥ, of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
+        """The fᵥ, as ``(n, m)``. Your own may return ``(n,)`` for m = 1, or a Lineax operator."""
         return self._total(NOISE_FORCES, (q, p), *args, **kwargs)
 
     def hamiltonian_terms(self) -> Sequence[Term]:

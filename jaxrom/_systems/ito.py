@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrom._core.arrays import Parts, as_real
 from jaxrom._core.rules import has_jvp
+from jaxrom._systems.operators import ito_correction
 from jaxrom._systems.pieces import Piece, Slot, at_time, bind
 from jaxrom._systems.sde import DIFFUSION, DRIFT, SDE
 
@@ -29,6 +30,10 @@ class ItoSDE(SDE):
         return at_time(self.drift, (y,), t) + self._correction(y, t)
 
     def _correction(self, y: Array, t: Any = 0.0) -> Array:
+        noisy = [piece for piece in self._written_pieces(y) if piece.slot.noisy]
+        if len(noisy) == 1 and noisy[0].operator is not None:
+            return ito_correction(noisy[0].operator, noisy[0].channels, y, jnp.asarray(t, y.dtype))
+
         def columns(x: Array) -> Array:
             return jnp.reshape(at_time(self.diffusion, (x,), t), (len(x), -1)).astype(x.dtype)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Parts, as_real
+from jaxrom._systems.operators import Operator, as_matrix, find_operator
 from jaxrom._systems.sites import Sites
 from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic, Term
 
@@ -43,6 +44,8 @@ class Piece:
     is_derived: bool = False
     # Whether the function ends with an argument `t`.
     is_timed: bool = False
+    # For noise that is an operator, functions of the state and then the time.
+    operator: Operator | None = None
     # The rest describes a local term.
     sites: Sites | None = None
     has_stencil: bool = False
@@ -59,6 +62,11 @@ class Piece:
         return self.coefficient.size
 
     @property
+    def even_weight(self) -> Array:
+        """The weight that adds up all columns."""
+        return jnp.ones(() if self.columns is None else self.columns, self.coefficient.dtype)
+
+    @property
     def unit_weights(self) -> Array:
         """The weights that pick out each column of the value in turn, as rows."""
         dtype = self.coefficient.dtype
@@ -66,10 +74,14 @@ class Piece:
 
     def call(self, args: Sequence[Any], t: Array | None) -> Array:
         """The function itself. No time means 0."""
-        if not self.is_timed:
-            return jnp.asarray(self.function(*args))
-        t = jnp.zeros((), self.coefficient.dtype) if t is None else t
-        return jnp.asarray(self.function(*args, t=t))
+        return as_matrix(self.written(*args, self._time(t)))
+
+    def written(self, *args: Any) -> Any:
+        """What the user's code returns. The last argument is the time."""
+        return self.function(*args[:-1], t=args[-1]) if self.is_timed else self.function(*args[:-1])
+
+    def _time(self, t: Array | None) -> Array:
+        return jnp.zeros((), self.coefficient.dtype) if t is None else t
 
     def site_values(
         self, inputs: Sequence[Sequence[Array]], data: Parts, t: Array | None = None
@@ -97,15 +109,18 @@ class Piece:
         weight = jnp.broadcast_to(weight, value.shape)
         return value * weight if self.columns is None else (value * weight).sum(axis=-1)
 
+    def weighted(self, parts: Parts, weight: Array, t: Array | None = None) -> Array:
+        """The term times its weights, with its channels added up."""
+        dtype = parts[0].dtype
+        if self.operator is None:
+            return self.combine(self.value(parts, t).astype(dtype), weight)
+        return self.operator.product(weight, *parts, self._time(t)).astype(dtype)
+
     def source(self, parts: Parts, weight: Array, t: Array | None = None) -> Parts:
         """The weighted term's gradient, or its vector, laid out like the state."""
-
-        def weighted(parts: Parts) -> Array:
-            return self.combine(self.value(parts, t), weight).astype(parts[0].dtype)
-
         if self.is_energy:
-            return jax.grad(weighted)(parts)
-        return (*map(jnp.zeros_like, parts[:-1]), weighted(parts))
+            return jax.grad(self.weighted)(parts, weight, t)
+        return (*map(jnp.zeros_like, parts[:-1]), self.weighted(parts, weight, t))
 
 
 def bind(term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...]) -> Piece:
@@ -125,7 +140,10 @@ def bind(term: Term, slot: Slot, label: str, like: Parts, grid: tuple[int, ...])
             f"{label} is a {type(term).__name__}, which has no meaning there. "
             f"Use {names} or a function of the state."
         )
-    return replace(piece, columns=_columns(piece, like))
+    piece = replace(piece, columns=_columns(piece, like))
+    if is_energy or piece.columns is None or not callable(term):
+        return piece
+    return replace(piece, operator=find_operator(piece.written, *like, piece.coefficient))
 
 
 def _declared(term: Any, slot: Slot, label: str, like: Parts, grid: Any) -> Piece:

@@ -95,7 +95,9 @@ class Reading:
         state, system = args[: len(self.state)], self.outline.filled(args[len(self.state) :])
         like, values = jnp.concatenate(state), []
         for number, piece in enumerate(system._pieces(like)):
-            if (piece.is_affine or piece.sites is not None) and not piece.is_timed:
+            if piece.operator is not None:
+                self.declared[number] = False
+            elif (piece.is_affine or piece.sites is not None) and not piece.is_timed:
                 self.declared[number] = piece.is_affine or _is_affine(piece, state)
             else:
                 self._plain[number] = piece.is_energy, piece.columns is not None

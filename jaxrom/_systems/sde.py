@@ -68,7 +68,7 @@ class SDE(eqx.Module):
         return field.join(field.increment(field.split(y), dt, dw, t))
 
     def diffusion(self, y: Array, *args: Any, **kwargs: Any) -> Array:
-        """b(y) or b(y, t), of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1."""
+        """b, of shape ``(n, m)``. Your own may return ``(n,)`` for m = 1, or a Lineax operator."""
         y = as_real(y, "y")
         field, t = self._declared_field(y), _time(y, *args, **kwargs)
 
@@ -114,7 +114,9 @@ class SDE(eqx.Module):
         ]
         if getattr(self, "translation_invariant", False):
             checks += [
-                check_invariant(p, state, self._grid(like)) for p in pieces if not p.is_derived
+                check_invariant(p, state, self._grid(like))
+                for p in pieces
+                if not (p.is_derived or p.operator)
             ]
         return checks
 
@@ -125,6 +127,10 @@ class SDE(eqx.Module):
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         """Once a solve, outside ``jit``: the model, the noise for its field, and checks."""
         return self, noise, []
+
+    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
+        """The model's own method, its step as a multiple of the noise's, and checks; or None."""
+        return None
 
     def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
         """The velocity that an energy with this gradient causes."""

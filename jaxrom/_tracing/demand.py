@@ -6,7 +6,7 @@ for each kind of primitive, which turns a demand into demands on its operands.
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -39,12 +39,27 @@ def find_obstacle(node: Node) -> Obstacle | None:
 
 def follow(demands: Sequence[tuple[Node, np.ndarray]], known: Mapping[Node, Any]) -> Program:
     """The program with these outputs. ``known`` holds the arguments that are concrete."""
-    walk = _Walk(len(demands[0][1]), known)
-    try:
-        walk.program.outputs = [walk.value(*demand) for demand in demands]
-    except RecursionError:
-        raise Obstacle(demands[0][0], "ends too long a chain of operations") from None
-    return walk.program
+
+    def walked(read: Collection[Node]) -> Program:
+        walk = _Walk(len(demands[0][1]), known, read)
+        try:
+            walk.program.outputs = [walk.value(*demand) for demand in demands]
+        except RecursionError:
+            raise Obstacle(demands[0][0], "ends too long a chain of operations") from None
+        return walk.program
+
+    # Each value that is read costs a row of a matrix. H + Hᵀ need not, if H is read anyway.
+    first = walked(())
+    read = {node for node, _ in first.reads.values() if node}
+    if not any(_follows_from(node, read) for node in read):
+        return first
+    return min(first, walked(read), key=lambda program: len(program.reads))
+
+
+def _follows_from(node: Node, read: Collection[Node]) -> bool:
+    """Whether an affine value is computed entry by entry from others that are read."""
+    is_local = node.name in ELEMENTWISE or node.name in VIEWS
+    return is_local and all(x in read or _follows_from(x, read) for x in node.inputs if x.degree)
 
 
 def _is_input(node: Node) -> bool:
@@ -80,8 +95,8 @@ def _summed_axes(node: Node) -> Sequence[int]:
 
 
 class _Walk:
-    def __init__(self, count: int, known: Mapping[Node, Any]) -> None:
-        self.program, self.known = Program(count), known
+    def __init__(self, count: int, known: Mapping[Node, Any], read: Collection[Node]) -> None:
+        self.program, self.known, self.read = Program(count), known, read
         self.values: dict[Any, Value] = {}
         self.concrete = functools.cache(self._concrete)
         self.labels = functools.cache(lambda node: provenance.labels(node, self.concrete))
@@ -117,7 +132,7 @@ class _Walk:
 
     def _looks_into(self, node: Node) -> bool:
         """Whether to go on past an affine value, to keep parameters out of what is projected."""
-        if node.name in VIEWS:
+        if node.name in VIEWS or (self.read and node.degree and _follows_from(node, self.read)):
             return True
         if not node.degree and node.name == "select_n" and node.sources:
             return True  # a mask often shows that whole rows are zero

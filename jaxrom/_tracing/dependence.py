@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrom._tracing.graph import Graph
 from jaxrom._tracing.nodes import Node, cone
 from jaxrom._tracing.primitives import ELEMENTWISE
+from jaxrom._tracing.sparsity import colour_columns, jacobian_pattern
 
 
 def dependence(function: Callable[..., Any], *args: Any) -> list[frozenset[int]]:
@@ -34,6 +36,28 @@ def is_elementwise(function: Callable[[Any], Any], x: Any) -> bool:
     """Whether a function's code shows that each entry of its result reads that entry alone."""
     moving = [node for node in cone(_read(function, (x,))[1]) if node.degree and node.inputs]
     return all(node.name in ELEMENTWISE and node.shape == x.shape for node in moving)
+
+
+def independent_columns(function: Callable[[Any], Any], x: Any) -> np.ndarray | None:
+    """A colour for each entry of x, such that entry i of the result reads no other of i's colour.
+
+    It is None if the code does not show that few colours are enough.
+    """
+    if is_elementwise(function, x):
+        return np.zeros(x.size, int)
+    inputs, outputs = _read(function, (x,))
+    try:
+        pattern = jacobian_pattern(outputs, inputs, {})
+    except (KeyError, jax.errors.JAXTypeError):  # its indices are traced
+        return None
+    if pattern is None:
+        return None
+    if pattern.nnz == pattern.diagonal().sum():
+        return np.zeros(x.size, int)
+    pattern = pattern.tolil()
+    pattern.setdiag(True)
+    colours = colour_columns(pattern.tocsr())
+    return colours if colours.max() < 64 else None
 
 
 def _read(function: Callable[..., Any], args: Any) -> tuple[list[Node], list[Node]]:

@@ -11,13 +11,13 @@ from jaxrom._tracing.nodes import bind
 
 
 def staged(
-    function: Callable[..., Array], early: Sequence[Array], late: Sequence[Array]
-) -> tuple[Callable[..., list[Array]], Callable[..., Array]]:
+    function: Callable[..., Any], early: Sequence[Array], late: Sequence[Array]
+) -> tuple[Callable[..., list[Array]], Callable[..., Any]]:
     """``before`` and ``after``, with ``after(before(*early), *late) == function(*early, *late)``.
 
     ``before`` returns only what varies with its arguments, and does no work that is not used.
     """
-    traced = jax.make_jaxpr(function)(*early, *late)
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*early, *late)
     jaxpr = traced.jaxpr
     first, second = jaxpr.invars[: len(early)], jaxpr.invars[len(early) :]
     stage = dict.fromkeys(first, 1) | dict.fromkeys(second, 2)
@@ -40,9 +40,12 @@ def staged(
         known = _run(stages[1], fixed | dict(zip(first, values, strict=True)))
         return [known[x] for x in kept]
 
-    def after(passed: Sequence[Array], *values: Array) -> Array:
+    def after(passed: Sequence[Array], *values: Array) -> Any:
         known = fixed | dict(zip([*kept, *second], [*passed, *values], strict=True))
-        return _read(_run(stages[2], known), jaxpr.outvars[0])
+        known = _run(stages[2], known)
+        return jax.tree.unflatten(
+            jax.tree.structure(shape), [_read(known, x) for x in jaxpr.outvars]
+        )
 
     return before, after
 

@@ -68,9 +68,11 @@ def _motion(rows: np.ndarray) -> float:
 
 
 def _norm(x: np.ndarray) -> float:
-    return float(np.linalg.norm(x.astype(np.result_type(x, float)).ravel()))
+    with np.errstate(over="ignore", invalid="ignore"):  # a run may have all but blown up
+        return float(np.linalg.norm(np.asarray(x, np.result_type(x, float)).ravel()))
 
 
 def _ratio(a: np.ndarray, b: np.ndarray, size: float) -> float:
-    missed = _norm(a.astype(np.result_type(a, float)) - b)
+    with np.errstate(over="ignore", invalid="ignore"):
+        missed = _norm(np.subtract(a, b, dtype=np.result_type(a, float)))
     return 0.0 if missed == 0 else missed / size if size and np.isfinite(missed) else np.inf

@@ -8,15 +8,18 @@ import numpy as np
 
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.tracking import regress
+from jaxrom._integrators.baoab import BAOAB
 from jaxrom._integrators.stormer_verlet import StormerVerlet
 from jaxrom._reduction.hyper import Training, thin
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._reduction.quadrature import EnergyQuadrature
+from jaxrom._reduction.quadrature import CaseQuadrature
 from jaxrom._reduction.reduce import reduce
+from jaxrom._systems.analysis import equation_of
 from jaxrom._training import subspaces
 from jaxrom._training.accuracy import spreads
 from jaxrom._training.mechanics import find_inertia
 from jaxrom._training.runs import Study, TrainingRun
+from jaxrom._training.validation import validation_cases
 
 # Multiples of eight fill a processor's vector units.
 _LADDER = (4, 8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 224, 256, 384, 512, 768)
@@ -63,12 +66,23 @@ class Family:
         """The smallest size that projects this well, or else the largest."""
         return next((d for d in self.dims if self.projection_error(d) <= error), self.dims[-1])
 
-    def model(self, dim: int, tolerance: float) -> ReducedModel:
-        basis, (states, ts) = self.spaces.basis(dim - self.extra), self.training
-        floor = 100 * float(jnp.finfo(basis.matrix.dtype).eps)
-        # The phase of a wave gathers the quadrature's error over the whole run.
-        rtol = max(min(tolerance, 0.1) / float(__import__("os").environ.get("RT", 200)), floor)
-        return reduce(self.study.system, basis, EnergyQuadrature(states, rtol, ts=ts), self.frame)
+    def slack(self, failures: int) -> float:
+        """The share of the tolerance that the quadrature may miss by, after some failed sizes.
+
+        The phase of a wave gathers that error over the whole run. A structure is more
+        forgiving, so it starts with fewer points.
+        """
+        return max(1 / 200, 1 / (10 * 2**failures)) if self.spaces.weights is not None else 1 / 200
+
+    def model(self, dim: int, rtol: float) -> ReducedModel:
+        basis, study = self.spaces.basis(dim - self.extra), self.study
+        rtol = max(rtol, 100 * float(jnp.finfo(basis.matrix.dtype).eps))
+        is_mixed = any(x.columns > 1 and x.summands and x.is_drift for x in study.equation.terms)
+        cases = validation_cases(study.cases) if is_mixed else []
+        equations = [equation_of(study.system.replace(**case), study.like) for case in cases]
+        return reduce(
+            study.system, basis, CaseQuadrature(self.training, rtol, equations), self.frame
+        )
 
 
 def families(
@@ -94,7 +108,10 @@ def families(
             yield [family(subspaces.orthonormal(rows, center, rank))]
             continue
         # Only a cotangent lift keeps Störmer–Verlet explicit.
-        separate = isinstance(study.reduced_method, StormerVerlet) and frame is None
+        separate = (
+            isinstance(getattr(study.method, "method", study.method), StormerVerlet | BAOAB)
+            and frame is None
+        )
         if separate or inertia:
             yield list(map(family, subspaces.cotangent(study, rows, center, rank, inertia)))
         if not separate:

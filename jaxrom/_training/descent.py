@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 _TRIALS = 12
@@ -33,6 +32,8 @@ def lbfgs(evaluate: Evaluate, point: Point) -> Iterator[Point]:
     Optax supplies the direction. Its line searches would compile the loss several
     times over, so this one backtracks in Python.
     """
+    import optax
+
     preconditioner = optax.scale_by_lbfgs(_MEMORY)
     update = jax.jit(preconditioner.update)
     state, is_fresh = preconditioner.init(point.x), True
@@ -56,6 +57,8 @@ def follow(
     optimizer: Any, loss: Callable[[Array], Array], evaluate: Evaluate, point: Point
 ) -> Iterator[Point]:
     """Each step of an Optax optimiser, shortened where it would blow up."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit

@@ -17,8 +17,8 @@ from jaxrom._core.progress import progress_bar
 from jaxrom._diagnostics.errors import relative_error
 from jaxrom._frames.coordinates import Layout
 from jaxrom._frames.tracking import untranslate
+from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
-from jaxrom._integrators.splitting import for_reduced
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel

@@ -14,15 +14,19 @@ class FitReport(eqx.Module):
             output, or else the larger of ``q_error`` and ``p_error``.
         validation_runs: the number of those runs.
         dim: the length of the reduced state.
-        description: the basis, the sample points and the frame, in words.
-        full_time: the seconds that a case takes in a warm sweep of the full model.
+        description: the basis, the sample points, the frame and the integrator, in words.
+        full_time: the seconds that a case takes in a warm sweep of the ``rival``.
         reduced_time: the same for the reduced model.
         training_time: the seconds that `fit` took, compilation included.
-        attempts: the pairs (dim, error) that were tried, in order.
+        attempts: the pairs (dim, error) that were tried, in order. A model that fails is
+            run only until one run is past the tolerance, and has that run's error.
         advice: what limited the accuracy or the speed.
         q_error: the worst error of q, relative to how far q moves about its mean over
             a run. None if the state is not (q, p).
         p_error: the same of p.
+        step: the reduced model's step, as a multiple of the noise's.
+        rival: the cheapest run of the full model that met the tolerance, in words. It is
+            on the same grid: `fit` cannot try a coarser one.
     """
 
     tolerance: float
@@ -37,6 +41,8 @@ class FitReport(eqx.Module):
     advice: tuple[str, ...] = eqx.field(static=True)
     q_error: float | None = None
     p_error: float | None = None
+    step: int = 1
+    rival: str = eqx.field(static=True, default="")
 
     @property
     def met(self) -> bool:
@@ -45,7 +51,7 @@ class FitReport(eqx.Module):
 
     @property
     def speedup(self) -> float:
-        """How many times faster a case runs reduced. Below 1, it is slower."""
+        """How many times faster a case runs than by the rival. Below 1, it is slower."""
         return self.full_time / self.reduced_time
 
     @property
@@ -64,6 +70,7 @@ class FitReport(eqx.Module):
             "fresh noise, across the range and at its edges",
             f"  speed-up  {self.speedup:.1f}×: {self.reduced_time:.2g} s a case in a "
             f"sweep, against {self.full_time:.2g} s",
+            *[f"  rival     the full model by {self.rival}, on the same grid"] * bool(self.rival),
             f"  training  {self.training_time:.0f} s, "
             + (repaid if self.speedup > 1 else "never repaid"),
         ]

@@ -11,13 +11,10 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis, Kind
 from jaxrom._bases.orthogonal import complex_svd, pod
-from jaxrom._bases.streaming import Sketch
 from jaxrom._core.arrays import halves
 from jaxrom._core.matrices import Matrix, times
 from jaxrom._training.mechanics import Inertia, balance, slopes
 from jaxrom._training.runs import Study, TrainingRun
-
-_CHUNK = 400
 
 
 class Subspaces(NamedTuple):
@@ -86,7 +83,8 @@ def cotangent(
 ) -> list[Subspaces]:
     """The learned modes and, for a mechanical system, vibration modes with a few learned ones."""
     (q, p), mass = halves(_about(rows, center)), inertia and inertia.mass
-    if inertia is None or study.judge.reads_momenta(rows[-1]) or not q.any():
+    has_velocities = inertia is None or study.judge.reads_momenta(rows[-1]) or not q.any()
+    if has_velocities:
         v = np.asarray(p, float) if inertia is None else slopes(study.system, study.like, 1, p)[0]
         sizes = np.linalg.norm(np.asarray(q, float)), np.linalg.norm(v)
         q = jnp.concatenate(
@@ -114,6 +112,8 @@ def cotangent(
         rest = 0 * rows[0] if center is None else rows.mean(axis=0)
         stiffness = -slopes(study.system, rest, 0, modes.T)[1] @ modes
         if np.isfinite(stiffness).all() and stiffness.any():
+            if not has_velocities and stiffness[0, 0] > 0:
+                found = [spanned(_by_energy(stiffness, values))]
             found.append(spanned(_vibrations(stiffness, values), "vibration modes"))
     return found
 
@@ -135,6 +135,17 @@ def with_gradients(
     spread, size = np.linalg.norm(states - states.mean(axis=0)), np.linalg.norm(gradients)
     gradients = jnp.asarray(np.nan_to_num(gradients * (spread / (size or 1))), rows.dtype)
     return jnp.concatenate([rows, gradients if center is None else gradients + center[None]])
+
+
+def _by_energy(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
+    """The POD in the norm of the energy, in which a Galerkin model's error is made.
+
+    It keeps the small, stiff modes without which a bent structure locks.
+    """
+    squares, ritz = np.linalg.eigh(stiffness + stiffness.T)
+    weights = np.sqrt(np.maximum(np.abs(squares) / stiffness[0, 0], 1))
+    modes = np.linalg.svd((values / values[0])[:, None] * ritz * weights)[2] / weights
+    return lambda k: ritz @ np.linalg.qr(modes[:k].T)[0]
 
 
 def _vibrations(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
@@ -160,12 +171,19 @@ def _about(rows: Array, center: Array | None) -> Array:
 
 
 def _sketch(rows: Array, rank: int) -> Array:
-    sketch = Sketch()
-    for start in range(0, len(rows), _CHUNK):
-        sketch = sketch.add(rows[start : start + _CHUNK], rank)
-    if sketch.rows is None:
+    """At most ``rank`` rows with the same leading singular values and modes, to 1e-8."""
+    import scipy.linalg
+
+    x = np.asarray(rows, float)
+    if not (peak := np.abs(x).max()):
         raise ValueError("The training runs stay where they start. Check the initial state.")
-    return sketch.rows
+    if min(x.shape) <= rank:
+        return rows
+    x = x / peak
+    gram = x @ x.T if len(x) <= x.shape[1] else x.T @ x
+    squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - rank, len(gram) - 1))
+    kept = vectors.T @ x if len(x) <= x.shape[1] else (vectors * squares.clip(0) ** 0.5).T
+    return jnp.asarray(peak * kept[::-1], rows.dtype)
 
 
 @eqx.filter_jit

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrom._core.arrays import cast_floats
 from jaxrom._noise.wiener import Wiener
+from jaxrom._systems.operators import as_matrix
 from jaxrom._systems.pieces import at_time
 from jaxrom._systems.sde import SDE, require_system
 
@@ -82,7 +83,8 @@ class _Diffusion(eqx.Module):
         _require_real(y)
         with jax.default_matmul_precision("highest"):
             diffusion = cast_floats(self.system, y.dtype).diffusion
-            columns = jnp.reshape(at_time(diffusion, (y,), jnp.asarray(t, y.dtype)), (len(y), -1))
+            value = at_time(diffusion, (y,), jnp.asarray(t, y.dtype))
+            columns = as_matrix(value).reshape(len(y), -1)
         if not columns.size:
             return jnp.zeros((len(y), *self.shape), y.dtype)
         if (self.shape or (1,)) != columns.shape[1:]:

@@ -30,14 +30,13 @@ def mesh(model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0) -
         raise ValueError(f"y has shape {np.shape(y)}. Pass one finite state, such as sol.ys[-1].")
     x, cells = np.asarray(solid.points + scale * solid.displacement(state)), np.asarray(solid.cells)
     stress, is_flat = np.asarray(solid.von_mises(state)), x.shape[1] == 2
-    kind = {} if is_flat else {"projection": "3d", "computed_zorder": False}
-    axes: Any = ax or plt.subplots(layout="constrained", subplot_kw=kind)[1]
+    options = {} if is_flat else {"projection": "3d", "computed_zorder": False}
+    axes: Any = ax or plt.subplots(layout="constrained", subplot_kw=options)[1]
     if is_flat == (axes.name == "3d"):
         raise ValueError("Triangles need plain axes, and tetrahedra axes with projection='3d'.")
     faces, owners = (cells, slice(None)) if is_flat else boundary(cells)
-    drawn = (PolyCollection if is_flat else Poly3DCollection)(
-        x[faces], array=stress[owners], edgecolors="face", linewidths=0.2
-    )
+    kind = PolyCollection if is_flat else Poly3DCollection
+    drawn = kind(x[faces], array=stress[owners], antialiased=False)
     axes.add_collection(drawn)
     axes.figure.colorbar(drawn, ax=axes, label="von Mises stress", location="bottom", shrink=0.6)
     if samples := getattr(model, "_samples", ()):

@@ -20,7 +20,9 @@ reverse_only.defvjp(lambda y: (reverse_only(y), y), lambda y, g: (3 * y**2 * g,)
 
 def on_the_host(y):
     return jax.pure_callback(
-        lambda x: np.asarray(x) ** 3, jax.ShapeDtypeStruct(y.shape, y.dtype), y
+        np.errstate(over="ignore")(lambda x: np.asarray(x) ** 3),
+        jax.ShapeDtypeStruct(y.shape, y.dtype),
+        y,
     )
 
 

@@ -56,7 +56,8 @@ def test_sharded_starts(kind, spread):
     mean = jaxrom.moments(KUBO, y0, NOISE, HEUN, devices=devices).mean[-1]
     close(mean, turned(STARTS, factors()).mean(axis=0))
     slope = jax.grad(lambda y: ends(y, devices=devices).sum())
-    for run in (slope, jax.jit(slope)):
+    # JAX itself takes no gradient on explicit axes outside `jit` and `set_mesh`.
+    for run in (jax.jit(slope), slope)[: 1 + (kind == AxisType.Auto)]:
         close(run(y0), turned(np.ones((8, 2)), factors().conj()))
 
 
@@ -68,14 +69,14 @@ def test_under_a_mesh_that_is_set(kind):
     close(found, [turned(STARTS, factors())] * 2)
 
 
-def one_path(y, method=HEUN):
-    return jaxrom.solve(KUBO, y, jaxrom.Wiener(0, 0.05, 5), method).ys[-1]
+def one_path(y, method=HEUN, throw=True):
+    return jaxrom.solve(KUBO, y, jaxrom.Wiener(0, 0.05, 5), method, throw=throw).ys[-1]
 
 
 @each_kind
 def test_vmap_over_a_sharded_axis(kind):
     angles = 0.05 + 0.3 * np.asarray(NOISE.increments())[0]
-    found = jax.vmap(lambda y: one_path(y, jaxrom.Midpoint()))(sharded(kind))
+    found = jax.vmap(lambda y: one_path(y, jaxrom.Midpoint(), kind == AxisType.Auto))(sharded(kind))
     close(found, turned(STARTS, np.exp(-2j * np.arctan(angles / 2).sum())))
 
 

@@ -191,7 +191,7 @@ class Rough(Soliton):
 
 
 def test_a_plain_system_moves_with_its_wave():
-    nls, y0, noise, cases, runs = soliton_runs()
+    nls, y0, noise, _, runs = soliton_runs()
     plain = Soliton(1.0, 0.15, 30 / 128)
     frame, still = jaxrom.fit_frame(plain, runs, noise)
     hyper, basis = jaxrom.EnergyQuadrature(still), jaxrom.complex_svd(still, 14)

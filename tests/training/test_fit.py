@@ -6,7 +6,7 @@ import pytest
 
 import jaxrom
 from jaxrom import Wiener
-from jaxrom._training.runs import validation_cases
+from jaxrom._training.validation import validation_cases
 from jaxrom.problems import KdV
 from tests.helpers import PlainChain, normal, soliton_runs
 

@@ -1,0 +1,56 @@
+"""Loops that end on a test of their data, and their twins of fixed length.
+
+An accelerator's host must wait for the device to learn whether such a loop goes on. A
+loop whose length is known is launched without waiting.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxrom._core.rules import equations
+
+TWINS = 2
+
+_go_on = Primitive("jaxrom_go_on")
+_go_on.def_impl(lambda wanted, *_: wanted)
+_go_on.def_abstract_eval(lambda wanted, *_: wanted)
+batching.primitive_batchers[_go_on] = lambda operands, axes: (operands[0], axes[0])
+mlir.register_lowering(_go_on, lambda _, wanted, *__: [wanted])
+
+
+def go_on(wanted: Array, instead: Sequence[Array | bool]) -> Array:
+    """The condition ``wanted`` of a loop. Twin number i takes ``instead[i]``."""
+    return _go_on.bind(wanted, *map(jnp.asarray, instead))
+
+
+def with_twins(closed: Any) -> list[Any]:
+    """A program's twins, if it has such loops, and then the program."""
+    if all(equation.primitive is not _go_on for equation in equations(closed.jaxpr)):
+        return [closed]
+    return [*(_twin(closed, number) for number in range(TWINS)), closed]
+
+
+def _twin(value: Any, number: int) -> Any:
+    """A program, or a parameter of an equation, with other conditions in all its loops."""
+    if isinstance(value, tuple):
+        parts = [_twin(part, number) for part in value]
+        if all(a is b for a, b in zip(parts, value, strict=True)):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    if not hasattr(value, "eqns"):
+        return value
+    if getattr(value, "jaxpr", value) is not value:
+        return value.replace(jaxpr=_twin(value.jaxpr, number))
+    return value.replace(
+        eqns=[
+            x.replace(primitive=lax.copy_p, invars=[x.invars[1 + number]])
+            if x.primitive is _go_on
+            else x.replace(params={name: _twin(p, number) for name, p in x.params.items()})
+            for x in value.eqns
+        ]
+    )

@@ -1,0 +1,55 @@
+"""The error that is due to the time step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.job import make_job
+from jaxrom._simulation.solve import solve
+from jaxrom._simulation.starts import Start
+from jaxrom._systems.sde import SDE
+
+
+def step_error(
+    model: SDE,
+    y0: Start,
+    noise: Wiener,
+    method: Method | None = None,
+    save_every: int = 1,
+    observe: Callable[[Array], Any] | None = None,
+) -> Array:
+    """The relative error of a `solve` that is due to its step, on the same paths.
+
+    It solves again with a half and a quarter of the step, which costs seven solves in all,
+    and extrapolates at the rate that those show. The norm runs over all paths and saves. The
+    result is the larger of the errors of q and of p, or the largest among the arrays that
+    ``observe`` returns. The arguments are those of `solve`.
+    """
+    job = make_job(model, y0, noise, {}, method, save_every, observe)
+    own = noise.coarsen(job.step) if job.step > 1 else noise
+
+    def run(factor: int) -> list[Array]:
+        finer = own.refine(factor) if factor > 1 else own
+        ys = solve(model, y0, finer, job.method, factor * job.save_every, observe).ys
+        if observe is not None:
+            return jax.tree.leaves(ys)
+        if isinstance(model, ReducedModel) and model.frame is not None:
+            ys = model.lift(ys)
+        return jnp.split(ys, model._parts, axis=-1)
+
+    return jnp.stack([_extrapolated(*x) for x in zip(*map(run, (1, 2, 4)), strict=True)]).max()
+
+
+def _extrapolated(coarse: Array, middle: Array, fine: Array) -> Array:
+    """A smooth error shrinks along one direction, which can be summed to its limit."""
+    peak = jnp.maximum(jnp.abs(fine).max(), jnp.finfo(fine.dtype).tiny).astype(fine.dtype)
+    first, second, whole = ((x / peak).ravel() for x in (coarse - middle, middle - fine, fine))
+    rate = jnp.nan_to_num(jnp.vdot(first, second).real / jnp.vdot(first, first).real).clip(0, 0.6)
+    missed = jnp.linalg.norm(first + second / (1 - rate).astype(second.dtype))
+    return jnp.where(missed == 0, 0, missed / jnp.linalg.norm(whole))

@@ -1,0 +1,97 @@
+"""Methods of higher order, as symmetric products of steps."""
+
+import functools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrom._core.arrays import Parts
+from jaxrom._integrators.method import Method, Plan, Step, require_method
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.splitting import Splitting
+from jaxrom._systems.field import Field
+from jaxrom._tracing.staging import staged
+
+# The first half of each palindrome. The middle share makes the sum 1.
+_SHARES = {
+    4: (1 / (4 - 4 ** (1 / 3)),) * 2,
+    6: (0.78451361047755726382, 0.23557321335935813368, -1.17767998417887100695),
+}
+
+
+class Composed(Method):
+    """A symmetric method of order 2, raised to order 4 or 6.
+
+    One step is several of the method's, of lengths γᵢΔt, some of them backwards. Order 4
+    takes the five of Suzuki (1990), and order 6 the seven of Yoshida (1990). It keeps what
+    the method keeps: the symplectic form, and `Midpoint`'s quadratic invariants.
+
+    Each takes the noise γᵢΔW. The strong order is then half of ``order`` if the drift
+    and all noises commute, as in Kubo's oscillator. Otherwise it stays that of the method,
+    though with weak noise the error is far smaller. Strong damping makes the backward
+    steps unstable, and the equation is evaluated at times a little outside each step.
+
+    Args:
+        method: `Midpoint`, `StormerVerlet`, `Splitting` or `BAOAB`.
+        order: 4 or 6.
+    """
+
+    method: Method
+    order: int = eqx.field(static=True)
+
+    _is_symmetric: ClassVar[bool] = True
+
+    def __init__(self, method: Method, order: int = 4) -> None:
+        require_method(method)
+        if not method._is_symmetric:
+            raise ValueError(
+                f"{type(method).__name__} is not symmetric in time, so composing it raises no "
+                "order. Use Midpoint(), StormerVerlet() or Splitting()."
+            )
+        if order not in _SHARES:
+            raise ValueError(f"order={order!r} is not available. Use 4 or 6.")
+        self.method = method.method if isinstance(method, Composed) else method
+        self.order = int(order)
+
+    def __repr__(self) -> str:
+        return f"Composed({self.method!r}, order={self.order})"
+
+    def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
+        first = _SHARES[self.order]
+        shares = np.array([*first, 1 - 2 * sum(first), *first[::-1]])
+        starts = jnp.asarray(np.cumsum(shares) - shares, dt.dtype)
+        longest = self.method._plan(field, like, float(np.abs(shares).max()) * dt)
+        layout, silent = longest.field, jnp.zeros(field.channels, like.dtype)
+
+        def stage(way: int, share: Array, *args: Array) -> Parts:
+            *y, dw, t = args
+            plan = self.method._plan(field, like, share * dt)
+            return plan.steps[way](plan.prime(tuple(y), t), share * dw, t)[: layout.parts]
+
+        def composed(way: int) -> Step:
+            # One stage is compiled, and what each length needs is worked out ahead.
+            late = (*layout.split(like), silent, dt)
+            prepare, take = staged(functools.partial(stage, way), (dt,), late)
+            prepared = jax.vmap(prepare)(jnp.asarray(shares, dt.dtype))
+
+            def step(y: Parts, dw: Array, t: Array) -> Parts:
+                def one(y: Parts, own: Any) -> tuple[Parts, None]:
+                    return take(own[0], *y, dw, t + own[1] * dt), None
+
+                return lax.scan(one, y, (prepared, starts))[0]
+
+            return step
+
+        steps = tuple(map(composed, range(len(longest.steps))))
+        return Plan(layout, steps, longest.first, longest.is_implicit, longest.checks)
+
+
+def for_reduced(method: Method | None) -> Method | None:
+    """The integrator that a reduced model takes, where the full one takes ``method``."""
+    if isinstance(method, Composed) and isinstance(method.method, Splitting):
+        return Composed(Midpoint(), method.order)
+    return Midpoint() if isinstance(method, Splitting) or (method and method._is_ito) else method

@@ -1,0 +1,49 @@
+"""A step for reduced structures that takes the linear part exactly."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._core.arrays import Parts, matmul
+from jaxrom._core.matrices import expm1
+from jaxrom._integrators.halves import Halves, P, Q
+from jaxrom._integrators.method import Method, Plan
+from jaxrom._systems.field import Field
+from jaxrom._tracing.dependence import is_affine
+
+
+class Exponential(Method):
+    """Half a kick by all that is not linear, the exact flow of the rest, and half a kick.
+
+    This is the impulse method (Hairer, Lubich and Wanner, Geometric Numerical Integration,
+    XIII.1), about the centre of the basis. It is symplectic and of order 2, and a small
+    vibration keeps its phase at any step. Some long steps resonate, so only `fit` picks it.
+    """
+
+    def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
+        halves = Halves(self, field, like, dt)
+        u, v, zero = halves.u, halves.v, halves.point[P]
+        if not field.is_dense or not suits(halves):
+            raise ValueError("This model is no longer a reduced structure. Pass a method.")
+        pull, n = halves.slope(v, Q), len(zero)
+        rest = jnp.append(u(*halves.point), zero)[:, None]
+        half = jnp.block([[0 * pull, halves.slope(u, P)], [pull, halves.slope(v, P)]])
+        flow = expm1(2 * jnp.pad(jnp.hstack([half, rest]), ((0, 1), (0, 0))))[:-1]
+        offset, by_q, by_p = flow[:, -1], flow[:, :n].T, flow[:, n:-1].T
+        forces, kick, _ = halves.forces(lambda q, t, p, dw: v(q, t, zero, dw) - matmul(q, pull.T))
+
+        def step(y: Parts, dw: Array, t: Array) -> Parts:
+            q, p, *known = y
+            p += kick(known, p, dw)
+            change = offset + matmul(q, by_q) + matmul(p, by_p)
+            q, p = q + change[:n], p + change[n:]
+            known = forces(q, t + dt)
+            return q, p + kick(known, p, dw), *known
+
+        return Plan(halves.field, (step,), prime=lambda y, t: (*y, *forces(y[0], t)))
+
+
+def suits(halves: Halves) -> bool:
+    """Whether the mass and the damping are constant matrices, and the noise does not read p."""
+    if halves.why_not_langevin() or halves.u_reads != {P} or halves.damping_reads:
+        return False
+    return is_affine(halves.along(halves.u, P), halves.point[P])

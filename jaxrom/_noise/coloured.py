@@ -1,0 +1,62 @@
+"""The increments of a stationary Gaussian signal, at any steps of any path.
+
+White samples pass through a fixed filter. The signal is their band-limited interpolant, and
+an increment is its integral over one step. So all grids of one noise see one signal.
+"""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrom._core.kernel import first_success
+from jaxrom._noise.normals import normals
+from jaxrom._noise.sources import Source
+
+# A Kaiser window of this half width and shape passes up to a third of the rate, to 1e-4.
+_REACH, _SHAPE = 8, 8.0
+_STREAM, _PATHS_AT_ONCE = 2**16, 8
+
+
+class Coloured(Source):
+    """Filtered noise, of which ``samples`` samples span ``steps`` steps."""
+
+    key: Array
+    taps: Array
+    channels: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def read(self, path: Array, steps: Array, dt: Array) -> Array:
+        weights = jnp.asarray(_means(self.samples, self.steps), dt.dtype)
+        width, length = weights.shape[1], len(self.taps)
+        count = length + width + (len(steps) * self.samples) // self.steps + 1
+        size = min(x for n in (4, 5, 6) if (x := n << (-(-count // n) - 1).bit_length()) >= count)
+        response = jnp.fft.rfft(self.taps.astype(dt.dtype), size)[None]
+        cycles, phases = jnp.divmod(steps, self.steps)
+        starts = cycles * self.samples + phases * self.samples // self.steps
+        places = (starts - starts[0] + length)[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
+        first, weights = starts[0], dt * weights[phases][None]
+
+        def increments() -> Array:
+            numbers = first + jnp.arange(count, dtype=jnp.int32)
+            white = normals(self.key, _STREAM, path, numbers, self.channels, dt.dtype).T
+            signal = jnp.fft.irfft(jnp.fft.rfft(white, size) * response, size)
+            return (signal[:, places] * weights).sum(axis=-1).T
+
+        # As a kernel, a CPU filters a few paths at a time.
+        return first_success([increments], 0, jnp.array(True), _PATHS_AT_ONCE)
+
+
+@functools.lru_cache(maxsize=16)
+def _means(samples: int, steps: int) -> np.ndarray:
+    """For each phase of a step, the weight of each sample in the signal's mean over it."""
+    grid = np.linspace(-_REACH, _REACH, 2**16 + 1)
+    kernel = np.sinc(grid) * np.kaiser(len(grid), _SHAPE)
+    integral = (np.cumsum(kernel) - kernel / 2) / kernel.sum()
+    begins = (np.arange(steps) * samples % steps / steps)[:, None]
+    offsets = begins - np.arange(1 - _REACH, _REACH + 1 + -(-samples // steps))
+    early, late = (np.interp(offsets + x, grid, integral) for x in (0, samples / steps))
+    return (late - early) * steps / samples

@@ -1,0 +1,138 @@
+"""From a spectral density to the filter that gives it."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Density = Callable[[np.ndarray], np.ndarray]
+
+_BINS, _MOST_TAPS, _MOST_STEPS = 2**18, 2**16, 4096
+# The power in any band a tenth wide must be right to this share of the power near it.
+_ACCURACY = 5e-3
+
+
+class Filter(NamedTuple):
+    """Its taps, and how many samples span how many steps."""
+
+    taps: np.ndarray
+    samples: int
+    steps: int
+
+
+def design(given: Any, dt: float) -> Filter:
+    """The shortest filter that resolves a density, at the lowest rate that holds it."""
+    density, nyquist = _function(given) if callable(given) else _table(given), 0.5 / dt
+    wide = nyquist * np.geomspace(1e-9, 1e3, 200_001)
+    power = np.cumsum(density(wide) * wide)
+    if not power[-1] > 0:
+        raise ValueError(
+            f"The density is zero at every frequency up to {wide[-1]:g}. Check that its "
+            "frequencies are in cycles for each unit of the time in which dt is given."
+        )
+    if (lost := 1 - np.interp(nyquist, wide, power) / power[-1]) > 0.01:
+        warnings.warn(
+            f"{lost:.0%} of the power lies above {nyquist:g}, the Nyquist frequency of dt={dt:g}. "
+            "The steps average it away, or fold it to lower frequencies. Use a smaller dt.",
+            stacklevel=3,
+        )
+    top = wide[np.searchsorted(power, (1 - 1e-9) * power[-1])]
+    steps = min(int(1 / (3 * top * dt)), _MOST_STEPS)
+    samples, steps = (1, steps) if steps else (2, 1)
+    rate = samples / (steps * dt)
+    f = (np.arange(_BINS + 1) + 0.25 * (np.arange(_BINS + 1) == 0)) * rate / (2 * _BINS)
+    if samples == 1:
+        return Filter(_taps(density(f) * rate / 2), samples, steps)
+    # Fold what lies above the Nyquist frequency, as integrating over a step does.
+    below = f[: _BINS // 2 + 1]
+    images = (below + j / dt for j in range(-16, 17))
+    folded = sum(density(np.abs(x)) * (below / x) ** 2 for x in images)
+    return Filter(_taps(np.pad(folded, (0, _BINS // 2)) * rate / 2), samples, steps)
+
+
+def _taps(target: np.ndarray) -> np.ndarray:
+    """Taps whose squared response is ``target``, smoothed in a way that keeps its power."""
+    import scipy.ndimage
+    import scipy.signal
+
+    edges = np.unique(np.geomspace(1, _BINS, 8 * 18 + 1).astype(int) - 1)
+
+    def bands(spectrum: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.gaussian_filter1d(np.add.reduceat(spectrum, edges[:-1]), 1.2)
+
+    wanted, correlation = bands(target), np.fft.irfft(target)
+    allowed = _ACCURACY * scipy.ndimage.maximum_filter1d(wanted, 17) + 1e-6 * wanted.sum()
+    for length in 2 ** np.arange(5, _MOST_TAPS.bit_length()):
+        window = scipy.signal.windows.parzen(2 * length + 1)
+        lags = np.roll(np.pad(window, (0, len(correlation) - len(window))), -length)
+        root = np.sqrt(np.fft.rfft(correlation * lags).real.clip(0))
+        taps = np.roll(np.fft.irfft(root), length // 2)[:length]
+        taps *= (correlation[0] / (taps @ taps)) ** 0.5
+        if (np.abs(bands(np.abs(np.fft.rfft(taps, 2 * _BINS)) ** 2) - wanted) <= allowed).all():
+            return taps
+    warnings.warn(
+        f"The density has detail finer than a filter of {_MOST_TAPS:,} taps resolves, and is "
+        "smoothed there. Cut it off at the lowest and highest frequencies that matter.",
+        stacklevel=4,
+    )
+    return taps  # type: ignore[possibly-undefined]
+
+
+def _function(given: Callable[..., Any]) -> Density:
+    def density(f: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            try:
+                values = given(f)
+            except (TypeError, ValueError):  # it is written for one frequency
+                values = np.vectorize(given, otypes=[float])(f)
+        values = np.broadcast_to(values, f.shape)
+        if np.iscomplexobj(values) or not (is_good := np.isfinite(values) & (values >= 0)).all():
+            where = "" if np.iscomplexobj(values) else f" at f = {f[is_good.argmin()]:g}"  # type: ignore[possibly-undefined]
+            raise ValueError(
+                f"The density is negative, complex or not finite{where}. Return a power for each "
+                "unit of frequency, which is real and at least 0, at every f > 0."
+            )
+        return values.astype(float)
+
+    return density
+
+
+def _table(given: Any) -> Density:
+    """Straight lines on log–log axes between its points, and zero outside them."""
+    try:
+        table = np.asarray(given, float)
+    except (TypeError, ValueError):
+        table = np.zeros(())
+    readings = [x for x in (table, table.T) if x.ndim == 2 and len(x) == 2 and x.shape[1] > 1]
+    readings = [
+        x for x in readings if np.isfinite(x).all() and x.min() >= 0 and (np.diff(x[0]) > 0).all()
+    ]
+    if not readings:
+        raise ValueError(
+            "density is neither a function nor a table. Pass (frequencies, densities), or rows of "
+            "the two, with at least two rising frequencies and nothing negative."
+        )
+    if len(readings) > 1 and not np.array_equal(*readings):
+        # A tuple of two sequences is the pair, and a sequence of tuples holds the rows.
+        is_pair, has_rows = isinstance(given, tuple), isinstance(given[0], tuple)
+        if is_pair == has_rows:
+            raise ValueError(
+                "A table of 2 × 2 could hold its frequencies in a row or in a column. Pass a "
+                "tuple of two lists: ([f₁, f₂], [density₁, density₂])."
+            )
+        readings = readings[has_rows:]
+    frequencies, values = readings[0]
+
+    def density(f: np.ndarray) -> np.ndarray:
+        straight = np.interp(f, frequencies, values, left=0, right=0)
+        i = np.searchsorted(frequencies, f).clip(1, len(frequencies) - 1)
+        with np.errstate(all="ignore"):
+            share = np.log(f / frequencies[i - 1]) / np.log(frequencies[i] / frequencies[i - 1])
+            sloped = values[i - 1] * (values[i] / values[i - 1]) ** share
+        is_sloped = (
+            (straight > 0) & (values[i - 1] > 0) & (values[i] > 0) & (frequencies[i - 1] > 0)
+        )
+        return np.where(is_sloped, sloped, straight)
+
+    return density

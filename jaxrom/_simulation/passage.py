@@ -1,0 +1,131 @@
+"""When each path first meets a condition."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxrom._core.arrays import Parts
+from jaxrom._core.marks import nan_unless
+from jaxrom._integrators.method import Method, Plan, Step
+from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
+from jaxrom._simulation.diagnosis import Failure
+from jaxrom._simulation.failure import Outcome, settle
+from jaxrom._simulation.job import Job, make_job
+from jaxrom._simulation.rollout import rollout
+from jaxrom._simulation.starts import Start
+from jaxrom._systems.field import Field
+from jaxrom._systems.sde import SDE
+
+
+def first_passage(
+    model: SDE,
+    y0: Start,
+    noise: Wiener,
+    crossed: Callable[[Array], Any],
+    method: Method | None = None,
+    throw: bool = True,
+    devices: Devices = None,
+) -> Array:
+    """The time at which ``crossed(y)`` first holds on each path, or inf if it never does.
+
+    No path is stored, and each stops where it has crossed. The condition is tested at the
+    start and after every step, so an excursion within a step is missed. Where white noise
+    moves the tested value directly, that acts as a threshold further off by 0.58 σ√Δt.
+
+    Args:
+        model: the system.
+        y0: the initial state, as for `solve`.
+        noise: the paths and the time grid.
+        crossed: a function from one state to one boolean. For a reduced model, pass
+            ``rom.output(crossed)``.
+        method: the integrator. Without one, a fitted model takes its own, longer steps.
+        throw: whether a path that fails before it crosses raises. If not, its time is NaN.
+        devices: as for `solve`.
+
+    Returns:
+        An array of shape ``(paths,)``, or a scalar for a noise without paths.
+    """
+    if not callable(crossed):
+        raise TypeError(f"crossed={crossed!r} is not a function. Pass one like lambda y: y[0] > 1.")
+    job = make_job(model, y0, noise, {}, method, getattr(noise, "steps", 1), crossed)
+    found = job.save_shape()
+    if getattr(found, "size", 0) != 1 or found.dtype != bool:
+        raise ValueError(
+            f"crossed returns {found}, but must return one boolean. Compare with a threshold, "
+            "and join several conditions with jnp.any."
+        )
+    job, times, outcome = launch(_compiled, job, None, as_mesh(devices))
+    return settle(job, outcome, times if noise.paths else times[0], throw)
+
+
+class _Marked(Field):
+    """A state with one more part: whether it has crossed, and when."""
+
+    def __init__(self, inner: Field) -> None:
+        self.inner, self.parts = inner, inner.parts + 1
+        self.channels, self.is_dense = inner.channels, inner.is_dense
+
+    def split(self, y: Array) -> Parts:
+        return (*self.inner.split(y[:-2]), y[-2:])
+
+    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
+        return (*self.inner.increment(state[:-1], dt, dw, t), jnp.zeros_like(state[-1]))
+
+
+def _mark(job: Job, y: Array, t: Array) -> Array:
+    assert job.observe is not None
+    return jnp.stack([jnp.reshape(job.observe(y), ()).astype(y.dtype), t])
+
+
+def _watching(job: Job, plan: Plan) -> Plan:
+    k, dt = plan.field.parts, job.noise.dt.astype(job.y0.dtype)
+
+    def watched(step: Step, state: Parts, dw: Array, t: Array) -> Parts:
+        new = step((*state[:k], *state[k + 1 :]), dw, t)
+        new = (*new[:k], _mark(job, plan.field.join(new[:k]), t + dt), *new[k:])
+        return tuple(jnp.where(state[k][0] > 0, a, b) for a, b in zip(state, new, strict=True))
+
+    return plan._replace(
+        field=_Marked(plan.field),
+        steps=tuple(functools.partial(watched, step) for step in plan.steps),
+        prime=lambda state, t: (*state, *plan.prime(state[:k], t)[k:]),
+    )
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _compiled(job: Job, _: None, mesh: Mesh | None) -> tuple[Array, Outcome]:
+    steps, total, survey, zero = job.noise.steps, job.noise.paths or 1, job.survey(), jnp.int32(0)
+    firsts, width = job.chunks(0, mesh)
+
+    def run(job: Job, valid: Array, first: Array, indices: Array) -> Any:
+        plan, schedule = _watching(job, job.plan(job.case({}))), job.schedule(1, len(indices))
+
+        def one(path: Array) -> Any:
+            y0 = nan_unless(valid[0], job.start(zero, path))
+            marked = jnp.append(y0, _mark(job, y0, job.time(zero)))
+            observe = functools.partial(lax.slice_in_dim, start_index=-2, limit_index=None)
+            return rollout(plan, schedule, job.noise, observe, None, job.is_thorough, marked, path)
+
+        return jax.vmap(one)(jnp.minimum(first + indices, total - 1))
+
+    def one_chunk(first: Array) -> tuple[Array, Failure]:
+        marks, good, last = spread(run, (job, survey.valid, first), width, 0, mesh)
+        good = jnp.where(first + jnp.arange(width) < total, good, steps)
+        failure = Failure.earliest(good[None], last[None, :, :-2], steps)
+        times = jnp.where(marks[:, -1, 0] == 0, jnp.inf, marks[:, -1, 1])
+        return times, failure._replace(path=first.astype(jnp.int32) + failure.path)
+
+    times, failures = lax.map(one_chunk, firsts)
+    failure = jax.tree.map(lambda x: x[failures.good.argmin()], failures)
+    outcome = Outcome(
+        failure._replace(count=failures.count.sum()), survey.is_implicit, survey.checks
+    )
+    return times.ravel()[:total], outcome
