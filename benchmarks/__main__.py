@@ -13,9 +13,14 @@ import jax
 from benchmarks.tools import Settings, machine
 
 SECTIONS = (
-    "full",
+    "structures",
     "plain",
     "solid",
+    "full",
+    "steps",
+    "langevin",
+    "inference",
+    "waiting",
     "reduction",
     "spatial",
     "ensemble",

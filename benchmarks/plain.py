@@ -119,9 +119,9 @@ def _beams(settings: Settings, path: Path) -> Iterator[str]:
     full, reduced = np.min(seconds, axis=0)
     yield (
         "St Venant–Kirchhoff steel on scikit-fem's `beams.msh` (851 tetrahedra), under white base "
-        f"noise, for {steps:,} Störmer–Verlet steps near the stability limit. `fit` is asked for the "
-        "displacement within 0.05 over ±10% in stiffness. The error is the worst of three other "
-        "stiffnesses on new noise, and both models take the same step."
+        f"noise, for {steps:,} Störmer–Verlet steps near the stability limit. `fit` is asked for "
+        "the displacement within 0.05 over ±10% in stiffness. The error is the worst of three "
+        "other stiffnesses on new noise, and both models take the same step."
     )
     yield table(
         ("dim", "Elements", "Error", "Full, s", "Reduced, s", "Speed-up", "Training, s"),

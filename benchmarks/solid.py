@@ -83,13 +83,14 @@ def _tetrahedra(u: Any, f: Any, cells: Any, g: Any, volumes: Any, lam: float, mu
 
 @numba.njit(fastmath=True)
 def _verlet(
-    force: Any, mesh: Any, light: Any, shape: Any, kicks: Any, rate: float, dt: float
+    force: Any, mesh: Any, light: Any, shape: Any, kicks: Any, rate: float, dt: float, every: int
 ) -> Any:
     """Störmer–Verlet from rest, with one force a step. ``light`` is 0 where clamped."""
     u, p, f = np.zeros_like(shape), np.zeros_like(shape), np.zeros_like(shape)
     x, v, g, w, s = u.ravel(), p.ravel(), f.ravel(), light.ravel(), shape.ravel()
     before, after = 1 / (1 + rate * dt / 2), 1 - rate * dt / 2
-    for first, second in kicks:
+    saves = np.zeros((1 + len(kicks) // every, *shape.shape))
+    for step, (first, second) in enumerate(kicks):
         for i in range(len(x)):
             v[i] = (v[i] + dt / 2 * g[i] + first * s[i]) * before
             x[i] += dt * w[i] * v[i]
@@ -97,12 +98,14 @@ def _verlet(
         force(u, f, *mesh)
         for i in range(len(x)):
             v[i] = v[i] * after + dt / 2 * g[i] + second * s[i]
-    return u
+        if (step + 1) % every == 0:
+            saves[(step + 1) // every] = u
+    return saves
 
 
-def in_numba(solid: Any, noise: Any) -> Any:
-    """A function that gives the last displacements of a solid whose base moves along one axis."""
-    points, cells = np.asarray(solid.points), np.asarray(solid.cells)
+def in_numba(solid: Any, noise: Any, every: int) -> Any:
+    """A function that gives the saved displacements of a solid whose base moves along one axis."""
+    points, cells = np.asarray(solid.points, float), np.asarray(solid.cells)
     edges, d = points[cells[:, 1:]] - points[cells[:, :1]], points.shape[1]
     volumes = np.abs(np.linalg.det(edges)) / (2 if d == 2 else 6)
     young, nu, dt = float(solid.young), float(solid.poisson), float(noise.dt)
@@ -115,7 +118,7 @@ def in_numba(solid: Any, noise: Any) -> Any:
     pushes = float(solid.base[-1]) * dt / 2 * np.stack([sine[:-1], sine[1:]], axis=1)
     kicks = pushes + float(solid.base_noise[-1]) / 2 * np.asarray(noise.increments())
     shape, force = -masses[:, None] * np.eye(d)[-1], _triangles if d == 2 else _tetrahedra
-    return lambda: _verlet(force, mesh, light, shape, kicks, float(solid.mass_damping), dt)
+    return lambda: _verlet(force, mesh, light, shape, kicks, float(solid.mass_damping), dt, every)
 
 
 def run(settings: Settings) -> Iterator[str]:
@@ -130,11 +133,11 @@ def run(settings: Settings) -> Iterator[str]:
             noise = jaxrom.Wiener(0, 0.9 * solid.stable_step(), steps)
             ours = (solid, solid.state(), noise, jaxrom.StormerVerlet(), steps)
             runs[f"ours {i}"] = functools.partial(jaxrom.solve, *ours)
-            runs[f"numba {i}"] = in_numba(solid, noise)
+            runs[f"numba {i}"] = in_numba(solid, noise, steps)
         found = race(runs, 7)
         for i, solid in enumerate(solids):
             ours, theirs = found[f"ours {i}"], found[f"numba {i}"]
-            gap = jaxrom.relative_error(solid.displacement(ours.result.ys[-1]), theirs.result)
+            gap = jaxrom.relative_error(solid.displacement(ours.result.ys[-1]), theirs.result[-1])
             times = [x.seconds / steps * 1e6 for x in (ours, theirs)]
             growth = ours.seconds / found["ours 0"].seconds
             rows.append([name, len(solid.cells), *times, times[0] / times[1], growth, float(gap)])

@@ -1,4 +1,4 @@
-"""NLS with noise that varies in space: reduction, and the multifidelity estimate."""
+"""The multifidelity estimate, on NLS with noise that varies in space."""
 
 from collections.abc import Iterator
 
@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrom
-from benchmarks.reduction import RANGES
-from benchmarks.tools import Settings, cell, table
-from benchmarks.trial import HEADER, Problem, Trial
+from benchmarks.tools import Settings, cell
 from jaxrom.problems import NLS
 
 
@@ -18,29 +16,7 @@ def _nls(n: int) -> NLS:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    yield "## Noise that varies in space"
-    yield (
-        "The same NLS, with the three profiles 1, cos kx and sin kx, where k = 2π/60. This noise "
-        "pushes the soliton, whose speed then wanders. The method is that of the last section, "
-        "with a tolerance of 0.02, `max_dim=96`, two training paths, and a new path alone. "
-        "`fit` times its sweep on both training paths, which gives a smaller speed-up: on a CPU, "
-        "this reduced model costs more for each path when cases and paths are batched together."
-    )
-    rows = []
-    for n, steps in (
-        ((512, 200),) if settings.quick else ((4096, 2000), (4096, 20_000), (256, 20_000))
-    ):
-        problem = Problem(
-            _nls(n),
-            _nls(n).soliton(),
-            jaxrom.Wiener(0, 0.01, steps, 3, paths=2),
-            RANGES,
-            jaxrom.Splitting() if n == 4096 else None,
-        )
-        row = Trial(problem, both_noises=False).fit(2e-2, max_dim=96)[0]
-        rows.append([n, steps, "`Splitting`" if problem.method else "`Midpoint`", row[0], *row[2:]])
-    yield table(("N", "Steps", "Full model", "dim", "Worst e₂", *HEADER[3:]), rows)
-
+    yield "## Multifidelity"
     nls, noise = (
         _nls(settings.size(4096, 512)),
         jaxrom.Wiener(0, 0.01, settings.size(500, 100), 3, paths=8),
@@ -59,14 +35,14 @@ def run(settings: Settings) -> Iterator[str]:
     fresh = jaxrom.Wiener(1, 0.01, noise.steps, 3)
     timed = jaxrom.multifidelity(rom, y0, fresh, budget, observe=centre)
     yield (
-        f"`multifidelity` estimates the mean centre of the soliton at N = {nls.n} after "
+        f"`multifidelity` estimates the mean centre of a soliton under three noise profiles, at N = {nls.n} after "
         f"{noise.steps} midpoint steps, with a model of dim {rom.dim} and a budget of "
         f"{budget} full "
         f"solves. A full solve costs {cell(timed.cost_ratio)} reduced ones, lifting included, "
         "so it runs "
         f"{timed.full_paths} full and {timed.reduced_paths:,} reduced paths. Its variance is "
         f"**{cell(timed.gain)} times** below that of plain Monte Carlo at the same cost, the "
-        "pilot's included."
+        "pilot's included. That is on this grid and step, which are finer than the mean needs."
     )
     yield _coverage(settings)
 

@@ -1,87 +1,116 @@
-"""Fit a reduced model, and judge it on random cases that it has not seen."""
+"""Fit a reduced model, and race it against the cheapest full runs of the same accuracy."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import jaxrom
-from benchmarks.tools import race
+from benchmarks.tools import cell, race
+from jaxrom._core.timing import timed
+from jaxrom._training.accuracy import Judge
+from jaxrom._training.rival import in_words
+from jaxrom._training.runner import Grid, Member, Runner
 
 HEADER = (
     "dim",
-    "Worst e₂",
-    "On new noise",
-    "Full, s",
+    "Step",
+    "Worst error",
     "Reduced, s",
-    "Speed-up",
-    "`fit` said: e₂",
-    "speed-up",
+    "Same grid",
+    "Coarser grid",
+    "`fit` said",
     "Training, s",
-    "Break-even",
 )
 METHOD = (
-    "`fit` trains on the corners of the range. The errors are the worst over 16 random cases in "
-    "it, on a training path and on a new one. Times are per case in a sweep of those 16; a slow "
-    "full model is timed on the first tenth of its steps. Training includes validation and "
-    "compilation, and break-even is the number of solves that repay it."
+    "`fit` trains on the corners of the range. The error is the worst of 16 random cases in it, on "
+    "a new noise path: the larger of q's and p's, as `fit` measures it. Each speed-up is over the "
+    "cheapest full run found that meets the same tolerance on those cases, among the integrators "
+    "and the steps that land on the 50 saves. Times are for each case in a sweep of the 16. "
+    '"`fit` said" is its own speed-up, which is on the same grid.'
 )
+
+
+class Full(NamedTuple):
+    """A full model, the methods worth trying on it, and the map of its states to the fine grid."""
+
+    name: str
+    system: Any
+    y0: Any
+    methods: Sequence[Any]
+    refined: Callable[[Any], Any] = np.asarray
 
 
 class Problem(NamedTuple):
-    """A system, its start, its noise, the range of each parameter, and the integrator."""
+    """The full model, whose first method makes the truth, and the same on coarser grids."""
 
-    system: Any
-    y0: Any
+    full: Full
     noise: jaxrom.Wiener
     ranges: Mapping[str, tuple[float, float]]
-    method: Any = None
+    coarser: Sequence[Full] = ()
+    observe: Any = None
 
 
 class Trial:
-    """The full model's answers on 16 unseen cases, kept to judge reduced models by."""
+    """The full model's answers on 16 unseen cases, kept to judge cheaper models by."""
 
-    def __init__(self, problem: Problem, both_noises: bool = True) -> None:
-        self.problem, noise, generator = problem, problem.noise, np.random.default_rng(1)
+    def __init__(self, problem: Problem, tolerance: float, truth: Any = None) -> None:
+        self.problem, self.tolerance, generator = problem, tolerance, np.random.default_rng(1)
+        full, noise = problem.full, problem.noise
         self.cases = {name: generator.uniform(*ends, 16) for name, ends in problem.ranges.items()}
-        self.every = noise.steps // 50
-        self.noises = [
-            jaxrom.Wiener(key, noise.dt, noise.steps, noise.channels)
-            for key in (0, 99)[not both_noises :]
-        ]
-        self.references = [
-            self.sweep(problem.system, problem.y0, w, problem.method) for w in self.noises
-        ]
+        self.values = [{name: x[i] for name, x in self.cases.items()} for i in range(16)]
+        self.every, self.judge = noise.steps // 50, Judge(full.system._parts, problem.observe)
+        self.noise = jaxrom.Wiener(99, noise.dt, noise.steps, noise.channels)
+        self.truth = truth(self) if truth else np.asarray(self.sweep(full, full.methods[0], 1))
 
-    def sweep(self, model: Any, y0: Any, noise: jaxrom.Wiener, method: Any) -> Any:
-        return jaxrom.sweep(model, y0, noise, self.cases, method, self.every, throw=False).ys
+    def sweep(self, full: Full, method: Any, step: int) -> Any:
+        noise = self.noise.coarsen(step) if step > 1 else self.noise
+        return jaxrom.sweep(full.system, full.y0, noise, self.cases, method, self.every // step).ys
 
-    def error(self, rom: Any, method: Any, which: int) -> float:
-        """The worst e₂ of a reduced model on one of the noises."""
-        ys = rom.lift(self.sweep(rom, rom.project(self.problem.y0), self.noises[which], method))
-        return float(np.max(jax.vmap(jaxrom.relative_error)(ys, self.references[which])))
+    def cheapest(self, models: Sequence[Full]) -> tuple[Full, Any, int] | None:
+        """The model, the method and the step, by the time of one run."""
+        best, least = None, np.inf
+        for full in models:
+            members = [Member(x, full.y0, self.noise) for x in self.values]
+            for method in full.methods:
+                runner = Runner(full.system, method, members[0], self.every)
+                for step in (n for n in range(self.every, 0, -1) if not self.every % n):
+                    grid = Grid(self.every, step)
+                    call = runner.prepared(members[:1], grid)
+                    if not np.isfinite(call()).all():
+                        continue
+                    if (seconds := timed(call)[1]) > least:
+                        break
+                    is_truth = full is self.problem.full and method is full.methods[0] and step == 1
+                    pairs = zip(runner.run(members, grid), self.truth, strict=True)
+                    errors = (self.judge.errors(full.refined(a), b).judged for a, b in pairs)
+                    if is_truth or all(error <= self.tolerance for error in errors):
+                        best, least = (full, method, step), seconds
+                        break
+        return best
 
-    def times(self, rom: Any, own: Sequence[Any], full: Any, share: int) -> list[float]:
-        """Seconds per case: of the full model, and then of the reduced one by each method."""
-        system, y0, noise, *_ = self.problem
-        short = jaxrom.Wiener(0, noise.dt, noise.steps // share, noise.channels)
-        runs = [(system, y0, short, full), *((rom, rom.project(y0), noise, m) for m in own)]
-        found = race({str(i): functools.partial(self.sweep, *r) for i, r in enumerate(runs)}, 4)
-        first, *rest = (timing.seconds / 16 for timing in found.values())
-        return [first * share, *rest]
-
-    def fit(self, tolerance: float, **options: Any) -> tuple[list[Any], Any]:
-        """The row of `HEADER` for one tolerance, and the model."""
-        system, y0, noise, ranges, method = self.problem
-        rom, report = jaxrom.fit(
-            system, y0, noise, jaxrom.grid(**ranges), tolerance, method, **options
-        )
+    def fit(self, **options: Any) -> tuple[Any, jaxrom.FitReport, Callable[[], Any], float]:
+        """The model, its report, a call that sweeps it, and its worst error."""
+        (_, system, y0, methods, _), noise, ranges, _, observe = self.problem
+        arguments = system, y0, noise, jaxrom.grid(**ranges), self.tolerance, methods[0]
+        rom, report = jaxrom.fit(*arguments, observe=observe, **options)
         print(report, report.attempts, flush=True)
-        own = None if isinstance(method, jaxrom.Splitting) else method
-        errors = [self.error(rom, own, which) for which in range(len(self.noises))]
-        full, ours = self.times(rom, [own], method, 10 if report.full_time > 0.3 else 1)
-        row = [rom.dim, errors[0] if len(errors) > 1 else "–", errors[-1], full, ours, full / ours]
-        said = [report.error, report.speedup, report.training_time, report.break_even]
-        return row + said, rom
+        arguments = rom, rom.project(y0), self.noise, self.cases, None, self.every
+        sweep = functools.partial(jaxrom.sweep, *arguments, throw=False)
+        pairs = zip(sweep().ys, self.truth, strict=True)
+        return rom, report, sweep, max(self.judge.errors(rom.lift(z), y).judged for z, y in pairs)
+
+    def row(self, **options: Any) -> list[Any]:
+        """That of `HEADER`."""
+        rom, report, sweep, error = self.fit(**options)
+        rivals = [self.cheapest([self.problem.full]), self.cheapest(self.problem.coarser)]
+        runs = {str(i): functools.partial(self.sweep, *x) for i, x in enumerate(rivals) if x}
+        found = race({"reduced": sweep, **runs}, 2)
+        ours, cells = found["reduced"].seconds, ["none", "none"]
+        for i, rival in enumerate(rivals):
+            if rival:
+                how = ", ".join(filter(None, (rival[0].name, in_words(*rival[1:]))))
+                cells[i] = f"**{cell(found[str(i)].seconds / ours)}×** ({how})"
+        said = f"{cell(report.speedup)}×"
+        return [rom.dim, report.step, error, ours / 16, *cells, said, report.training_time]

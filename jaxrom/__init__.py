@@ -25,6 +25,8 @@ from jaxrom._ensemble.multifidelity import Estimate, multifidelity
 from jaxrom._ensemble.reduce import reduce_ensemble
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.tracking import fit_frame
+from jaxrom._inference.infer import infer
+from jaxrom._inference.report import InferenceReport
 from jaxrom._integrators.baoab import BAOAB
 from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.explicit import R2, EulerMaruyama, Heun
@@ -36,6 +38,7 @@ from jaxrom._io.snapshots import read_snapshots
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.deim import DEIM
 from jaxrom._reduction.explanation import explain
+from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.quadrature import EnergyQuadrature
 from jaxrom._reduction.reduce import reduce
@@ -76,6 +79,8 @@ __all__ = [
     "FitReport",
     "HamiltonianSystem",
     "Heun",
+    "InferenceReport",
+    "InferredModel",
     "ItoSDE",
     "Kinetic",
     "Linear",
@@ -104,6 +109,7 @@ __all__ = [
     "fit_frame",
     "greedy_symplectic",
     "grid",
+    "infer",
     "instant_error",
     "interop",
     "load",

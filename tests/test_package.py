@@ -7,7 +7,7 @@ from tests.helpers import ROOT, python
 LAYERS = [
     *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_bases"),
     *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "_meshes"),
-    *("problems", "_io", "interop", "plot", "_paper", "_cli"),
+    *("_inference", "problems", "_io", "interop", "plot", "_paper", "_cli"),
 ]
 
 
@@ -19,7 +19,7 @@ def test_importing_changes_no_setting():
         "assert {k: jax.config.values[k] for k in before[0]} == before[0]\n"
         "assert os.environ.get('XLA_FLAGS') == before[1].get('XLA_FLAGS')\n"
         "assert not jax._src.xla_bridge.backends_are_initialized()\n"
-        "assert 'matplotlib.pyplot' not in sys.modules"
+        "assert not {'scipy', 'h5py', 'diffrax', 'optax', 'matplotlib'} & set(sys.modules)"
     )
 
 

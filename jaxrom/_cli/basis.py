@@ -1,8 +1,6 @@
 """``jaxrom basis``."""
 
 import argparse
-import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,10 +8,8 @@ import numpy as np
 
 import jaxrom
 from jaxrom._bases.snapshots import check_request
-from jaxrom._cli.flags import with_flags
+from jaxrom._cli import files
 from jaxrom._io.archive import replacing
-from jaxrom._io.limits import MAX_BYTES
-from jaxrom._io.snapshots import read_file
 
 _BUILDERS = {
     "pod": jaxrom.pod,
@@ -30,7 +26,6 @@ _DIRECT_BYTES = 2**27
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, HDF5, netCDF or delimited text")
     add(
         "--method",
         choices=_BUILDERS,
@@ -44,47 +39,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="or the share of the squared singular values to keep (default: 0.9999)",
     )
-    add("--variable", help="the array to read, if the file has several")
-    add(
-        "--columns",
-        type=_selection,
-        metavar="LIST",
-        help="for text, the columns to read: headings or positions from 0, as in a,b,c, "
-        "or a slice, as in 2: (default: all but clocks, indices and notes)",
-    )
-    add("--state-size", type=int, metavar="N", help="the length of one snapshot")
-    add("--layout", choices=("rows", "columns"), help="how the snapshots are stored")
-    add(
-        "--max-gb",
-        type=float,
-        default=MAX_BYTES / 1e9,
-        metavar="GB",
-        help="the largest array to accept (default: %(default)g)",
-    )
-    add(
-        "--out",
-        type=Path,
-        metavar="PATH",
-        help="where to save the basis; the plot goes beside it "
-        "(default: FILE's name with the ending .jaxrom, in this folder)",
-    )
-    add("--force", action="store_true", help="replace earlier output")
+    files.add_arguments(parser, "basis")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
     """Read, build, report and save."""
-    out = args.out or Path(f"{args.file.stem}.jaxrom")
-    out = out / f"{args.file.stem}.jaxrom" if out.is_dir() else out
-    picture = out.with_name(f"{out.name}.png")
-    for path in (out, picture):
-        if path.exists() and args.file.exists() and path.samefile(args.file):
-            raise ValueError(f"{path} is the file of snapshots. Choose another --out.")
-        if path.exists() and not args.force:
-            raise ValueError(f"{path} exists. Choose another --out, or replace it with --force.")
+    out, picture = files.outputs(args)
     energy = 0.9999 if args.dim is None and args.energy is None else args.energy
     check_request(args.dim, energy, symplectic=args.method not in (None, "pod"))
-    rows = _read(args)
+    rows = files.read(args).rows
     is_complex = np.iscomplexobj(rows)
     method = args.method or ("complex-svd" if is_complex else "pod")
     print(
@@ -111,27 +75,6 @@ def run(args: argparse.Namespace) -> None:
     jaxrom.save(out, basis)
     _plot(picture, basis, dims, errors)
     print(f"\nSaved {basis} to {out}, and a plot to {picture}.")
-
-
-def _selection(text: str) -> list[str | int] | slice:
-    if ends := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text):
-        return slice(*(end and int(end) for end in ends.groups()))
-    items = [item.strip() for item in text.split(",")]
-    return [int(item) if re.fullmatch(r"-?\d+", item) else item for item in items]
-
-
-def _read(args: argparse.Namespace) -> np.ndarray:
-    """The snapshots, after saying what was taken from the file."""
-    try:
-        found = read_file(
-            args.file, args.variable, args.state_size, args.layout, args.max_gb * 1e9, args.columns
-        )
-    except ImportError as error:  # a missing extra needs no traceback
-        raise ValueError(str(error)) from error
-    print(found.account, flush=True)
-    for doubt in found.doubts:
-        print(f"jaxrom basis: warning: {with_flags(doubt)}", file=sys.stderr)
-    return found.rows
 
 
 def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 import jaxrom
-from jaxrom._cli import basis
+from jaxrom._cli import basis, infer
 from jaxrom._cli.demo import demo
 from jaxrom._cli.flags import with_flags
 
@@ -48,6 +48,9 @@ def _parser() -> argparse.ArgumentParser:
 
     summary = "build a basis from a file of snapshots, with a table of errors and a plot"
     basis.add_arguments(commands.add_parser("basis", help=summary, description=summary))
+
+    summary = "learn a Hamiltonian model from a file of snapshots, with a plot of its prediction"
+    infer.add_arguments(commands.add_parser("infer", help=summary, description=summary))
 
     summary = "redo an experiment of the paper (arXiv:2201.13391), as PNG and CSV files"
     paper = commands.add_parser("reproduce", help=summary, description=summary)

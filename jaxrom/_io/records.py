@@ -17,6 +17,7 @@ from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored, Window
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.cache import Recipe
+from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.reduce import assemble
@@ -26,10 +27,14 @@ from jaxrom._simulation.solution import Solution
 from jaxrom._systems.sde import SDE
 
 Record: TypeAlias = dict[str, Any]
-Saved: TypeAlias = Basis | Wiener | Solution | ReducedModel | EnsembleModel
+Saved: TypeAlias = Basis | Wiener | Solution | ReducedModel | EnsembleModel | InferredModel
 
 _BASIS = ("matrix", "kind", "singular_values", "center", "weights")
 _SOLUTION = ("ts", "ys", "ok", "cases")
+_INFERRED = (
+    *("parameters", "units", "monomials", "coefficients"),
+    *("noise_monomials", "noise_coefficients", "damping"),
+)
 _FRAME = ("speed", "noise_speed", "slopes", "gain", "momentum")
 
 
@@ -39,6 +44,9 @@ def to_record(obj: object) -> tuple[str, Record]:
         return "basis", _fields(obj, _BASIS)
     if isinstance(obj, Solution):
         return "solution", _fields(obj, _SOLUTION)
+    if isinstance(obj, InferredModel):
+        own = {"basis": _fields(obj.basis, _BASIS), "bounds": obj._bounds, "smooth": obj._is_smooth}
+        return "inferred model", _fields(obj, _INFERRED) | own
     if isinstance(obj, Wiener):
         return "noise", _fields(obj, ("dt", "steps", "channels", "paths", "t0")) | {
             "source": _source(obj.source)
@@ -72,6 +80,9 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         return Basis(**record)
     if kind == "solution":
         return Solution(**record)
+    if kind == "inferred model":
+        arrays = (record[name] for name in _INFERRED)
+        return InferredModel(Basis(**record["basis"]), *arrays, record["bounds"], record["smooth"])  # type: ignore[call-arg]
     if kind == "noise":
         source = _read_source(record["source"], record["channels"])
         grid = (record[key] for key in ("dt", "steps", "channels", "paths"))

@@ -21,9 +21,10 @@ from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.hyper import thin
+from jaxrom._reduction.inferred import CoefficientChart, InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.cases import as_cases
-from jaxrom._simulation.solve import sweep
+from jaxrom._simulation.solve import solve, sweep
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import equation_of
 from jaxrom._training.descent import Point, follow, lbfgs
@@ -39,7 +40,7 @@ class Refinement(eqx.Module):
         losses: the loss at the start, and after each step.
     """
 
-    model: ReducedModel
+    model: Any
     losses: Array
 
     def __repr__(self) -> str:
@@ -50,8 +51,7 @@ class Refinement(eqx.Module):
 
 
 class _Objective(eqx.Module):
-    rom: ReducedModel
-    chart: BasisChart
+    chart: Callable[[Array], Any]
     y0: Start
     noise: Wiener
     cases: dict[str, Array]
@@ -61,13 +61,37 @@ class _Objective(eqx.Module):
     loss: Loss | None
 
     def __call__(self, coordinates: Array) -> Array:
-        model = self.rom.with_basis(self.chart(coordinates))
+        model = self.chart(coordinates)
         z0 = model.project(self.y0)
-        sol = sweep(model, z0, self.noise, self.cases, self.method, self.save_every, throw=False)
+        sol = _run(model, z0, self.noise, self.cases, self.method, self.save_every, False)
         if self.loss is not None:
             return self.loss(model.lift(sol), self.targets)
         # The logarithm makes the steps independent of the size of the error.
         return jnp.log(relative_error(model.lift(sol), self.targets))
+
+
+def _run(
+    model: Any, y0: Start, noise: Wiener, cases: Any, method: Any, every: int, throw: bool = True
+) -> Any:
+    if cases:
+        return sweep(model, y0, noise, cases, method, every, throw=throw)
+    return solve(model, y0, noise, method, every, throw=throw)
+
+
+class _OnBasis(eqx.Module):
+    rom: ReducedModel
+    chart: BasisChart
+
+    def __call__(self, coordinates: Array) -> ReducedModel:
+        return self.rom.with_basis(self.chart(coordinates))
+
+
+def _basis_chart(rom: ReducedModel, targets: Array, reduced: Array) -> BasisChart:
+    if rom.frame is not None:
+        shifts = reduced[..., Layout.reduced(rom.basis, rom.frame).shift]
+        grid = equation_of(rom.system, targets, periodic=True).period or ()
+        targets = untranslate(targets, shifts, grid)
+    return BasisChart(rom.basis, thin(targets.reshape(-1, targets.shape[-1]), 1000))
 
 
 @eqx.filter_jit
@@ -76,10 +100,10 @@ def _evaluate(objective: _Objective, x: Array) -> Point:
 
 
 def refine(
-    rom: ReducedModel,
+    rom: ReducedModel | InferredModel,
     y0: Start,
     noise: Wiener,
-    cases: Mapping[str, Numbers],
+    cases: Mapping[str, Numbers] | None = None,
     targets: Numbers | None = None,
     steps: int = 50,
     optimizer: Any = None,
@@ -92,13 +116,13 @@ def refine(
 
     The basis moves along a `BasisChart`, and so keeps its kind exactly. The frame
     and the sample points stay. Over a long run the loss is rough: refine on a short
-    one first.
+    one first. Of a model from `infer`, the coefficients move, and the basis stays.
 
     Args:
-        rom: what `reduce` or `fit` returned.
+        rom: what `reduce`, `fit` or `infer` returned.
         y0: the full initial state, or a function from the system to it.
         noise: the paths and the time grid.
-        cases: the parameter values, as for `sweep`.
+        cases: the parameter values, as for `sweep`; or none, as for `solve`.
         targets: the full model's ``ys`` for that sweep. By default it is run.
         steps: the most steps to take.
         optimizer: an Optax optimiser. The default is L-BFGS with a line search.
@@ -108,7 +132,7 @@ def refine(
             `relative_error`.
         progress: whether to show a progress bar.
     """
-    if not isinstance(rom, ReducedModel):
+    if not isinstance(rom, ReducedModel | InferredModel):
         raise TypeError(
             f"rom is a {type(rom).__name__}. Pass the model that `reduce` or `fit` "
             "returned; for an ensemble, write a loop with BasisChart and with_basis."
@@ -117,28 +141,29 @@ def refine(
     steps, y0, cases = (
         count(steps, "steps", 0),
         y0 if callable(y0) else as_states(y0, "y0"),
-        as_cases(cases),
+        as_cases(cases) if cases else {},
     )
-    full = (
-        sweep(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
-    )
+    if targets is None and isinstance(rom, InferredModel):
+        raise ValueError(
+            "An inferred model has no full one to run. Pass the snapshots as targets=."
+        )
+    full = _run(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
     targets, method = as_states(full, "targets"), for_reduced(method)
-    first = sweep(rom, rom.project(y0), noise, cases, method, save_every)
+    first = _run(rom, rom.project(y0), noise, cases, method, save_every)
     expected = (*first.ys.shape[:-1], rom.basis.state_size)
     if targets.shape != expected:
         raise ValueError(
             f"targets has shape {targets.shape}, but this sweep gives {expected}. Pass "
             "the noise, cases and save_every that made them."
         )
-    seen = targets
-    if rom.frame is not None:
-        shifts = first.ys[..., Layout.reduced(rom.basis, rom.frame).shift]
-        seen = untranslate(
-            targets, shifts, equation_of(rom.system, targets, periodic=True).period or ()
-        )
-    chart = BasisChart(rom.basis, thin(seen.reshape(-1, expected[-1]), 1000))
-    unchecked = dataclasses.replace(rom, _trained=None)
-    objective = _Objective(unchecked, chart, y0, noise, cases, targets, method, save_every, loss)
+    if isinstance(rom, InferredModel):
+        moved = traced = CoefficientChart(rom)
+        origin = moved.origin
+    else:
+        chart = _basis_chart(rom, targets, first.ys)
+        moved, origin = _OnBasis(rom, chart), chart.origin
+        traced = _OnBasis(dataclasses.replace(rom, _trained=None), chart)
+    objective = _Objective(traced, y0, noise, cases, targets, method, save_every, loss)
 
     def evaluate(x: Array) -> Point:
         return _evaluate(objective, x)
@@ -146,7 +171,7 @@ def refine(
     def shown(point: Point) -> Array:
         return jnp.exp(point.value) if loss is None else point.value
 
-    best = start = evaluate(chart.origin)
+    best = start = evaluate(origin)
     losses = [shown(start)]
     if not start.is_finite and losses[0] != 0:
         raise ValueError(
@@ -164,5 +189,5 @@ def refine(
             losses.append(shown(point))
             bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
             bar.update()
-    model = rom if best is start else rom.with_basis(chart(best.x))
+    model = rom if best is start else moved(best.x)
     return Refinement(model, jnp.stack(losses))

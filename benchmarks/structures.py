@@ -1,0 +1,181 @@
+"""Bodies and lattices, whose geometry fixes the resolution."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxrom
+from benchmarks import meshes
+from benchmarks.solid import in_numba
+from benchmarks.systems import KINDS, Lattice
+from benchmarks.tools import Settings, cell, race, table
+from benchmarks.trial import Full, Problem, Trial
+
+VERLET = jaxrom.StormerVerlet()
+
+
+class Plate(jaxrom.MechanicalSystem):
+    """`meshes.cantilever` in two dimensions, as a user would write it."""
+
+    young: Any
+    omega: Any
+    mass: Any
+    triangles: Any
+    inverse: Any
+    area: Any
+
+    @classmethod
+    def of(cls, solid: Any) -> "Plate":
+        points, cells, held = (np.asarray(x) for x in (solid.points, solid.cells, solid.clamped))
+        free, number = np.setdiff1d(cells, held), np.full(len(points), len(points) - len(held))
+        number[free] = np.arange(len(free))
+        edges = points[cells[:, 1:]] - points[cells[:, :1]]
+        area = np.abs(np.linalg.det(edges)) / 2
+        return cls(
+            1.0, 0.014, solid.mass, number[cells].T, np.linalg.inv(edges).transpose(1, 2, 0), area
+        )
+
+    def potential(self, q: Array) -> Array:
+        u, v = (jnp.pad(q[i::2], (0, 1))[self.triangles] for i in range(2))
+        (ux, uy), (vx, vy) = (jnp.sum(self.inverse * (w[1:] - w[0]), axis=1) for w in (u, v))
+        exx, eyy = ux + (ux**2 + vx**2) / 2, vy + (uy**2 + vy**2) / 2
+        shear = uy + vx + ux * uy + vx * vy
+        density = (exx**2 + eyy**2 + shear**2 / 2) / 2.6 + 0.15 / 0.52 * (exx + eyy) ** 2
+        return self.young * jnp.sum(self.area * density)
+
+    def force(self, q: Array, p: Array, t: Array) -> Array:
+        return -2e-5 * jnp.sin(self.omega * t) * self._weight - 2e-3 * p
+
+    def noise_forces(self, q: Array, p: Array) -> Array:
+        return -5e-5 * self._weight
+
+    @property
+    def _weight(self) -> Array:
+        return self.mass * (np.arange(len(self.mass)) % 2)
+
+
+class DrivenLattice(Lattice):
+    """The disordered lattice, damped, and driven in the shape of its lowest mode."""
+
+    omega: Any = 0.04
+
+    def force(self, q: Array, p: Array, t: Array) -> Array:
+        return 4e-3 * jnp.sin(self.omega * t) * self._shape - 4e-3 * p
+
+    def noise_hamiltonians(self, q: Array, p: Array) -> Array:
+        return 4e-3 * self._shape @ q
+
+    @property
+    def _shape(self) -> Array:
+        bump = np.sin(np.linspace(0, np.pi, len(self.masses) + 2)[1:-1])
+        return (self.masses * np.outer(bump, bump)).ravel()
+
+
+def displacement(y: Array) -> Array:
+    return y[: y.size // 2]
+
+
+def _numba_truth(solid: Any, trial: Trial) -> np.ndarray:
+    """The displacements of the 16 cases. Their momenta are not judged."""
+    free = np.setdiff1d(np.arange(len(solid.points)), solid.clamped)
+    runs = [in_numba(solid.replace(**x), trial.noise, trial.every)() for x in trial.values]
+    return np.tile(np.array(runs)[:, :, free].reshape(16, 51, -1), 2)
+
+
+def _row(name: str, trial: Trial, rival: Any, label: str) -> list[Any]:
+    rom, report, sweep, error = trial.fit()
+    if rival is None:  # that which `fit` found, which on all three is the user's own run
+        assert report.rival == "StormerVerlet at every step", report.rival
+        (_, system, y0, *_), noise = trial.problem.full, trial.noise
+        rival = functools.partial(jaxrom.solve, system, y0, noise, VERLET, trial.every)
+    full, reduced = race({"full": rival, "reduced": sweep}, 1).values()
+    reduced = min(reduced.seconds, race({"": sweep}, 5)[""].seconds) / 16
+    sizes = [
+        rom.basis.state_size // 2,
+        trial.noise.steps,
+        trial.tolerance,
+        rom.dim,
+        rom.points,
+        report.step,
+    ]
+    times = [f"{cell(full.seconds)} ({label})", reduced, f"**{cell(full.seconds / reduced)}×**"]
+    return [name, *sizes, error, *times, f"{cell(report.speedup)}×", report.training_time]
+
+
+def _plate(settings: Settings) -> tuple[list[Any], str]:
+    across, steps = settings.size(16, 4), settings.size(36_000, 1800)
+    solid, rows = meshes.cantilever(*meshes.plate(across)), []
+    dt, ranges = 0.9 * solid.stable_step(), {"young": (0.9, 1.1), "omega": (0.012, 0.016)}
+    truth: Any = None
+    for name, has_x64 in (("Plate", True), ("Plate, float32", False)):
+        with jax.enable_x64(has_x64):
+            plate, y0 = Plate.of(solid), jnp.zeros(solid.state_size)
+            noise = jaxrom.Wiener(0, dt, steps)
+            trial = Trial(
+                Problem(Full("", plate, y0, [VERLET]), noise, ranges, (), displacement),
+                1e-2,
+                lambda x, known=truth: _numba_truth(solid, x) if known is None else known,
+            )
+            truth = trial.truth
+            rows.append(_row(name, trial, in_numba(solid, trial.noise, trial.every), "Numba"))
+
+    def tip(body: Any, step: int) -> tuple[Any, float]:
+        noise = jaxrom.Wiener(99, dt, steps).refine(4).coarsen(step)
+        [found] = race({"": in_numba(body, noise, noise.steps // 50)}, 1).values()
+        return found.result[:, body.nearest([8, 0.5])], found.seconds
+
+    fine, words = tip(solid, 4), []
+    for share, step in ((0.75, 5), (0.5, 8)):
+        coarse = meshes.cantilever(*meshes.plate(round(share * across)))
+        found, seconds = tip(coarse, min(step, int(3.9 * coarse.stable_step() / dt)))
+        error = jaxrom.relative_error(found, fine[0])
+        words.append(
+            f"{len(coarse.cells):,} triangles miss the tip by {error:.2g}, and are {fine[1] / seconds:.1f} times faster"
+        )
+    return rows, f"A coarser plate is no rival: {'; '.join(words)}."
+
+
+def run(settings: Settings) -> Iterator[str]:
+    yield "## Meshes and lattices"
+    yield (
+        "Each is damped, and driven near its lowest frequency by a sine and white noise. `fit` "
+        "trains on the corners of a range, for the displacement. The error is the worst of 16 "
+        "random cases in that range, on a new path. The reduced time is for each case in a sweep "
+        "of those, its noise included. Störmer–Verlet near its stability limit is the cheapest "
+        "full run that `fit` found. Its own speed-up is against that in JAX."
+    )
+    rows, coarser = _plate(settings)
+    points, cells = meshes.bar(*((3, 10) if settings.quick else (12, 42)))
+    loads = {"base": [0, 0, 4e-4], "base_noise": [0, 0, 4e-4], "omega": 0.05, "mass_damping": 6e-3}
+    block = meshes.cantilever(points * [0.5, 1, 1], cells, **loads)
+    noise = jaxrom.Wiener(0, 0.9 * block.stable_step(), settings.size(4800, 1200))
+    problem = Problem(
+        Full("", block, block.state(), [VERLET]), noise, {"omega": (0.045, 0.055)}, (), displacement
+    )
+    rows.append(
+        _row(
+            "3-D `Solid`",
+            Trial(problem, 2e-2, functools.partial(_numba_truth, block)),
+            None,
+            "ours",
+        )
+    )
+    base, size = KINDS["disordered lattice"](settings.size(10_000, 900))
+    lattice = DrivenLattice(1.0, base.masses, base.across, base.along)
+    ranges = {"strength": (0.8, 1.2), "omega": (0.038, 0.042)}
+    noise = jaxrom.Wiener(0, 0.4, settings.size(3000, 600))
+    problem = Problem(Full("", lattice, jnp.zeros(size), [VERLET]), noise, ranges, (), displacement)
+    rows.append(_row("Lattice", Trial(problem, 3e-2), None, "ours"))
+    header = ("Problem", "Unknowns", "Steps", "Tolerance", "dim", "Points", "Step", "Worst error")
+    yield table((*header, "Full, s", "Reduced, s", "Speed-up", "`fit` said", "Training, s"), rows)
+    yield (
+        "The plate is an 8 × 1 cantilever with five holes, written as the plain class `Plate` of "
+        "`benchmarks/structures.py`, over ±10% in stiffness and ±14% in frequency. The 3-D body is "
+        "a 4 × 1 × 1 block, over ±10% in frequency. The lattice is 100 × 100, with log-normal "
+        f"springs and masses, over ±20% in its quartic term and ±5% in frequency. {coarser}"
+    )

@@ -1,0 +1,1 @@
+"""From snapshots alone to a Hamiltonian model."""

@@ -1,0 +1,140 @@
+"""From snapshots and their times to a model."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrom._bases.basis import Basis, check_dim
+from jaxrom._core.arrays import Numbers
+from jaxrom._core.checks import count, require_concrete
+from jaxrom._inference.data import Bounds, Run, Split, as_runs, split
+from jaxrom._inference.polynomials import Form, padded
+from jaxrom._inference.regression import Scheme
+from jaxrom._inference.report import InferenceReport, doubts
+from jaxrom._inference.search import MOST_COEFFICIENTS, Choice, Learner, choose
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.inferred import InferredModel
+
+
+def infer(
+    snapshots: Any,
+    ts: Numbers,
+    dim: int,
+    degree: int = 2,
+    noise: Wiener | Numbers | None = None,
+    cases: Mapping[str, Numbers] | None = None,
+) -> tuple[InferredModel, InferenceReport]:
+    """Learn a reduced Hamiltonian system with a polynomial energy, from snapshots alone.
+
+    The change between two saves is linear in the coefficients, which least squares then
+    finds. The basis, its centre, the terms, any linear damping and the regularisation are
+    chosen by predicting data that are held out. The choice is then fitted to all the data.
+
+    Args:
+        snapshots: ``(saves, state)``, with leading axes for cases and paths as `sweep` returns
+            them, or a list of runs of any lengths. A state is (q, p), or a complex q + ip.
+        ts: the times of the saves, which may be uneven; or those of each run.
+        dim: the length of the reduced state, which is even.
+        degree: that of the Hamiltonian. The limit is 6,000 coefficients.
+        noise: the `Wiener` that drove the runs, or its increments. Noise Hamiltonians are
+            then learned too.
+        cases: the parameters of each entry of the first axis. All terms are affine in them.
+
+    Returns:
+        The model, and a report. It warns if the prediction is off by 30% or more.
+    """
+    require_concrete((snapshots, ts, noise, cases), "infer", "Infer once, outside.")
+    dim, degree = check_dim(dim, symplectic=True), count(degree, "degree", minimum=2)
+    runs, bounds, dtype = as_runs(snapshots, ts, noise, cases)
+    simplest = Form(dim, degree, True, 2, runs[0].dws.shape[1], len(runs[0].shares))
+    _require_enough(runs, simplest)
+    # In units of the spacing of the saves, all features are of one size.
+    tick = float(np.median(np.diff(runs[0].ts)))
+    runs = [x._replace(ts=x.ts / tick, grid=x.grid / tick, dws=x.dws / tick**0.5) for x in runs]
+    learner = Learner(data := split(runs), dim)
+    has_every_step = all(len(run.grid) == len(run.ts) for run in runs)
+    smoothness = [True] if not has_every_step else [False] if noise is not None else [True, False]
+    smoothness += [True] * (smoothness == [False] and not isinstance(noise, Wiener))
+    schemes = [Scheme(x, window) for window in (1, 6, 24) for x in smoothness]
+    is_field = np.iscomplexobj(snapshots[0] if isinstance(snapshots, list | tuple) else snapshots)
+    choice = choose(learner, simplest, schemes, is_field)
+    error, final = learner.error(choice), Learner(Split(runs, data.held, ""), dim)
+    if not np.isfinite(learner.coefficients(choice)).all():
+        raise ValueError("The data fix no model of this size. Lower dim or degree, or add runs.")
+    is_smooth = choice.scheme.is_smooth and has_every_step
+    best = final if final.error(choice) <= max(1.05 * error, 1e-10) else learner
+    model = _model(best, choice, bounds, tick, jax.dtypes.canonicalize_dtype(dtype), is_smooth)
+    advice = tuple(doubts(best, choice, model, runs, error))
+    floor = learner.floor(choice.space)
+    report = InferenceReport(error, floor, dim, _describe(choice), data.account, advice)
+    if not error < 0.3:
+        warnings.warn(
+            f"The inferred model is off by {error:.2g} on data that it has not seen. Print the "
+            "report for advice.",
+            stacklevel=2,
+        )
+    return model, report
+
+
+def _require_enough(runs: list[Run], form: Form) -> None:
+    size, saves = runs[0].ys.shape[1], sum(len(run.ts) for run in runs)
+    if form.dim > size:
+        raise ValueError(f"dim={form.dim} is more than the state's length. Use at most {size}.")
+    if form.size > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"dim={form.dim} and degree={form.degree} need {form.size:,} coefficients, past the "
+            f"limit of {MOST_COEFFICIENTS:,}. Lower dim or degree, or vary fewer parameters."
+        )
+    if saves < (needed := max(2 * form.dim, 2 * form.size // form.dim, 10)):
+        raise ValueError(
+            f"{saves} snapshots are too few to fit and to test {form.size:,} coefficients. Pass "
+            f"at least {needed}, or lower dim or degree."
+        )
+    if not any(np.ptp(run.ys, axis=0).any() for run in runs):
+        raise ValueError("The snapshots never change. Pass a run in which the state moves.")
+
+
+def _model(
+    learner: Learner, choice: Choice, bounds: Bounds, tick: float, dtype: Any, is_smooth: bool
+) -> InferredModel:
+    """The model in the user's units."""
+    form, space = choice.form, learner.coordinates(choice.space)
+    edges = np.cumsum([len(form.energy), form.channels * len(form.noise)])
+    energy, noise, drags = np.split(learner.coefficients(choice).reshape(form.shares, -1), edges, 1)
+    damping = np.zeros((form.shares, form.dim // 2, form.dim // 2))
+    for pairs, values in zip(form.drags, drags.T, strict=True):
+        damping[:, *np.transpose(pairs)] = values[:, None] / tick
+
+    def array(x: Any) -> jax.Array:
+        return jnp.asarray(x, dtype)
+
+    center = array(space.center) if space.center.any() else None
+    return InferredModel(
+        Basis(array(space.matrix), space.kind, array(space.values), center),  # type: ignore[arg-type]
+        {name: array((low + high) / 2) for name, low, high in bounds},
+        array(space.units),
+        jnp.asarray(padded(form.energy, form.dim)),
+        array(energy * space.units.prod() / tick),
+        jnp.asarray(padded(form.noise, form.dim)),
+        array(
+            noise.reshape(form.shares, -1 if noise.size else 0, len(form.noise))
+            * space.units.prod()
+            / tick**0.5
+        ),
+        array(damping) if form.drags else None,
+        bounds,
+        is_smooth,
+    )
+
+
+def _describe(choice: Choice) -> str:
+    form, (kind, origin) = choice.form, choice.space
+    words = [f"{kind} basis" + f" about the {origin}" * (origin != "zero")]
+    words += [f"{'separable' if form.is_separable else 'general'} H of degree {form.degree}"]
+    words += [f"noise Hamiltonians of degree {form.noise_degree}"] * bool(form.channels)
+    words += [f"{form.damping} damping"] * bool(form.drags)
+    return ", ".join([*words, f"{form.size:,} coefficients", f"ridge {choice.ridge:g}"])

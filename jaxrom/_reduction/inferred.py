@@ -1,0 +1,153 @@
+"""A reduced Hamiltonian system whose energies are polynomials."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrom._bases.basis import Basis
+from jaxrom._core.arrays import Numbers, as_real, matmul, weighted_sum
+from jaxrom._core.checks import Check, suggestion
+from jaxrom._integrators.composed import Composed
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._reduction.output import Output, output
+from jaxrom._reduction.validity import TrainedRange
+from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.starts import Start
+from jaxrom._systems.field import Field
+from jaxrom._systems.hamiltonian import HamiltonianSystem
+
+
+class InferredModel(HamiltonianSystem):
+    """What `infer` returns: a Hamiltonian system on the coordinates z of a basis.
+
+    With x = z / units, H and each hᵥ are polynomials in x, and the force is −Γp. Each array of
+    coefficients has a first axis for 1 and then each parameter, scaled to [−1, 1] over its range.
+
+    Attributes:
+        basis: the basis.
+        parameters: the value of each parameter. Change one with ``replace``.
+        units: the size of q, and of p, in the data.
+        monomials: each row lists the factors of one monomial of H; ``dim`` stands for 1.
+        coefficients: those of H.
+        noise_monomials: the same for the hᵥ.
+        noise_coefficients: those of each hᵥ.
+        damping: Γ, or None.
+    """
+
+    basis: Basis
+    parameters: dict[str, Array]
+    units: Array
+    monomials: Array
+    coefficients: Array
+    noise_monomials: Array
+    noise_coefficients: Array
+    damping: Array | None
+    _bounds: tuple[tuple[str, float, float], ...] = eqx.field(static=True)
+    # Whether it was fitted to a flow, and not to the steps of the midpoint rule.
+    _is_smooth: bool = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        """The length of the reduced state."""
+        return self.basis.dim
+
+    @property
+    def state_size(self) -> int:
+        return self.dim
+
+    def hamiltonian(self, q: Array, p: Array) -> Array:
+        return matmul(self._now(self.coefficients), self._values(self.monomials, q, p))
+
+    def noise_hamiltonians(self, q: Array, p: Array) -> Array:
+        return matmul(self._now(self.noise_coefficients), self._values(self.noise_monomials, q, p))
+
+    def force(self, q: Array, p: Array) -> Array:
+        return jnp.zeros_like(p) if self.damping is None else -matmul(self._now(self.damping), p)
+
+    def project(self, y: Start) -> Any:
+        """The reduced states of full ones. Of a function of the model, it gives such a function."""
+        return (lambda model: self.project(y(model))) if callable(y) else self.basis.project(y)
+
+    def lift(self, sol: Solution | Numbers) -> Array:
+        """The full states of a solution, or of an array of reduced states."""
+        return self.basis.lift(sol.ys if isinstance(sol, Solution) else sol)
+
+    def output(self, function: Callable[[Array], Any]) -> Output:
+        """A function of one full state, as a function of reduced states."""
+        return output(function, self.basis, None, self.dim)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the parameters of `infer`'s ``cases`` changed."""
+        for name in changes.keys() - self.parameters.keys():
+            raise ValueError(
+                f"This model has no parameter {name!r}.{suggestion(name, self.parameters)} Its "
+                f"parameters are those of infer's cases: {', '.join(self.parameters) or 'none'}."
+            )
+        values = {name: as_real(value, name).reshape(()) for name, value in changes.items()}
+        return dataclasses.replace(self, parameters=self.parameters | values)
+
+    def __getattr__(self, name: str) -> Array:
+        try:
+            return vars(self)["parameters"][name]
+        except KeyError:
+            raise AttributeError(f"An InferredModel has no attribute {name!r}.") from None
+
+    def __repr__(self) -> str:
+        sizes = f"{self.basis.state_size} → {self.dim}, degree {self.monomials.shape[1]}"
+        return f"InferredModel({sizes}{', damped' * (self.damping is not None)})"
+
+    def _values(self, monomials: Array, q: Array, p: Array) -> Array:
+        x = jnp.concatenate([q / self.units[0], p / self.units[1], jnp.ones(1, q.dtype)])
+        first, *others = (x.at[i].get(mode="promise_in_bounds") for i in monomials.T)
+        for factor in others:
+            first *= factor
+        return first
+
+    def _now(self, coefficients: Array) -> Array:
+        varied = [(self.parameters[name], a, b) for name, a, b in self._bounds if a < b]
+        shares = [(2 * value - a - b) / (b - a) for value, a, b in varied]
+        return weighted_sum(jnp.array([1, *shares], coefficients.dtype), coefficients)
+
+    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
+        return (Composed(Midpoint()), 1, []) if self._is_smooth else None
+
+    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
+        TrainedRange(self._bounds, 0.0).warn_outside(self, self.parameters | dict(cases), 0.0, 0.0)
+        return self, noise, []
+
+    def _sparsity(self, like: Array) -> None:
+        return None
+
+    def _field(self, like: Array) -> Field:
+        field: Any = super()._field(like)
+        field.equation, field.is_dense = None, True
+        return field
+
+    def _state_hint(self) -> str:
+        return "Pass a reduced state, as model.project(y0) makes."
+
+
+class CoefficientChart(eqx.Module):
+    """Coordinates for `refine`, in which each array of coefficients moves by its own size."""
+
+    model: InferredModel
+
+    @property
+    def origin(self) -> Array:
+        return jnp.concatenate([jnp.zeros(x.size, x.dtype) for x in _tuned(self.model)])
+
+    def __call__(self, coordinates: Array) -> InferredModel:
+        moved = []
+        for array in _tuned(self.model):
+            own, coordinates = coordinates[: array.size], coordinates[array.size :]
+            moved.append(array + 1e-2 * jnp.abs(array).max(initial=0) * own.reshape(array.shape))
+        return eqx.tree_at(_tuned, self.model, moved)
+
+
+def _tuned(model: InferredModel) -> list[Array]:
+    arrays = model.coefficients, model.noise_coefficients, model.damping
+    return [x for x in arrays if x is not None]

@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import jaxrom
+from jaxrom import Heun, Wiener
+from jaxrom.problems import Kubo
+from tests.helpers import normal
+
+
+class Brownian(jaxrom.SDE):
+    def drift(self, y):
+        return 0 * y
+
+    def diffusion(self, y):
+        return jnp.ones_like(y)
+
+
+def outside(y):
+    return jnp.abs(y[0]) > 1
+
+
+def test_the_mean_exit_time_of_brownian_motion():
+    noise = Wiener(0, 0.004, 4000, paths=20_000)
+    times = jaxrom.first_passage(Brownian(), [0.3], noise, outside, Heun())
+    # Looking only at the steps moves each wall out by 0.5826 √Δt.
+    exact = (1 + 0.5826 * 0.004**0.5) ** 2 - 0.3**2
+    assert abs(times.mean() - exact) < 3 * times.std() / 20_000**0.5
+
+
+def test_the_times_are_those_of_stored_paths_on_any_devices():
+    noise, starts = Wiener(0, 0.05, 30, paths=13, t0=2.0), normal(13, 2)
+    sol = jaxrom.solve(Kubo(0.5), starts, noise, jaxrom.StormerVerlet())
+    expected = np.where(np.abs(sol.ys[..., 0]) > 1, sol.ts, np.inf).min(axis=1)
+    assert 2 in expected and np.inf in expected
+    for devices in (None, jax.devices()):
+        arguments = Kubo(0.5), starts, noise, outside, jaxrom.StormerVerlet()
+        np.testing.assert_allclose(jaxrom.first_passage(*arguments, devices=devices), expected)
+
+
+class Runaway(jaxrom.SDE):
+    def drift(self, y):
+        return y**2
+
+
+def test_only_a_failure_before_the_crossing_counts():
+    noise = Wiener(0, 0.01, 300)
+    found = jaxrom.first_passage(Runaway(), [0.5], noise, outside, Heun())
+    assert found == pytest.approx(1, abs=0.011)
+    with pytest.raises(jaxrom.SolveError, match="blew up"):
+        jaxrom.first_passage(Runaway(), [0.5], noise, lambda y: y[0] < 0, Heun())
+    with pytest.raises(ValueError, match="one boolean"):
+        jaxrom.first_passage(Runaway(), [0.5], noise, lambda y: y[0] - 1)
+
+
+def test_multifidelity_corrects_a_reduced_models_probability():
+    tilted = jaxrom.Basis(np.array([[2.0], [3.0]]) / 13**0.5)  # it sees 10/13 of the motion
+    rom, noise = jaxrom.reduce(Brownian(), tilted), Wiener(0, 0.01, 100)
+    estimate = jaxrom.multifidelity(
+        rom, [0, 0], noise, 1500, Heun(), crossed=lambda y: y[0] > 0.5, pilot=100, cost_ratio=30
+    )
+    exact, biased = 2 * ndtr(-np.array([0.5, 0.65]) - 0.05826)
+    assert abs(estimate.mean[-1] - exact) < 3 * estimate.stderr[-1] < exact - biased
+    assert estimate.mean[0] == 0 and estimate.reduced_paths > estimate.full_paths
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.7])
+def test_the_step_error_is_the_true_one(beta):
+    noise = Wiener(0, 0.05, 100, paths=200)
+    angle = (
+        0.5 * np.arange(11)
+        + beta * np.pad(noise.increments()[..., 0].cumsum(1), ((0, 0), (1, 0)))[:, ::10]
+    )
+    ys = jaxrom.solve(Kubo(beta), [0, 1], noise, save_every=10).ys
+    true = max(jaxrom.relative_error(ys[..., i], f(angle)) for i, f in enumerate((np.sin, np.cos)))
+    found = jaxrom.step_error(Kubo(beta), [0, 1], noise, save_every=10)
+    np.testing.assert_allclose(found, true, rtol=0.15 if beta else 0.01)
