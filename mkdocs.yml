@@ -6,9 +6,13 @@ nav:
   - Start: index.md
   - Concepts: concepts.md
   - Defining a system: systems.md
+  - Plain formulas: formulas.md
+  - Structures: structures.md
+  - Noise: noise.md
   - Integrators: integrators.md
   - Reduction: reduction.md
   - When reduction does not pay: limits.md
+  - Models from snapshots: inference.md
   - Monte Carlo: monte-carlo.md
   - Gradients: gradients.md
   - Files: files.md

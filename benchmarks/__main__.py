@@ -16,6 +16,7 @@ SECTIONS = (
     "structures",
     "plain",
     "solid",
+    "sparse",
     "full",
     "steps",
     "langevin",

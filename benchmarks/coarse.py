@@ -51,7 +51,7 @@ class Modes(jaxrom.HamiltonianSystem):
 
 def resampled(ys: Any, old: int, new: int, parts: int, axes: int = 1) -> np.ndarray:
     """Periodic states, as rows, on another grid."""
-    fields = np.reshape(ys, (len(ys), parts, *[old] * axes))
+    fields: Any = np.reshape(ys, (len(ys), parts, *[old] * axes))
     for axis in range(2, 2 + axes):
         fields = scipy.signal.resample(fields, new, axis=axis)
     return np.reshape(fields, (len(ys), -1))

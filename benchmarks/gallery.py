@@ -165,4 +165,4 @@ def run(settings: Settings) -> Iterator[str]:
         if ranges:
             yield table(HEADER, [Trial(problem, 2e-2).row()])
         else:
-            yield "There is nothing to reduce in space. For many paths, see [Monte Carlo](monte-carlo.md)."
+            yield "It is too small to reduce. For many paths, see [Monte Carlo](monte-carlo.md)."

@@ -35,7 +35,8 @@ def run(settings: Settings) -> Iterator[str]:
     fresh = jaxrom.Wiener(1, 0.01, noise.steps, 3)
     timed = jaxrom.multifidelity(rom, y0, fresh, budget, observe=centre)
     yield (
-        f"`multifidelity` estimates the mean centre of a soliton under three noise profiles, at N = {nls.n} after "
+        f"`multifidelity` estimates the mean centre of a soliton under three noise profiles, "
+        f"at N = {nls.n} after "
         f"{noise.steps} midpoint steps, with a model of dim {rom.dim} and a budget of "
         f"{budget} full "
         f"solves. A full solve costs {cell(timed.cost_ratio)} reduced ones, lifting included, "

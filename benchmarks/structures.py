@@ -111,18 +111,15 @@ def _plate(settings: Settings) -> tuple[list[Any], str]:
     across, steps = settings.size(16, 4), settings.size(36_000, 1800)
     solid, rows = meshes.cantilever(*meshes.plate(across)), []
     dt, ranges = 0.9 * solid.stable_step(), {"young": (0.9, 1.1), "omega": (0.012, 0.016)}
-    truth: Any = None
+    plate, truth = jax.device_get(Plate.of(solid)), None
+    peer = in_numba(solid, jaxrom.Wiener(99, dt, steps), steps // 50)
     for name, has_x64 in (("Plate", True), ("Plate, float32", False)):
         with jax.enable_x64(has_x64):
-            plate, y0 = Plate.of(solid), jnp.zeros(solid.state_size)
-            noise = jaxrom.Wiener(0, dt, steps)
-            trial = Trial(
-                Problem(Full("", plate, y0, [VERLET]), noise, ranges, (), displacement),
-                1e-2,
-                lambda x, known=truth: _numba_truth(solid, x) if known is None else known,
-            )
-            truth = trial.truth
-            rows.append(_row(name, trial, in_numba(solid, trial.noise, trial.every), "Numba"))
+            full = Full("", plate.replace(), jnp.zeros(solid.state_size), [VERLET])
+            problem = Problem(full, jaxrom.Wiener(0, dt, steps), ranges, (), displacement)
+            trial = Trial(problem, 1e-2, truth or functools.partial(_numba_truth, solid))
+            truth = functools.partial(lambda known, _: known, trial.truth)
+            rows.append(_row(name, trial, peer, "Numba"))
 
     def tip(body: Any, step: int) -> tuple[Any, float]:
         noise = jaxrom.Wiener(99, dt, steps).refine(4).coarsen(step)
@@ -130,12 +127,14 @@ def _plate(settings: Settings) -> tuple[list[Any], str]:
         return found.result[:, body.nearest([8, 0.5])], found.seconds
 
     fine, words = tip(solid, 4), []
-    for share, step in ((0.75, 5), (0.5, 8)):
+    for share in (0.75, 0.5):
         coarse = meshes.cantilever(*meshes.plate(round(share * across)))
-        found, seconds = tip(coarse, min(step, int(3.9 * coarse.stable_step() / dt)))
+        limit = 3.9 * coarse.stable_step() / dt
+        found, seconds = tip(coarse, max(n for n in (2, 3, 4, 6, 8) if n < limit))
         error = jaxrom.relative_error(found, fine[0])
         words.append(
-            f"{len(coarse.cells):,} triangles miss the tip by {error:.2g}, and are {fine[1] / seconds:.1f} times faster"
+            f"{len(coarse.cells):,} triangles miss the tip by {error:.2g}, "
+            f"and are {fine[1] / seconds:.1f} times faster"
         )
     return rows, f"A coarser plate is no rival: {'; '.join(words)}."
 

@@ -60,6 +60,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Whether the caller is being traced by ``jit`` or a loop, though its arguments may not be."""
+    return isinstance(_negative(np.int32(0)), Tracer)
+
+
+_negative = jax.jit(jax.lax.neg)
+
+
 def is_identical(a: Any, b: Any) -> bool:
     """Whether two pytrees hold the very same objects."""
     (left, left_tree), (right, right_tree) = jax.tree.flatten(a), jax.tree.flatten(b)

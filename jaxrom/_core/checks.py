@@ -5,6 +5,7 @@ import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxrom._core.arrays import is_traced
@@ -20,7 +21,7 @@ class Check(NamedTuple):
 def enforce(checks: Iterable[Check]) -> None:
     """Raise for the first failed check among those whose value is known."""
     for passed, message in checks:
-        if not is_traced(passed) and not passed.all():
+        if not is_traced(passed) and not np.asarray(passed).all():
             raise ValueError(message)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxrom._core.arrays import is_staged
 from jaxrom._core.varying import on_each_device
 
 T = TypeVar("T")
@@ -79,8 +80,9 @@ def typed_mesh(tree: Any) -> Any:
 def traced_mesh(tree: Any) -> Any:
     """The abstract mesh that some tracers lie on, which is empty if none does."""
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, Tracer)]
-    is_staged = isinstance(jax.numpy.zeros(()), Tracer)
-    return next((x for x in meshes if is_staged and not x.empty), jax.sharding.get_abstract_mesh())
+    return next(
+        (x for x in meshes if not x.empty and is_staged()), jax.sharding.get_abstract_mesh()
+    )
 
 
 def _is_placed(leaf: Any) -> bool:

@@ -95,7 +95,7 @@ def multifidelity(
         y0: the full initial state.
         noise: the key and the time grid. Its ``paths`` is ignored.
         budget: the cost to spend, in full solves, the pilot's included.
-        method: the integrator, as for `fit`.
+        method: the integrator of the full model. A fitted model takes its own.
         save_every: as for `solve`. The default saves the two ends.
         observe: a function from a full state to a real array, whose mean is wanted.
         pilot: the number of paths in the pilot, at least 8.
@@ -142,7 +142,9 @@ def multifidelity(
 
     def reduced(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _REDUCED_BATCH)
-        found = outputs(rom, z0, paths, for_reduced(method), lifted, throw=False)
+        found = outputs(
+            rom, z0, paths, None if rom._pace else for_reduced(method), lifted, throw=False
+        )
         if not np.isfinite(found).all():
             warnings.warn(
                 "The reduced model failed on some paths. The estimate stays unbiased, but "

@@ -59,7 +59,7 @@ def as_runs(snapshots: Any, ts: Any, noise: Any, cases: Any) -> tuple[list[Run],
         raise ValueError("The runs differ in their states. Pass each as (saves, state).")
     dtype = np.float32 if arrays[0].dtype in (np.float32, np.complex64) else float
     bounds, shares = _parameters(cases, leading)
-    times = [ts] if np.ndim(ts[0] if np.iterable(ts) and len(ts) else 0) == 0 else list(ts)
+    times = list(ts) if hasattr(ts, "__len__") and len(ts) and np.ndim(ts[0]) else [ts]
     increments, runs = _increments(noise, leading, bool(bounds)), []
     if len(times) not in (1, len(arrays)):
         raise ValueError(f"ts has {len(times)} rows for {len(arrays)} runs. Pass 1, or one a run.")
@@ -83,7 +83,7 @@ def split(runs: list[Run]) -> Split:
             "The parameters of cases vary together, so their effects cannot be told apart. "
             "Pass runs on a jaxrom.grid(...), or leave one out."
         )
-    for i in sorted(reversed(range(len(runs))), key=lambda i: np.abs(shares[i]).sum()):
+    for i in sorted(range(len(runs)), key=lambda i: (np.abs(shares[i]).sum(), -i)):
         rest = [*runs[:i], *runs[i + 1 :]]
         if len(rest) > 1 and np.linalg.matrix_rank(np.delete(shares, i, 0), 1e-6) == len(shares.T):
             return Split(rest, [(runs[i], 0)], f"run {i}, which was held out")
@@ -94,7 +94,7 @@ def split(runs: list[Run]) -> Split:
 
 
 def _states(array: np.ndarray) -> np.ndarray:
-    ys = np.hstack([array.real, array.imag]) if np.iscomplexobj(array) else array
+    ys = np.hstack([np.real(array), np.imag(array)]) if np.iscomplexobj(array) else array
     if ys.shape[1] % 2 or len(ys) < 4:
         raise ValueError(
             f"A run has shape {ys.shape}. Pass at least 4 snapshots of concatenate([q, p]), "

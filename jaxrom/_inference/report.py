@@ -56,7 +56,8 @@ def doubts(
     if _is_unlike_hamiltonian(learner, choice, model, states):
         found.append(
             "The data do not look Hamiltonian. Check that a snapshot is (q, p) with p the "
-            "momentum, and pass any noise that drove it. A dissipative flow needs another method."
+            "momentum, pass any noise that drove it, and try a higher degree. A dissipative flow "
+            "needs another method."
         )
     if _falls_away(model, states):
         found.append(

@@ -54,7 +54,7 @@ class Coordinates(NamedTuple):
         return self.center + x * np.repeat(self.units, x.shape[1] // 2) @ self.matrix.T
 
 
-def _leading(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _leading(rows: Any, count: int) -> tuple[np.ndarray, Any]:
     """Singular values, and the leading modes as columns."""
     if len(rows) > rows.shape[1]:
         rows = np.linalg.qr(rows, mode="r")

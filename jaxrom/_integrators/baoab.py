@@ -59,7 +59,7 @@ class BAOAB(Method):
             p += kick(known if carries else forces(q, t), p, dw)
             q += u(q, t + dt / 4, p, dw)
             drag = jax.linearize(lambda x: v(q, t + dt / 2, x, silent), p)[1]
-            push = 2 * halves.field.noise((q, zero), dw / 2, t + dt / 2)[1]
+            push = 2 * halves.field.noisy_part((q, zero), dw / 2, t + dt / 2)[1]
             if exact is None:
                 p = 2 * fixed_point(lambda x: (p + drag(*x) + push / 2,), (p,), how, stop)[0] - p
             else:

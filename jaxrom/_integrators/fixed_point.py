@@ -61,7 +61,7 @@ def _root_tangent(jaxpr: Any, solver: Solver, primals: Any, tangents: Any) -> tu
     relative = dataclasses.replace(stop, atol=jnp.zeros_like(stop.atol))
 
     def image(changed: dict[int, Array]) -> Parts:
-        return _image(jaxpr, [changed.get(i, value) for i, value in enumerate(known)], x)
+        return _image(jaxpr, list((dict(enumerate(known)) | changed).values()), x)
 
     def solve(matrix: Map, b: Parts) -> Parts:
         def slope(v: Parts) -> Parts:

@@ -64,7 +64,7 @@ def _taps(target: np.ndarray) -> np.ndarray:
     wanted, correlation = bands(target), np.fft.irfft(target)
     allowed = _ACCURACY * scipy.ndimage.maximum_filter1d(wanted, 17) + 1e-6 * wanted.sum()
     for length in 2 ** np.arange(5, _MOST_TAPS.bit_length()):
-        window = scipy.signal.windows.parzen(2 * length + 1)
+        window = scipy.signal.get_window("parzen", 2 * length + 1, fftbins=False)
         lags = np.roll(np.pad(window, (0, len(correlation) - len(window))), -length)
         root = np.sqrt(np.fft.rfft(correlation * lags).real.clip(0))
         taps = np.roll(np.fft.irfft(root), length // 2)[:length]
@@ -101,7 +101,7 @@ def _function(given: Callable[..., Any]) -> Density:
 def _table(given: Any) -> Density:
     """Straight lines on log–log axes between its points, and zero outside them."""
     try:
-        table = np.asarray(given, float)
+        table: Any = np.asarray(given, float)
     except (TypeError, ValueError):
         table = np.zeros(())
     readings = [x for x in (table, table.T) if x.ndim == 2 and len(x) == 2 and x.shape[1] > 1]

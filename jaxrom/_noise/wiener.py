@@ -167,6 +167,8 @@ class Wiener(eqx.Module):
                 "Use a factor that divides the number of steps."
             )
         source = Coarsened(self.source, factor)
+        if isinstance(self.source, Coloured):  # it integrates over a long step as cheaply
+            source = dataclasses.replace(self.source, samples=self.source.samples * factor)
         return self._regridded(source, self.dt * factor, self.steps // factor)
 
     def refine(self, factor: int, key: ArrayLike | None = None) -> "Wiener":

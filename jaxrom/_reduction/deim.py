@@ -83,7 +83,9 @@ class DEIM(HyperReduction):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The quadrature of")
                 return [
-                    quadrature(projection, term, training, jnp.finfo(dtype).eps ** 0.6, self.points)
+                    quadrature(
+                        projection, term, training, float(jnp.finfo(dtype).eps) ** 0.6, self.points
+                    )
                 ]
         entries, test = projection.assembly(term)
         active = np.unique(entries[entries >= 0])

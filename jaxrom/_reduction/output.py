@@ -126,7 +126,8 @@ def _shortened(function: Callable[[Array], Any], basis: Basis) -> _Shortened | N
         return polynomials, [_data(program) for program in starts.values()]
 
     plan = _Plan(tuple(starts.items()), tuple(results), jax.tree.structure(shapes))
-    return _Shortened(*project(center, basis.matrix), plan)
+    polynomials, data = project(center, basis.matrix)
+    return _Shortened(polynomials, data, plan)
 
 
 def _curvature(function: Callable[[Array], Array], z: Array) -> Array:

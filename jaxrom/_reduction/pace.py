@@ -1,7 +1,7 @@
 """The integrator and the step that a fitted model takes by default."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxrom._integrators.stormer_verlet import StormerVerlet
 from jaxrom._noise.wiener import Wiener
 
 # These names are in saved files.
-_METHODS = {x.__name__: x for x in (Midpoint, StormerVerlet, Exponential, BAOAB, Heun, R2)}
+_METHODS: dict[str, Any] = {
+    x.__name__: x for x in (Midpoint, StormerVerlet, Exponential, BAOAB, Heun, R2)
+}
 
 
 class Pace(NamedTuple):

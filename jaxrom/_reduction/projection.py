@@ -203,7 +203,8 @@ class Projection:
         writes = frozenset({equation.parts - 1})
         if term.is_energy:
             writes = inputs_read(lambda state: term.value(state, equation.never, units[0]), center)
-        return Affine(*jax.lax.map(column, units), tuple(reads), writes)
+        projected, slope, value = jax.lax.map(column, units)
+        return Affine(projected, slope, value, tuple(reads), writes)
 
     def _sampled(self, sample: Sample) -> Sampled:
         term, rule, sites = self.term_of(sample), sample.rule, sample.sites

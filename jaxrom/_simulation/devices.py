@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrom._core.arrays import is_traced
+from jaxrom._core.arrays import is_staged, is_traced
 from jaxrom._core.placement import anywhere, gathered, traced_mesh, typed_mesh
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
@@ -43,10 +43,10 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
     """
     shape = (type(job.model), type(job.method), job.y0.shape, job.noise.steps, job.noise.paths)
     is_watched = bar is not None or jax.debug_nans.value or jax.debug_infs.value
-    if not (is_watched or shape in _troubled or is_traced((job, jnp.zeros(())))):
+    if not (is_watched or shape in _troubled or is_traced(job) or is_staged()):
         results = _launch(function, dataclasses.replace(job, is_thorough=False), bar, mesh, *rest)
         if not is_traced(results):
-            if results[-1].failure.good == job.noise.steps:
+            if int(results[-1].failure.good) == job.noise.steps:
                 return results
             _troubled.append(shape)
         del results

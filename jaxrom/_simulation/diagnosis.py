@@ -38,7 +38,7 @@ class Failure(NamedTuple):
     path: Array
     good: Array
     state: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @classmethod
     def earliest(cls, good: Array, states: Array, steps: int) -> "Failure":
@@ -66,7 +66,7 @@ def diagnose(job: Job, failure: Failure) -> list[Check]:
     suspects = _suspects(model, field, job.like, dt, dw, t)
 
     def examine(x: Array) -> tuple[Array, Array]:
-        values = [field.join(jax.tree.leaves(s.evaluate(field.split(x)))) for s in suspects]
+        values = [jnp.hstack(jax.tree.leaves(s.evaluate(field.split(x)))) for s in suspects]
         return jnp.stack([~all_finite(v) for v in values]), jnp.isnan(values[-1]).any()
 
     # An overflow is the mark of a blow-up, and vanishes at a smaller state.

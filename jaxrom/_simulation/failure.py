@@ -56,12 +56,13 @@ class _Wording(NamedTuple):
 def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     """Return ``results``, or raise now or when the traced program runs."""
     enforce(outcome.checks)
-    if not throw:
+    is_known = not is_traced((outcome.failure, [check.passed for check in outcome.checks]))
+    if not throw or (is_known and int(outcome.failure.good) == job.noise.steps):
         return results
     arrays, rest = eqx.partition((job, outcome.failure), eqx.is_array)
     job, failure = eqx.combine(lax.stop_gradient(arrays), rest)
     flags = [check.passed.all() for check in outcome.checks]
-    if not is_traced((failure, flags)) and failure.good == job.noise.steps:
+    if not is_traced((failure, flags)) and int(failure.good) == job.noise.steps:
         return results
     with jax.debug_nans(False), jax.debug_infs(False):
         causes = anywhere(diagnose, job, failure)

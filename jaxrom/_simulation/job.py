@@ -17,6 +17,7 @@ from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.marks import nan_unless
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._noise.sources import Coarsened
 from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.rollout import Observe, rollout
@@ -122,11 +123,13 @@ class Job(eqx.Module):
         return sum(math.prod(x.shape) * max(x.dtype.itemsize, itemsize) for x in leaves)
 
     def schedule(self, cases: int = 1, paths: int = 1) -> Schedule:
-        noise_size, state_size = paths * self.noise.channels * self.step, self.y0.shape[-1]
+        source, state_size = self.noise.source, self.y0.shape[-1]
+        drawn = source.factor if isinstance(source, Coarsened) else 1
+        noise_size = paths * self.noise.channels * drawn
         # Each block of a coloured noise runs its whole filter, so blocks should be long.
-        colour = colour_of(self.noise.source)
+        colour = colour_of(source)
         least = min(len(colour.taps) * colour.steps // colour.samples, 8192) if colour else 0
-        sizes = noise_size, cases * paths * state_size, least // self.step
+        sizes = noise_size, cases * paths * state_size, least
         return Schedule.of(self.noise.steps, self.save_every, *sizes)
 
     def chunks(self, saved: int, mesh: Any) -> tuple[Array, int]:
@@ -175,6 +178,7 @@ def make_job(
         method, step, checks = model._default(noise, save_every, cases) or (Midpoint(), 1, [])
     noise = noise.coarsen(step) if step > 1 else noise
     require_method(method)
+    assert method is not None
     if isinstance(model._full(), ItoSDE) and colour_of(noise.source):
         raise ValueError(
             "An Itô equation needs white noise, but this one has a spectrum. Subclass jaxrom.SDE: "

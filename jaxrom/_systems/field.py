@@ -53,7 +53,7 @@ class Field(abc.ABC):
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         """f at one state."""
 
-    def noise(self, state: Parts, dw: Array, t: Array) -> Parts:
+    def noisy_part(self, state: Parts, dw: Array, t: Array) -> Parts:
         """The part b ΔW of f, without the work of the drift."""
         return jax.jvp(lambda w: self.increment(state, jnp.zeros_like(t), w, t), (dw,), (dw,))[1]
 

@@ -67,7 +67,11 @@ class MechanicalSystem(HamiltonianSystem):
         if value is None:
             return None
         matrix = as_matrix(value, label)
-        n = matrix.shape[0] if like is None and matrix.ndim else np.size(like)
+        n = (
+            matrix.shape[0]
+            if like is None and matrix.ndim
+            else np.size(0 if like is None else like)
+        )
         if matrix.shape not in ((), (n,), (n, n)):
             raise ValueError(
                 f"{label} has shape {matrix.shape}, but must be a scalar, ({n},) or ({n}, {n}): "

@@ -81,7 +81,7 @@ class Graph:
 
         def read(atom: Any) -> Node:
             is_literal = isinstance(atom, core.Literal)
-            return self.constant(atom.val, atom.aval.dtype) if is_literal else known[atom]
+            return self.constant(atom.val, atom.aval.dtype) if is_literal else known[atom]  # type: ignore[attr-defined]
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, [read(atom) for atom in equation.invars], origin)
@@ -164,4 +164,4 @@ def _hashable(item: tuple[str, Any]) -> Any:
 
 
 def _is_plain(dtype: Any) -> bool:
-    return not jax.dtypes.issubdtype(dtype, jax.dtypes.extended)
+    return not jax.numpy.issubdtype(dtype, jax.dtypes.extended)

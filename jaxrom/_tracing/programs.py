@@ -15,7 +15,7 @@ class Entries(NamedTuple):
     """For each site, one entry of a node. Without a node, ``index`` is itself the value."""
 
     node: Node | None
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
 
 
 @dataclass(eq=False)

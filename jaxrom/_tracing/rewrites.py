@@ -49,7 +49,7 @@ def _even_power(base: Node, exponent: int) -> Rewritten:
 
 
 def _integer_pow(params: Params, operands: list[Node], _: Any) -> Rewritten:
-    return ((lambda x: x), operands) if params["y"] == 1 else _even_power(*operands, params["y"])
+    return ((lambda x: x), operands) if params["y"] == 1 else _even_power(operands[0], params["y"])
 
 
 def _square(_: Params, operands: list[Node], __: Any) -> Rewritten:

@@ -21,7 +21,7 @@ def jacobian_pattern(
     import scipy.sparse
 
     starts = np.cumsum([0, *(x.size for x in state)])
-    identity = scipy.sparse.eye_array(starts[-1], dtype=bool, format="csr")
+    identity: Any = scipy.sparse.eye_array(starts[-1], dtype=bool, format="csr")
     walk = _Walk(known, starts[-1])
     for node, start in zip(state, starts, strict=False):
         walk.patterns[node] = identity[start : start + node.size]

@@ -60,7 +60,7 @@ def find_period(
 
         # Compiled ahead of time, so that it runs now even inside a trace.
         options = {"xla_backend_optimization_level": 0}
-        flags = jax.jit(probe).lower().compile(options)()
+        flags = jax.jit(probe).lower().compile(options)()  # type: ignore[arg-type]
         found = [Symmetry(*np.asarray(flag).tolist()) for flag in flags]
         if any(each.slope and not each.is_pointwise for each in found):
             return grid, found

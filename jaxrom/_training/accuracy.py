@@ -57,7 +57,7 @@ def spreads(states: Any, parts: int) -> list[float]:
 
 
 @eqx.filter_jit
-def _observed(observe: Callable[[Array], Any], states: Array) -> list[Array]:
+def _observed(observe: Callable[[Array], Any], states: Any) -> list[Array]:
     return jax.tree.leaves(jax.vmap(observe)(states))
 
 

@@ -54,7 +54,7 @@ class _Objective(eqx.Module):
     chart: Callable[[Array], Any]
     y0: Start
     noise: Wiener
-    cases: dict[str, Array]
+    cases: Mapping[str, Any]
     targets: Array
     method: Method | None
     save_every: int

@@ -58,7 +58,11 @@ def orthonormal(rows: Array, center: Array | None, rank: int) -> Subspaces:
     basis = pod(_sketch(_about(rows, center), rank), energy=1.0)
     matrix = np.asarray(basis.matrix, float)
     return Subspaces(
-        lambda dim: (matrix[:, :dim],) * 2, basis.dim, basis.kind, basis.singular_values, center
+        lambda dim: (matrix[:, :dim], matrix[:, :dim]),
+        basis.dim,
+        basis.kind,
+        basis.singular_values,
+        center,
     )
 
 

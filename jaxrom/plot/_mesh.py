@@ -35,7 +35,7 @@ def mesh(model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0) -
     if is_flat == (axes.name == "3d"):
         raise ValueError("Triangles need plain axes, and tetrahedra axes with projection='3d'.")
     faces, owners = (cells, slice(None)) if is_flat else boundary(cells)
-    kind = PolyCollection if is_flat else Poly3DCollection
+    kind: Any = PolyCollection if is_flat else Poly3DCollection
     drawn = kind(x[faces], array=stress[owners], antialiased=False)
     axes.add_collection(drawn)
     axes.figure.colorbar(drawn, ax=axes, label="von Mises stress", location="bottom", shrink=0.6)

@@ -4,7 +4,9 @@ A small matrix is a nested list of arrays that run over the cells. That is sever
 faster than one array of shape (cells, d, d), whose short axes leave vector units idle.
 """
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -111,4 +113,4 @@ def _t(m: Tensor) -> Tensor:
 
 def _total(terms: Any) -> Array:
     first, *rest = terms
-    return sum(rest, first)
+    return functools.reduce(operator.add, rest, first)

@@ -73,6 +73,7 @@ def test_a_plain_install_outside_the_checkout_runs_the_demo(tmp_path):
     subprocess.run([tmp_path / "env/bin/pip", "install", "-q", ROOT], check=True)
     shown = subprocess.check_output([tmp_path / "env/bin/jaxrom", "demo"], cwd=tmp_path, text=True)
     assert "Tolerance 2.0e-02 met" in shown and float(re.search(r"reduced +(\S+)", shown)[1]) < 2e-2
+    assert (tmp_path / "jaxrom-demo.png").exists()
 
 
 @pytest.mark.parametrize("experiment", ["nls", "kubo", "forced-kubo"])

@@ -61,6 +61,7 @@ def test_all_grids_and_windows_see_one_signal(density, tmp_path):
     jaxrom.save(tmp_path / "noise", noise.window(120, 600).coarsen(3))
     for found, expected in (
         (noise.refine(4).increments().reshape(-1, 4, 1).sum(axis=1), dw),
+        (noise.coarsen(30).increments(), dw.reshape(-1, 30, 1).sum(axis=1)),
         (noise.window(7, 100).increments(), dw[7:100]),
         (jaxrom.load(tmp_path / "noise").increments(), dw[120:].reshape(-1, 3, 1).sum(axis=1)),
     ):
