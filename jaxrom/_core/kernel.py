@@ -118,7 +118,6 @@ def _run_eagerly(*operands: Array, program: _Program, levels: tuple[Level, ...])
         results = _run(*operands, program=program, levels=levels)
     watched = jax.debug_nans.value or jax.debug_infs.value
     if watched and not all_finite(results):
-        jax.clear_caches()  # an operation that has run unwatched is not checked again
         return _run(*operands, program=program, levels=levels)
     return results
 

@@ -70,7 +70,10 @@ def rollout(
         ]
         # A path that failed in an earlier block is past help.
         alive = good == jnp.minimum(start, end)
-        saved, taken, reached = first_success(strategies, plan.first, alive, width)
+        if jax.config.values["jax_disable_jit"] and not plan.is_implicit:  # a debugger can then step inside
+            saved, taken, reached = strategies[-1]()
+        else:
+            saved, taken, reached = first_success(strategies, plan.first, alive, width)
         last = _select(alive, lax.stop_gradient(reached), last)
         carry = (tuple(part[-1] for part in saved), good + taken, last)
         return carry, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None

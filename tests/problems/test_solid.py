@@ -102,12 +102,12 @@ def test_a_small_driven_motion_follows_the_linear_equation():
 
 
 def test_a_fitted_solid_is_saved_drawn_and_written(tmp_path):
-    solid = cantilever(*plate(3))
+    solid = cantilever(*plate(5), base_noise=[0, 5e-6])
     y0, noise = solid.state(), jaxrom.Wiener(0, 0.8 * solid.stable_step(), 3000)
     runs = jaxrom.solve(solid, y0, noise, VERLET, 30)
-    basis = jaxrom.cotangent_lift(runs.ys, 16, weights=solid.mass)
-    rom = jaxrom.reduce(solid, basis, jaxrom.EnergyQuadrature(runs.ys, 1e-2))
-    assert rom.points < 0.6 * len(solid.cells)
+    basis = jaxrom.cotangent_lift(runs.ys, 12, weights=solid.mass)
+    rom = jaxrom.reduce(solid, basis, jaxrom.EnergyQuadrature(runs.ys, 1e-3))
+    assert rom.points < len(solid.cells) / 2
     jaxrom.save(tmp_path / "plate.jaxrom", rom)
     sol = jaxrom.solve(jaxrom.load(tmp_path / "plate.jaxrom"), rom.project(y0), noise, VERLET, 30)
     assert (

@@ -29,15 +29,15 @@ class Beads(jaxrom.HamiltonianSystem):
         return jnp.sum(p**2 / self.masses) / 2 + springs
 
     def noise_hamiltonians(self, q, p):
-        return self.kick * jnp.sin(np.pi * X) @ q
+        return self.kick * (np.sin(np.pi * X) * self.masses) @ q
 
 
 def beads(mass=1.0, length=1.0, time=1.0, offset=0.0):
     """The arguments of `fit`, in some units."""
     k, rest = mass / time**2, offset * length * X
-    kick = 1e-3 * mass * length / time**1.5
+    kick = 3e-4 * length / time**1.5
     system = Beads(k, length, kick, mass * (1 + 3 * X + np.abs(normal(N)) / 4), rest)
-    y0 = np.append(rest + 3 * length * np.sin(np.pi * X**1.2), 0 * X)
+    y0 = np.append(rest + length * np.sin(np.pi * X) ** 3, 0 * X)
     return system, y0, Wiener(0, 0.5 * time, 800), {"k": [0.9 * k, 1.1 * k]}
 
 
