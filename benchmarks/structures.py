@@ -1,6 +1,7 @@
 """Bodies and lattices, whose geometry fixes the resolution."""
 
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -89,10 +90,12 @@ def _numba_truth(solid: Any, trial: Trial) -> np.ndarray:
 
 def _row(name: str, trial: Trial, rival: Any, label: str) -> list[Any]:
     rom, report, sweep, error = trial.fit()
-    if rival is None:  # that which `fit` found, which on all three is the user's own run
-        assert report.rival == "StormerVerlet at every step", report.rival
-        (_, system, y0, *_), noise = trial.problem.full, trial.noise
-        rival = functools.partial(jaxrom.solve, system, y0, noise, VERLET, trial.every)
+    if rival is None:  # that which `fit` found
+        step, label = int((re.findall(r"at (\d+) times", report.rival) or [1])[0]), report.rival
+        rtol = re.findall(r"rtol=(.*)\)", label)
+        method = jaxrom.Midpoint(float(rtol[0])) if rtol else VERLET
+        (_, system, y0, *_), noise = trial.problem.full, trial.noise.coarsen(step)
+        rival = functools.partial(jaxrom.solve, system, y0, noise, method, trial.every // step)
     full, reduced = race({"full": rival, "reduced": sweep}, 1).values()
     reduced = min(reduced.seconds, race({"": sweep}, 5)[""].seconds) / 16
     sizes = [
@@ -145,8 +148,8 @@ def run(settings: Settings) -> Iterator[str]:
         "Each is damped, and driven near its lowest frequency by a sine and white noise. `fit` "
         "trains on the corners of a range, for the displacement. The error is the worst of 16 "
         "random cases in that range, on a new path. The reduced time is for each case in a sweep "
-        "of those, its noise included. Störmer–Verlet near its stability limit is the cheapest "
-        "full run that `fit` found. Its own speed-up is against that in JAX."
+        "of those, its noise included. The steps are Störmer–Verlet's, near its stability limit. "
+        'The full run is Numba\'s, or the cheapest that `fit` found; "`fit` said" is against that.'
     )
     rows, coarser = _plate(settings)
     points, cells = meshes.bar(*((3, 10) if settings.quick else (12, 42)))

@@ -51,10 +51,16 @@ def sparse_nnls(
         if np.linalg.norm(vector) > 1e-13 * length:
             r[-1, -1] = np.linalg.norm(vector)
             q[n - 1] = vector / r[-1, -1]
+        # A fit costs n³, so among many columns it is redone only now and then.
+        residual = residual - (q[n - 1] @ residual) * q[n - 1]
+        is_near = np.linalg.norm(residual) <= rtol * size or n >= limit
+        if not is_near and n - len(weights) < n // 24:
+            continue
         scale = np.linalg.norm(r, axis=0)
         weights = scipy.optimize.nnls(r / scale, q[:n] @ target, maxiter=100 * n)[0] / scale
         residual = target - (r @ weights) @ q[:n]
-    used = weights > 0
+    used, tried = weights > 0, tried[: len(weights)]
+    residual = target - (r[:, : len(weights)] @ weights) @ q[: len(r)]
     order = np.argsort(np.array(tried, int)[used])
     relative = float(np.linalg.norm(residual)) / size if size else 0.0
     return np.array(tried, int)[used][order], weights[used][order], relative

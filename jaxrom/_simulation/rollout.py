@@ -70,7 +70,9 @@ def rollout(
         ]
         # A path that failed in an earlier block is past help.
         alive = good == jnp.minimum(start, end)
-        if jax.config.values["jax_disable_jit"] and not plan.is_implicit:  # a debugger can then step inside
+        if (
+            jax.config.values["jax_disable_jit"] and not plan.is_implicit
+        ):  # a debugger can then step inside
             saved, taken, reached = strategies[-1]()
         else:
             saved, taken, reached = first_success(strategies, plan.first, alive, width)

@@ -72,7 +72,9 @@ class Family:
         The phase of a wave gathers that error over the whole run. A structure is more
         forgiving, so it starts with fewer points.
         """
-        return max(1 / 200, 1 / (10 * 2**failures)) if self.spaces.weights is not None else 1 / 200
+        return (
+            max(1 / 100, 1 / (10 + 15 * failures)) if self.spaces.weights is not None else 1 / 200
+        )
 
     def model(self, dim: int, rtol: float) -> ReducedModel:
         basis, study = self.spaces.basis(dim - self.extra), self.study

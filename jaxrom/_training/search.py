@@ -16,7 +16,7 @@ from jaxrom._training.validation import Validation
 
 # The validation runs are only a sample, so the search aims below the tolerance.
 # A longer step may spend only a part of what is left.
-_MARGIN, _STEP_MARGIN = 0.9, 0.7
+_MARGIN, _STEP_MARGIN, _MOST = 0.9, 0.7, 0.93
 # From this many unknowns times steps on, the full runs dwarf the compilation of more models.
 _COSTLY = 2e8
 
@@ -65,8 +65,8 @@ class Search:
 
     def _quicken(self, attempt: Attempt, best: Paced) -> Paced:
         error = attempt.errors.judged
-        goal = max(_STEP_MARGIN * self.tolerance, min(1.05 * error, max(self.goal, error)))
-        goal = 1.05 * error if error > self.tolerance else goal
+        most = 1.05 * error if error > self.tolerance else max(_MOST * self.tolerance, error)
+        goal = min(max(_STEP_MARGIN * self.tolerance, 1.15 * error), most)
         return quicken(self.study, self.checks, attempt.model, best, goal) if goal < 1 else best
 
     def _errors(self, rom: ReducedModel, limit: float) -> Errors:
@@ -90,18 +90,22 @@ class Search:
     def _climb(self, rounds: Iterable[Sequence[Family]]) -> Iterator[Attempt]:
         """Try growing sizes until one meets the goal, or they stop gaining.
 
-        The families of a round are rivals: each has one try, and then the best goes on.
+        The families of a round are rivals. Each is held back by as much as it trailed.
         """
         goal = self.goal
         for number, rivals in enumerate(rounds):
             hopeful = [x for x in rivals if not number or x.projection_error(x.dims[-1]) <= goal]
             sizes = {x: x.dims[x.dims.index(x.least_dim(goal / 3)) :] for x in hopeful}
             errors: dict[Family, list[float]] = {x: [] for x in hopeful}
+            last: dict[Family, int] = {}
+            least: dict[int, float] = {}
             while sizes:
-                family = min(sizes, key=lambda x: errors[x][-1] if errors[x] else 0)
+                lags = {x: min(errors[x][-1], 1) / least[last[x]] for x in last}
+                family = min(sizes, key=lambda x: sizes[x][0] * lags.get(x, 0))
                 dim, own = sizes[family].pop(0), errors[family]
                 yield (result := self._attempt(family, dim, family.slack(len(own))))
                 own.append(result.errors.judged)
+                last[family], least[dim] = dim, min(own[-1], least.get(dim, 1))
                 if own[-1] <= goal:
                     smaller = [x for x in family.dims if x < dim and len(own) == 1][-1:]
                     if smaller and own[-1] * family.shrinkage(smaller[0], dim) <= goal:

@@ -71,7 +71,7 @@ def test_the_tolerance_applies_to_the_observed_output():
         return y[N // 2]
 
     rom, report = jaxrom.fit(system, y0, noise, cases, 1e-2, VERLET, observe=middle)
-    assert report.error <= 1e-2 < report.p_error
+    assert report.met and report.error < 0.7 * report.p_error
     fresh = Wiener(5, noise.dt, noise.steps)
     full = jaxrom.solve(system, y0, fresh, VERLET, observe=middle).ys
     found = jaxrom.solve(rom, rom.project(y0), fresh, VERLET, observe=rom.output(middle)).ys
