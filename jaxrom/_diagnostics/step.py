@@ -28,8 +28,9 @@ def step_error(
 
     It solves again with a half and a quarter of the step, which costs seven solves in all,
     and extrapolates at the rate that those show. The norm runs over all paths and saves. The
-    result is the larger of the errors of q and of p, or the largest among the arrays that
-    ``observe`` returns. The arguments are those of `solve`.
+    result is the larger of the errors of q and of p, each relative to its motion about its
+    mean, or the largest among the arrays that ``observe`` returns, relative to their size. That
+    is the measure of `fit`. The arguments are those of `solve`.
     """
     job = make_job(model, y0, noise, {}, method, save_every, observe)
     own = noise.coarsen(job.step) if job.step > 1 else noise
@@ -43,13 +44,20 @@ def step_error(
             ys = model.lift(ys)
         return jnp.split(ys, model._parts, axis=-1)
 
-    return jnp.stack([_extrapolated(*x) for x in zip(*map(run, (1, 2, 4)), strict=True)]).max()
+    runs = zip(*map(run, (1, 2, 4)), strict=True)
+    return jnp.stack([_extrapolated(*x, is_state=observe is None) for x in runs]).max()
 
 
-def _extrapolated(coarse: Array, middle: Array, fine: Array) -> Array:
+def _extrapolated(coarse: Array, middle: Array, fine: Array, is_state: bool) -> Array:
     """A smooth error shrinks along one direction, which can be summed to its limit."""
     peak = jnp.maximum(jnp.abs(fine).max(), jnp.finfo(fine.dtype).tiny).astype(fine.dtype)
     first, second, whole = ((x / peak).ravel() for x in (coarse - middle, middle - fine, fine))
+    if is_state:
+        moved = ((fine - fine.mean(axis=-2, keepdims=True)) / peak).ravel()
+        is_still = jnp.linalg.norm(moved) <= 100 * jnp.finfo(fine.dtype).eps * jnp.linalg.norm(
+            whole
+        )
+        whole = jnp.where(is_still, whole, moved)
     rate = jnp.nan_to_num(jnp.vdot(first, second).real / jnp.vdot(first, first).real).clip(0, 0.6)
     missed = jnp.linalg.norm(first + second / (1 - rate).astype(second.dtype))
     return jnp.where(missed == 0, 0, missed / jnp.linalg.norm(whole))

@@ -4,6 +4,7 @@ The answer errs towards dependence, and holds for every value of the inputs. Tha
 makes it safe to specialise code on, which a numerical probe would not be.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,18 @@ def independent_columns(function: Callable[[Any], Any], x: Any) -> np.ndarray | 
     pattern.setdiag(True)
     colours = colour_columns(pattern.tocsr())
     return colours if colours.max() < 64 else None
+
+
+def stacked_fields(function: Callable[[Any], Any], x: Any) -> int:
+    """The number of equal arrays that the code lays end to end as its result, or else 1."""
+    [node] = _read(function, (x,))[1]
+    while node.name not in ("concatenate", "stack"):
+        whole = [y for y in node.inputs if y.degree and math.prod(y.shape) == x.size]
+        if not whole or node.name not in (*ELEMENTWISE, "reshape"):
+            return 1
+        node = next((y for y in whole if y.name in ("concatenate", "stack")), whole[0])
+    axis = node.params.get("dimension", node.params.get("axis"))
+    return len(node.inputs) if axis == 0 and len({y.shape for y in node.inputs}) == 1 else 1
 
 
 def _read(function: Callable[..., Any], args: Any) -> tuple[list[Node], list[Node]]:

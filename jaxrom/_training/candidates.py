@@ -72,9 +72,8 @@ class Family:
         The phase of a wave gathers that error over the whole run. A structure is more
         forgiving, so it starts with fewer points.
         """
-        return (
-            max(1 / 100, 1 / (10 + 15 * failures)) if self.spaces.weights is not None else 1 / 200
-        )
+        is_structure = self.spaces.kind == "cotangent" and self.spaces.weights is not None
+        return max(1 / 100, 1 / (10 + 15 * failures)) if is_structure else 1 / 200
 
     def model(self, dim: int, rtol: float) -> ReducedModel:
         basis, study = self.spaces.basis(dim - self.extra), self.study
@@ -107,7 +106,9 @@ def families(
         if equation.parts == 1:
             if equation.kind == "poisson" and equation.skew is None and frame is None:
                 rows = subspaces.with_gradients(study, runs, rows, center)
-            yield [family(subspaces.orthonormal(rows, center, rank))]
+            # A weighted basis would not keep a Poisson system's structure.
+            fields = study.judge.parts if equation.kind == "general" else 1
+            yield [family(subspaces.orthonormal(rows, center, rank, fields))]
             continue
         # Only a cotangent lift keeps Störmer–Verlet explicit.
         separate = (

@@ -28,13 +28,14 @@ from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.parameters import parameter_names, require_parameters
 from jaxrom._systems.sde import SDE
+from jaxrom._tracing.dependence import stacked_fields
 from jaxrom._training.accuracy import Errors, Judge, spreads
 from jaxrom._training.candidates import families
 from jaxrom._training.report import FitReport
 from jaxrom._training.rival import case_times, find_rival, in_words
-from jaxrom._training.runs import FullModel, Study, training_runs
+from jaxrom._training.runs import FullModel, Study, TrainingRun, training_runs
 from jaxrom._training.search import Search
-from jaxrom._training.validation import Validation
+from jaxrom._training.validation import Validation, validation_cases
 
 
 def fit(
@@ -118,10 +119,12 @@ def fit(
         judge,
     )
 
-    full, checks = FullModel(study), Validation(study, is_stride_given)
-    total = count_cases(study.cases) * (noise.paths or 1) + len(checks.members)
+    full = FullModel(study)
+    total = count_cases(study.cases) * (noise.paths or 1) + len(validation_cases(study.cases))
     with progress_bar(total, "fit: full model", "run", progress) as bar:
         runs = [(run, bar.update())[0] for run in training_runs(study, full)]
+        study = study._replace(judge=Judge(_count_parts(study, runs), observe))
+        checks = Validation(study, is_stride_given)
         for _ in checks.run(full):
             bar.update()
 
@@ -153,9 +156,23 @@ def fit(
             f"{errors.judged:.2g}, at dim {rom.dim}. Print the report for advice.",
             stacklevel=2,
         )
-    scales = np.max([spreads(run.states, system._parts) for run in runs], axis=0)
+    scales = np.max([spreads(run.states, study.judge.parts) for run in runs], axis=0)
     trained = _trained_range(study, max(errors.parts), tuple(scales.tolist()))
     return dataclasses.replace(rom, _trained=trained), report
+
+
+def _count_parts(study: Study, runs: list[TrainingRun]) -> int:
+    """The parts of the state that may differ in unit: q and p, or the fields of the drift."""
+    system, like = study.system, study.like
+    if system._parts == 2 or study.equation.period:
+        return system._parts
+    field, silent = system._field(like), jnp.zeros(study.equation.channels, like.dtype)
+
+    def drift(y: Array) -> Array:
+        return field.increment((y,), jnp.ones((), y.dtype), silent, runs[0].ts[0])[0]
+
+    fields = stacked_fields(drift, like)
+    return fields if fields <= 8 and all(all(spreads(x.states, fields)) for x in runs) else 1
 
 
 def _trained_range(study: Study, error: float, scales: tuple[float, ...]) -> TrainedRange:
@@ -180,7 +197,8 @@ def _advice(
         "cases or paths, narrow the range, shorten the run, or use `refine`. If the "
         "error stays large, no small subspace holds these runs: use the full model."
     ]
-    if study.judge.observe is None and errors.parts[0] < errors.parts[-1] / 2:
+    is_paired = study.judge.observe is None and study.system._parts == 2
+    if is_paired and errors.parts[0] < errors.parts[1] / 2:
         advice.append(
             "p is the harder part. If you need only q, or some output, pass it as observe=."
         )

@@ -13,6 +13,7 @@ from jaxrom._bases.basis import Basis, Kind
 from jaxrom._bases.orthogonal import complex_svd, pod
 from jaxrom._core.arrays import halves
 from jaxrom._core.matrices import Matrix, times
+from jaxrom._training.accuracy import spreads
 from jaxrom._training.mechanics import Inertia, balance, slopes
 from jaxrom._training.runs import Study, TrainingRun
 
@@ -45,7 +46,7 @@ def find_center(study: Study, rows: Array, start: Array, moves: bool, always: bo
     """
     found = []
     for x, first in zip(
-        *(np.split(np.asarray(a), study.equation.parts, -1) for a in (rows, start)), strict=True
+        *(np.split(np.asarray(a), study.judge.parts, -1) for a in (rows, start)), strict=True
     ):
         mean = np.full_like(first, np.median(x[0])) if moves else x.mean(axis=0, dtype=float)
         spread = np.linalg.norm(x.astype(float) - mean) / len(x) ** 0.5
@@ -54,15 +55,19 @@ def find_center(study: Study, rows: Array, start: Array, moves: bool, always: bo
     return jnp.asarray(np.concatenate(found), rows.dtype) if np.any(found) else None
 
 
-def orthonormal(rows: Array, center: Array | None, rank: int) -> Subspaces:
-    basis = pod(_sketch(_about(rows, center), rank), energy=1.0)
-    matrix = np.asarray(basis.matrix, float)
+def orthonormal(rows: Array, center: Array | None, rank: int, fields: int) -> Subspaces:
+    """The POD, with each of several fields measured against its own motion."""
+    sizes = np.repeat(spreads(rows, fields) if fields > 1 else 1.0, rows.shape[1] // fields)
+    scaled = _about(rows, center) / jnp.asarray(sizes[None], rows.dtype)
+    basis = pod(_sketch(scaled, rank), energy=1.0)
+    matrix, units = np.asarray(basis.matrix, float), sizes[:, None]
     return Subspaces(
-        lambda dim: (matrix[:, :dim], matrix[:, :dim]),
+        lambda dim: (matrix[:, :dim] * units, matrix[:, :dim] / units),
         basis.dim,
         basis.kind,
         basis.singular_values,
         center,
+        jnp.asarray(sizes**-2, rows.dtype) if fields > 1 else None,
     )
 
 

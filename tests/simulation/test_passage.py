@@ -74,6 +74,23 @@ def test_the_step_error_is_the_true_one(beta):
         + beta * np.pad(noise.increments()[..., 0].cumsum(1), ((0, 0), (1, 0)))[:, ::10]
     )
     ys = jaxrom.solve(Kubo(beta), [0, 1], noise, save_every=10).ys
-    true = max(jaxrom.relative_error(ys[..., i], f(angle)) for i, f in enumerate((np.sin, np.cos)))
+    exact = np.stack([np.sin(angle), np.cos(angle)], -1)
+    missed, moved = ((x**2).sum((0, 1)) for x in (ys - exact, exact - exact.mean(1, keepdims=True)))
+    true = np.sqrt(missed / moved).max()
     found = jaxrom.step_error(Kubo(beta), [0, 1], noise, save_every=10)
     np.testing.assert_allclose(found, true, rtol=0.15 if beta else 0.01)
+
+
+def test_an_offset_does_not_hide_the_step_error():
+    class Spring(jaxrom.SDE):
+        rest: jax.Array
+
+        def drift(self, y):
+            return jnp.array([y[1] - self.rest, self.rest - y[0]])
+
+    near, far = (
+        jaxrom.step_error(Spring(x), [x + 1, x], Wiener(0, 0.2, 100, channels=0))
+        for x in (0.0, 1e5)
+    )
+    assert near > 1e-2
+    np.testing.assert_allclose(far, near, rtol=1e-4)

@@ -76,3 +76,33 @@ def test_the_tolerance_applies_to_the_observed_output():
     full = jaxrom.solve(system, y0, fresh, VERLET, observe=middle).ys
     found = jaxrom.solve(rom, rom.project(y0), fresh, VERLET, observe=rom.output(middle)).ys
     assert jaxrom.relative_error(found, full) < 1e-2
+
+
+class Reaction(jaxrom.SDE):
+    """Two fields, of which the second is counted in ``unit``."""
+
+    rate: jax.Array
+    unit: jax.Array
+
+    def drift(self, y):
+        u, v = y[:N], y[N:] / self.unit
+        du = 2 * jnp.diff(jnp.pad(u, 1), 2) + self.rate * u - u**3 - v
+        return jnp.concatenate([du, self.unit * (u - v / 2)])
+
+    def diffusion(self, y):
+        return jnp.append(0.02 * np.sin(2 * np.pi * X), 0 * X)
+
+
+def test_each_field_of_a_general_equation_has_its_own_unit():
+    def fitted(unit):
+        y0 = np.append(np.sin(np.pi * X), unit * np.exp(-200 * (X - 0.3) ** 2))
+        arguments = Reaction(1.0, unit), y0, Wiener(0, 0.02, 300), {"rate": [0.9, 1.1]}
+        return *jaxrom.fit(*arguments, 1e-2, jaxrom.Heun()), y0
+
+    (_, plain, _), (rom, report, y0) = fitted(1.0), fitted(1e-9)
+    assert report.met and report.dim == plain.dim and rom.points < N
+    np.testing.assert_allclose(report.error, plain.error, rtol=1e-3)
+    fresh = Wiener(5, 0.02, 300)
+    full = jaxrom.solve(rom.system, y0, fresh, jaxrom.Heun()).ys
+    found = rom.lift(jaxrom.solve(rom, rom.project(y0), fresh))
+    assert jaxrom.relative_error(found[:, N:], full[:, N:]) < 1e-2
