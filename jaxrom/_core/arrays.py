@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.typing import ArrayLike, DTypeLike
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -31,7 +32,17 @@ def as_inexact(value: Numbers, name: str) -> Array:
             f"{name} must be a number or a rectangular array of numbers, "
             f"but is a {type(value).__name__}.{hint}"
         ) from error
+    if not isinstance(array, Tracer) and isinstance(old := array.sharding, NamedSharding):
+        new = NamedSharding(automatic(old.mesh), old.spec)
+        array = array if new == old else jax.device_put(array, new)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def automatic(mesh: Any) -> Any:
+    """The twin of a mesh with automatic axes. Under `jax.set_mesh`, it keeps the user's kind."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return mesh
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def as_real(value: Numbers, name: str) -> Array:

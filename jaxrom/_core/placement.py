@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 from jax import Array
 from jax.core import Tracer
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrom._core.arrays import is_staged
+from jaxrom._core.arrays import automatic, is_staged
 from jaxrom._core.varying import on_each_device
 
 T = TypeVar("T")
@@ -29,9 +29,7 @@ def gathered(tree: T, mesh: Mesh | None = None) -> T:
     widest = max(shardings, key=lambda sharding: len(sharding.device_set))
     if mesh is None and isinstance(widest, NamedSharding) and isinstance(widest.mesh, Mesh):
         mesh = widest.mesh
-    # Under `jax.set_mesh`, the mesh is the user's choice and keeps its kind.
-    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
-        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    mesh = None if mesh is None else automatic(mesh)
 
     def moved(leaf: Any) -> Any:
         if not _is_placed(leaf):
@@ -44,6 +42,18 @@ def gathered(tree: T, mesh: Mesh | None = None) -> T:
         return leaf if old == new else jax.device_put(leaf, new)
 
     return jax.tree.map(moved, tree)
+
+
+def unplaced(tree: T) -> T:
+    """The same arrays, tied to no device, for work that is steered from the host."""
+
+    def copied(leaf: Array) -> Array:
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = copied(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        return jax.device_put(jax.device_get(leaf))
+
+    return jax.tree.map(lambda leaf: copied(leaf) if _is_placed(leaf) else leaf, tree)
 
 
 def anywhere(function: Callable[..., T], *args: Any) -> T:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrom._core.arrays import as_real, map_states
 from jaxrom._core.checks import require_concrete
+from jaxrom._core.placement import unplaced
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.moving import require_period
 from jaxrom._frames.shifts import momenta, translate, wavenumbers
@@ -63,6 +64,7 @@ def fit_frame(system: SDE, runs: Solution, noise: Wiener) -> tuple[MovingFrame, 
     """
     if not isinstance(runs, Solution):
         raise TypeError("runs must be what solve or sweep returned, not its `.ys`.")
+    system, runs, noise = unplaced((system, runs, noise))
     ys = as_real(runs.ys, "runs.ys")
     require_concrete((system, runs, noise), "fit_frame", "Fit the frame once, outside.")
     require_period(analyse(system, ys.shape[-1], ys.dtype).equation(system, ys.dtype, True))

@@ -11,6 +11,7 @@ def sparse_nnls(
     target: np.ndarray,
     rtol: float,
     limit: int,
+    effort: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Few columns of G, and weights w > 0, with ‖Gw − target‖ ≤ rtol ‖target‖.
 
@@ -23,6 +24,7 @@ def sparse_nnls(
         target: the right-hand side.
         rtol: the relative residual to reach.
         limit: the most columns to use.
+        effort: the most columns to try, of which some are dropped again.
 
     Returns:
         The columns' indices, their weights, and the relative residual.
@@ -37,7 +39,7 @@ def sparse_nnls(
     while np.linalg.norm(residual) > rtol * size and np.count_nonzero(weights) < limit:
         scores = np.array(correlate(residual))
         scores[tried] = 0
-        if not scores.max() > 0:
+        if len(tried) >= effort or not scores.max() > 0:
             break
         tried.append(int(scores.argmax()))
         n = len(tried)
@@ -53,8 +55,8 @@ def sparse_nnls(
             q[n - 1] = vector / r[-1, -1]
         # A fit costs n³, so among many columns it is redone only now and then.
         residual = residual - (q[n - 1] @ residual) * q[n - 1]
-        is_near = np.linalg.norm(residual) <= rtol * size or n >= limit
-        if not is_near and n - len(weights) < n // 24:
+        is_near = np.linalg.norm(residual) <= rtol * size and n - len(weights) >= n // 150
+        if not is_near and n < min(limit, effort) and n - len(weights) < n // 24:
             continue
         scale = np.linalg.norm(r, axis=0)
         weights = scipy.optimize.nnls(r / scale, q[:n] @ target, maxiter=100 * n)[0] / scale

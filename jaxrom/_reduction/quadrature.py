@@ -21,6 +21,8 @@ from jaxrom._systems.form import Equation, Now, Term
 _MAX_SNAPSHOTS = 400
 # The most numbers that the outputs of all sites at all snapshots may take.
 _BUDGET = 2**23
+# The most sites that `fit` tries for one term. The search costs their cube.
+_EFFORT = 1000
 
 
 class EnergyQuadrature(HyperReduction):
@@ -83,7 +85,8 @@ class CaseQuadrature(EnergyQuadrature):
                 self.mixes[terms[0].key] = rows[kept or [0]]
 
     def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
-        return [quadrature(projection, term, training, self.rtol, None, self.mixes.get(term.key))]
+        mixes = self.mixes.get(term.key)
+        return [quadrature(projection, term, training, self.rtol, None, mixes, is_thrifty=True)]
 
 
 def quadrature(
@@ -93,6 +96,7 @@ def quadrature(
     rtol: float,
     limit: int | None,
     mixes: np.ndarray | None = None,
+    is_thrifty: bool = False,
 ) -> Sample:
     """Sites and weights that fit each column of a term, and their present sum.
 
@@ -127,7 +131,7 @@ def quadrature(
     states, ts = training.thinned(max(100 if term.columns < 20 else 10, most))
     # The model only ever meets states in its own span.
     values = Training(_in_span(basis, states), ts).map(projection, outputs)
-    sites, weights = fit_sites(np.array(values, float), tests, rtol, limit, term.label)
+    sites, weights = fit_sites(np.array(values, float), tests, rtol, limit, term.label, is_thrifty)
     return Sample(term.key, None, jnp.asarray(sites), jnp.asarray(weights, equation.dtype))
 
 
@@ -137,11 +141,17 @@ def _in_span(basis: Basis, states: Array) -> Array:
 
 
 def fit_sites(
-    a: np.ndarray, t: np.ndarray, rtol: float, limit: int | None, label: str
+    a: np.ndarray,
+    t: np.ndarray,
+    rtol: float,
+    limit: int | None,
+    label: str,
+    is_thrifty: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sites j and weights that fit Σ wⱼ Σₒ a[s, c, o, j] t[o, j, d] to the sum with all wⱼ = 1.
 
     Each column c and each mode d counts by its own size, so that units do not matter.
+    A search that ``is_thrifty`` ends silently where more sites would hardly pay.
     """
     active = np.flatnonzero(t.any(axis=(0, 2)))
     if len(active) < t.shape[1]:
@@ -178,7 +188,10 @@ def fit_sites(
         (target / scale).ravel(),
         rtol,
         limit or sites,
+        np.clip(sites // 2, 300, _EFFORT) if is_thrifty else np.inf,
     )
+    if is_thrifty and len(chosen) and sites > 4 * _EFFORT:
+        return active[chosen], weights
     if not len(chosen) or (reached > rtol and sites <= (limit or sites)):
         return active, np.ones(sites)  # which is exact
     if reached > rtol:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrom._core.arrays import Numbers, Parts, as_real, cast_floats, halves, map_states
 from jaxrom._core.checks import Check
+from jaxrom._core.placement import anywhere
 from jaxrom._systems.analysis import analyse
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.declarations import check_affine, check_invariant, require_local
@@ -146,7 +147,6 @@ class SDE(eqx.Module):
 
     def _energies(self, states: Array, t: Numbers) -> Array:
         """H at states with any leading axes, against which the times broadcast."""
-        hamiltonian: Any = self.hamiltonian  # type: ignore[attr-defined]
         times = as_real(t, "t").astype(states.dtype)
         try:
             times = jnp.broadcast_to(times, states.shape[:-1])
@@ -156,10 +156,10 @@ class SDE(eqx.Module):
                 f"{states.shape[:-1]}. Pass one time, or the `.ts` of their solution."
             ) from None
 
-        def energy(y: Array, t: Array) -> Array:
-            return at_time(hamiltonian, self._split(y), t)
+        def energies(system: Any, *args: Array) -> Array:
+            return map_states(lambda y, t: at_time(system.hamiltonian, self._split(y), t), *args)
 
-        return map_states(energy, states, times)
+        return anywhere(energies, self, states, times)
 
     def _mass(self) -> Any:
         """The mass matrix, if the system is given one."""

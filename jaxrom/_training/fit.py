@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.placement import unplaced
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
@@ -92,6 +93,7 @@ def fit(
         raise ValueError(f"tolerance={tolerance} is not a relative error in (0, 1). Try 1e-2.")
     max_dim = count(max_dim, "max_dim", minimum=2)
     require_noise(noise)
+    system, y0, noise, cases = unplaced((system, y0, noise, cases))
     is_stride_given = save_every is not None
     save_every = max(1, noise.steps // 400) if save_every is None else save_every
     job = make_job(

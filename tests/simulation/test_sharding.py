@@ -140,3 +140,20 @@ def test_the_limits_of_nested_control_groups(tmp_path, line, folder, name):
         (tmp_path / folder / group).mkdir(parents=True, exist_ok=True)
         (tmp_path / folder / group / name).write_text(limit + "\n")
     assert cgroup_limits(tmp_path / "cgroup", tmp_path) == [500, 900]
+
+
+@each_kind
+def test_learning_takes_snapshots_and_cases_that_are_sharded_in_any_way(kind):
+    nls, noise = jaxrom.problems.NLS(32), jaxrom.Wiener(0, 0.01, 7)
+    plain = jaxrom.solve(nls, nls.soliton(), noise, HEUN)
+    ys = sharded(kind, plain.ys, ("i", "j"))
+    close(
+        jaxrom.complex_svd(ys, 4).singular_values, jaxrom.complex_svd(plain.ys, 4).singular_values
+    )
+    close(nls.energy(ys), nls.energy(plain.ys))
+    close(jaxrom.grid(a=sharded(kind, np.arange(4.0)), b=[0, 1])["a"], np.arange(8) // 2)
+    spread = jaxrom.solve(nls, sharded(kind, nls.soliton()), noise, HEUN)
+    close(*(jaxrom.fit_frame(nls, x, noise)[1] for x in (spread, plain)))
+    cases = {"beta": sharded(kind, np.array([0.2, 0.3]))}
+    rom, report = jaxrom.fit(KUBO, STARTS[0], noise, cases, 0.1, HEUN)
+    assert report.met and rom.dim == 2
