@@ -36,8 +36,9 @@ _OPENING = """# Benchmarks
 `python -m benchmarks` writes this page, after `pip install -e ".[bench]"`. Name sections to run
 only those. It runs unchanged on a GPU, and prints the device; no figure here is from one.
 
-Everything is in float64. Contestants take turns in one process, and each time is the least of
-its warm calls. "Compile" is the first call less a warm one. The error is the relative error e₂.
+Unless a table says otherwise, numbers are float64 and the error is the relative error e₂.
+Contestants take turns in one process, and each time is the least of its warm calls. "Compile" is
+the first call less a warm one.
 The machine is a shared virtual one, whose speed drifts by up to a factor of two, so compare
 times only within a table.
 """

@@ -107,6 +107,7 @@ def _row(name: str, trial: Trial, rival: Any, label: str) -> list[Any]:
         report.step,
     ]
     times = [f"{cell(full.seconds)} ({label})", reduced, f"**{cell(full.seconds / reduced)}×**"]
+    print(name, error, *times, flush=True)
     return [name, *sizes, error, *times, f"{cell(report.speedup)}×", report.training_time]
 
 

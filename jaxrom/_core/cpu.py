@@ -20,11 +20,10 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
+from jaxrom._core.short_sums import LIBRARY_REDUCTION, write_out
+
 # Later versions of XLA merge small loops by themselves, to the same effect.
 _NEEDED = jax.__version_info__ < (0, 11)
-
-# From this many elements on, XLA gives a reduction to a library.
-_LIBRARY_REDUCTION = 4096
 
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
 _SAFE = {
@@ -47,6 +46,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapped(*args: Any) -> Any:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+        traced = write_out(traced)
         run = jaxpr_as_fun(traced)
         wanted = _NEEDED and os.environ.get("JAXROM_ONE_KERNEL") != "0"
         results = _tagged_call(run, args) if wanted and is_fusible(traced.jaxpr) else run(*args)
@@ -131,14 +131,14 @@ def _is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _REDUCTIONS:
         size = equation.invars[0].aval.size
-        return size < _LIBRARY_REDUCTION or size == equation.outvars[0].aval.size
+        return size < LIBRARY_REDUCTION or size == equation.outvars[0].aval.size
     if name == "dot_general":
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         left, right = (atom.aval for atom in equation.invars)
         length = math.prod(left.shape[axis] for axis in contracted)
         is_vector = min(left.size, right.size) == length
         plain = max(left.ndim, right.ndim) <= 2 and len(contracted) <= 1
-        small = max(left.size, right.size) < _LIBRARY_REDUCTION
+        small = max(left.size, right.size) < LIBRARY_REDUCTION
         both_vectors = left.size == right.size
         return plain and not batched and is_vector and (small or not both_vectors)
     return name in _SAFE

@@ -102,3 +102,17 @@ def test_progress_bars_reach_their_end(capsys):
     jax.effects_barrier()
     shown = capsys.readouterr().err
     assert "600/600" in shown and "5/5" in shown
+
+
+def test_sums_over_short_axes_of_large_arrays_are_right():
+    table = np.random.default_rng(0).normal(size=(2, 1500, 2))
+
+    class Mixed(jaxrom.SDE):
+        def drift(self, y):
+            return jnp.sum(table * y[:, None], axis=(0, 2))
+
+    ys = jaxrom.solve(
+        Mixed(), np.ones(1500), jaxrom.Wiener(0, 0.1, 3, channels=0), jaxrom.Heun()
+    ).ys
+    rate = 0.1 * table.sum(axis=(0, 2))
+    np.testing.assert_allclose(ys[-1], (1 + rate + rate**2 / 2) ** 3, rtol=1e-13)
