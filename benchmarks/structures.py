@@ -88,7 +88,7 @@ def _numba_truth(solid: Any, trial: Trial) -> np.ndarray:
     return np.tile(np.array(runs)[:, :, free].reshape(16, 51, -1), 2)
 
 
-def _row(name: str, trial: Trial, rival: Any, label: str) -> list[Any]:
+def _row(name: str, trial: Trial, rival: Any = None, label: str = "") -> list[Any]:
     rom, report, sweep, error = trial.fit()
     if rival is None:  # that which `fit` found
         step, label = int((re.findall(r"at (\d+) times", report.rival) or [1])[0]), report.rival
@@ -108,7 +108,7 @@ def _row(name: str, trial: Trial, rival: Any, label: str) -> list[Any]:
     ]
     times = [f"{cell(full.seconds)} ({label})", reduced, f"**{cell(full.seconds / reduced)}×**"]
     print(name, error, *times, flush=True)
-    return [name, *sizes, error, *times, f"{cell(report.speedup)}×", report.training_time]
+    return [name, *sizes, f"{error:.2e}", *times, f"{cell(report.speedup)}×", report.training_time]
 
 
 def _plate(settings: Settings) -> tuple[list[Any], str]:
@@ -143,6 +143,26 @@ def _plate(settings: Settings) -> tuple[list[Any], str]:
     return rows, f"A coarser plate is no rival: {'; '.join(words)}."
 
 
+def _block(settings: Settings) -> list[Any]:
+    points, cells = meshes.bar(*((3, 10) if settings.quick else (12, 42)))
+    loads = {"base": [0, 0, 4e-4], "base_noise": [0, 0, 4e-4], "omega": 0.05, "mass_damping": 6e-3}
+    block = meshes.cantilever(points * [0.5, 1, 1], cells, **loads)
+    noise = jaxrom.Wiener(0, 0.9 * block.stable_step(), settings.size(4800, 1200))
+    problem = Problem(
+        Full("", block, block.state(), [VERLET]), noise, {"omega": (0.045, 0.055)}, (), displacement
+    )
+    return _row("3-D `Solid`", Trial(problem, 2e-2, functools.partial(_numba_truth, block)))
+
+
+def _lattice(settings: Settings) -> list[Any]:
+    base, size = KINDS["disordered lattice"](settings.size(10_000, 900))
+    lattice = DrivenLattice(1.0, base.masses, base.across, base.along)
+    ranges = {"strength": (0.8, 1.2), "omega": (0.038, 0.042)}
+    noise = jaxrom.Wiener(0, 0.4, settings.size(3000, 600))
+    problem = Problem(Full("", lattice, jnp.zeros(size), [VERLET]), noise, ranges, (), displacement)
+    return _row("Lattice", Trial(problem, 3e-2))
+
+
 def run(settings: Settings) -> Iterator[str]:
     yield "## Meshes and lattices"
     yield (
@@ -152,28 +172,8 @@ def run(settings: Settings) -> Iterator[str]:
         "of those, its noise included. The steps are Störmer–Verlet's, near its stability limit. "
         'The full run is Numba\'s, or the cheapest that `fit` found; "`fit` said" is against that.'
     )
-    rows, coarser = _plate(settings)
-    points, cells = meshes.bar(*((3, 10) if settings.quick else (12, 42)))
-    loads = {"base": [0, 0, 4e-4], "base_noise": [0, 0, 4e-4], "omega": 0.05, "mass_damping": 6e-3}
-    block = meshes.cantilever(points * [0.5, 1, 1], cells, **loads)
-    noise = jaxrom.Wiener(0, 0.9 * block.stable_step(), settings.size(4800, 1200))
-    problem = Problem(
-        Full("", block, block.state(), [VERLET]), noise, {"omega": (0.045, 0.055)}, (), displacement
-    )
-    rows.append(
-        _row(
-            "3-D `Solid`",
-            Trial(problem, 2e-2, functools.partial(_numba_truth, block)),
-            None,
-            "ours",
-        )
-    )
-    base, size = KINDS["disordered lattice"](settings.size(10_000, 900))
-    lattice = DrivenLattice(1.0, base.masses, base.across, base.along)
-    ranges = {"strength": (0.8, 1.2), "omega": (0.038, 0.042)}
-    noise = jaxrom.Wiener(0, 0.4, settings.size(3000, 600))
-    problem = Problem(Full("", lattice, jnp.zeros(size), [VERLET]), noise, ranges, (), displacement)
-    rows.append(_row("Lattice", Trial(problem, 3e-2), None, "ours"))
+    lattice, block, (plates, coarser) = _lattice(settings), _block(settings), _plate(settings)
+    rows = [*plates, block, lattice]
     header = ("Problem", "Unknowns", "Steps", "Tolerance", "dim", "Points", "Step", "Worst error")
     yield table((*header, "Full, s", "Reduced, s", "Speed-up", "`fit` said", "Training, s"), rows)
     yield (

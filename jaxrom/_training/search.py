@@ -16,7 +16,7 @@ from jaxrom._training.validation import Validation
 
 # The validation runs are only a sample, so the search aims below the tolerance.
 # A longer step may spend only a part of what is left.
-_MARGIN, _STEP_MARGIN, _MOST = 0.9, 0.7, 0.93
+_MARGIN, _STEP_MARGIN = 0.9, 0.7
 # From this many unknowns times steps on, the full runs dwarf the compilation of more models.
 _COSTLY = 2e8
 
@@ -65,7 +65,7 @@ class Search:
 
     def _quicken(self, attempt: Attempt, best: Paced) -> Paced:
         error = attempt.errors.judged
-        most = 1.05 * error if error > self.tolerance else max(_MOST * self.tolerance, error)
+        most = 1.05 * error if error > self.tolerance else max(self.goal, error)
         goal = min(max(_STEP_MARGIN * self.tolerance, 1.15 * error), most)
         return quicken(self.study, self.checks, attempt.model, best, goal) if goal < 1 else best
 
