@@ -111,7 +111,7 @@ def _row(name: str, trial: Trial, rival: Any = None, label: str = "") -> list[An
     return [name, *sizes, f"{error:.2e}", *times, f"{cell(report.speedup)}×", report.training_time]
 
 
-def _plate(settings: Settings) -> tuple[list[Any], str]:
+def _plate(settings: Settings) -> list[Any]:
     across, steps = settings.size(16, 4), settings.size(36_000, 1800)
     solid, rows = meshes.cantilever(*meshes.plate(across)), []
     dt, ranges = 0.9 * solid.stable_step(), {"young": (0.9, 1.1), "omega": (0.012, 0.016)}
@@ -125,28 +125,43 @@ def _plate(settings: Settings) -> tuple[list[Any], str]:
             truth = functools.partial(lambda known, _: known, trial.truth)
             rows.append(_row(name, trial, peer, "Numba"))
 
-    def tip(body: Any, step: int) -> tuple[Any, float]:
-        noise = jaxrom.Wiener(99, dt, steps).refine(4).coarsen(step)
-        [found] = race({"": in_numba(body, noise, noise.steps // 50)}, 1).values()
-        return found.result[:, body.nearest([8, 0.5])], found.seconds
+    return rows
 
-    fine, words = tip(solid, 4), []
-    for share in (0.75, 0.5):
-        coarse = meshes.cantilever(*meshes.plate(round(share * across)))
-        limit = 3.9 * coarse.stable_step() / dt
-        found, seconds = tip(coarse, max(n for n in (2, 3, 4, 6, 8) if n < limit))
-        error = jaxrom.relative_error(found, fine[0])
-        words.append(
-            f"{len(coarse.cells):,} triangles miss the tip by {error:.2g}, "
-            f"and are {fine[1] / seconds:.1f} times faster"
-        )
-    return rows, f"A coarser plate is no rival: {'; '.join(words)}."
+
+def _coarser(name: str, bodies: list[Any], steps: int) -> str:
+    """How the tips of later bodies follow that of the first, in Numba at their longest steps."""
+    dt, found = 0.9 * bodies[0].stable_step(), []
+    for body in bodies:
+        step = max(n for n in (2, 3, 4, 6, 8) if n <= 4.001 * 0.9 * body.stable_step() / dt)
+        noise = jaxrom.Wiener(99, dt, steps).refine(4).coarsen(step)
+        [run] = race({"": in_numba(body, noise, noise.steps // 50)}, 1).values()
+        found.append((run.result[:, body.nearest(body.points.max(axis=0))], run.seconds))
+    (fine, most), words = found[0], []
+    for body, (tip, seconds) in zip(bodies[1:], found[1:], strict=True):
+        error = jaxrom.relative_error(tip, fine)
+        words.append(f"by {error:.2g} on {len(body.cells):,} cells ({most / seconds:.1f}× faster)")
+    return f"The {name}'s corner is missed {', and '.join(words)}."
+
+
+def _bar(across: int) -> Any:
+    points, cells = meshes.bar(across, round(3.5 * across))
+    loads = {"base": [0, 0, 4e-4], "base_noise": [0, 0, 4e-4], "omega": 0.05, "mass_damping": 6e-3}
+    return meshes.cantilever(points * [0.5, 1, 1], cells, **loads)
+
+
+def _coarse_meshes(settings: Settings) -> str:
+    plates = [
+        meshes.cantilever(*meshes.plate(n)) for n in ((4, 3) if settings.quick else (16, 12, 8))
+    ]
+    bars = [_bar(n) for n in ((3, 2) if settings.quick else (12, 10, 6))]
+    return (
+        f"Coarser meshes are no rivals. {_coarser('plate', plates, settings.size(36_000, 1800))} "
+        f"{_coarser('block', bars, settings.size(4800, 1200))}"
+    )
 
 
 def _block(settings: Settings) -> list[Any]:
-    points, cells = meshes.bar(*((3, 10) if settings.quick else (12, 42)))
-    loads = {"base": [0, 0, 4e-4], "base_noise": [0, 0, 4e-4], "omega": 0.05, "mass_damping": 6e-3}
-    block = meshes.cantilever(points * [0.5, 1, 1], cells, **loads)
+    block = _bar(settings.size(12, 3))
     noise = jaxrom.Wiener(0, 0.9 * block.stable_step(), settings.size(4800, 1200))
     problem = Problem(
         Full("", block, block.state(), [VERLET]), noise, {"omega": (0.045, 0.055)}, (), displacement
@@ -172,7 +187,7 @@ def run(settings: Settings) -> Iterator[str]:
         "of those, its noise included. The steps are Störmer–Verlet's, near its stability limit. "
         'The full run is Numba\'s, or the cheapest that `fit` found; "`fit` said" is against that.'
     )
-    lattice, block, (plates, coarser) = _lattice(settings), _block(settings), _plate(settings)
+    lattice, block, plates = _lattice(settings), _block(settings), _plate(settings)
     rows = [*plates, block, lattice]
     header = ("Problem", "Unknowns", "Steps", "Tolerance", "dim", "Points", "Step", "Worst error")
     yield table((*header, "Full, s", "Reduced, s", "Speed-up", "`fit` said", "Training, s"), rows)
@@ -180,5 +195,6 @@ def run(settings: Settings) -> Iterator[str]:
         "The plate is an 8 × 1 cantilever with five holes, written as the plain class `Plate` of "
         "`benchmarks/structures.py`, over ±10% in stiffness and ±14% in frequency. The 3-D body is "
         "a 4 × 1 × 1 block, over ±10% in frequency. The lattice is 100 × 100, with log-normal "
-        f"springs and masses, over ±20% in its quartic term and ±5% in frequency. {coarser}"
+        "springs and masses, over ±20% in its quartic term and ±5% in frequency."
     )
+    yield _coarse_meshes(settings)

@@ -1,9 +1,12 @@
 """What a new process waits for: the import, and a first `fit`."""
 
+import compileall
 import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
+import jaxrom
 from benchmarks.tools import Settings, table
 
 _FIT = """
@@ -22,6 +25,7 @@ def seconds(setup: str, code: str) -> float:
 
 
 def run(settings: Settings) -> Iterator[str]:
+    compileall.compile_dir(Path(jaxrom.__file__).parent, quiet=1)  # as an install does
     turns = [
         [seconds("", f"import {x}") for x in ("jax, equinox", "jaxrom")]
         for _ in range(settings.size(7, 1))

@@ -41,6 +41,8 @@ class Midpoint(ImplicitMethod):
         super().__init__(rtol, atol, max_iterations)
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
+        plain, linear = functools.partial(_in_turn, field, dt), field.linear_solver(dt)
+        field.is_uniform |= linear is not None and linear.is_uniform
         stop = self._stopping(field, like, 2 if field.is_paired else field.parts)
 
         def solved_by(iteration: Callable[[Parts, Array, Array], Map], how: Solver) -> Step:
@@ -50,7 +52,6 @@ class Midpoint(ImplicitMethod):
 
             return step
 
-        plain, linear = functools.partial(_in_turn, field, dt), field.linear_solver(dt)
         best = plain if linear is None else linear.iteration
         steps = (solved_by(best, picard), solved_by(best, newton))
         if linear is None or linear.stiffness is None:

@@ -162,9 +162,10 @@ def _sample(sample: Sample) -> Record:
     record = {"term": term, "part": part, "channel": sample.column, "sites": sample.sites}
     if isinstance(sample.rule, Interpolation):
         return record | {"interpolation": _fields(sample.rule, ("modes", "entries", "inverse"))}
-    return record | {"weights": sample.rule}
+    return record | {"weights": sample.rule, "anchored": sample.is_anchored}
 
 
 def _read_sample(record: Record) -> Sample:
     rule = record["weights"] if "weights" in record else Interpolation(**record["interpolation"])
-    return Sample((record["term"], record.get("part", 0)), record["channel"], record["sites"], rule)
+    key = record["term"], record.get("part", 0)
+    return Sample(key, record["channel"], record["sites"], rule, record.get("anchored", False))

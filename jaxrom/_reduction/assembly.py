@@ -99,9 +99,8 @@ class Assembly:
         unvalued = {
             x: a for x, a in self.ingredients.affine.items() if x.is_energy and not x.is_valued
         }
-        total, now = self._energy(
-            [x for x in self.equation.terms if x not in unvalued], dt, dw, t, inputs
-        )
+        rest = [x for x in self.equation.terms if x not in unvalued or x in self.sampled]
+        total, now = self._energy(rest, dt, dw, t, inputs)
         for term, affine in unvalued.items():
             values = _quadratic(affine, matmul(affine.source.matrix, z), z)
             total += weighted_sum(term.weights(now, dt, dw), values)

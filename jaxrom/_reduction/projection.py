@@ -1,5 +1,6 @@
 """The linear algebra that ties an equation to a basis: all that grows with the state."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -159,9 +160,14 @@ class Projection:
         return np.arange(tests[..., 0].size).reshape(len(tests), -1), jax.lax.collapse(tests, 0, 2)
 
     def operators(self, samples: Sequence[Sample]) -> Operators:
-        sampled, terms = {sample.key for sample in samples}, enumerate(self.equation.terms)
+        sampled, affine = {sample.key: sample for sample in samples}, {}
+        for i, term in enumerate(self.equation.terms):
+            if (sample := sampled.get(term.key)) is None and self.is_projected(term):
+                affine[i] = self._affine(term)
+            elif sample is not None and sample.is_anchored:
+                affine[i] = self._affine(_missed(self.term_of(sample), sample))
         return Operators(
-            {i: self._affine(x) for i, x in terms if self.is_projected(x) and x.key not in sampled},
+            affine,
             [self._sampled(sample) for sample in samples],
             self.structure() if self.keeps_structure and self.equation.is_constant else None,
         )
@@ -184,7 +190,7 @@ class Projection:
             return term.source(state, equation.never, weights)
 
         def column(weights: Array) -> tuple[Form, Form | None, Array | None]:
-            offset, slope = linearised(
+            offset, slope = (linearised if term.is_affine else jax.linearize)(
                 lambda y: jnp.concatenate(source(equation.split(y), weights)), self.center
             )
             images = jax.vmap(slope, 1)(modes)
@@ -224,6 +230,17 @@ class Projection:
         data = tuple(array[..., sites] for array in summands.data())
         reads = dependence(summands.read, self.equation.split(self.center))
         return Sampled(gather, base, spread, data, weights, tuple(reads))
+
+
+def _missed(term: Term, sample: Sample) -> Term:
+    """An energy less its quadrature."""
+    summands: Any = term.summands
+
+    def value(state: Parts, now: Now, weights: Array) -> Array:
+        [each] = summands.work(summands.read(state), summands.data(), now, weights)
+        return jnp.sum(jnp.ones_like(each).at[sample.sites].subtract(sample.rule) * each)
+
+    return dataclasses.replace(term, value=value)
 
 
 def keeps_structure(kind: str, basis: Basis) -> bool:

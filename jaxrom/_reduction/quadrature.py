@@ -21,6 +21,9 @@ from jaxrom._systems.form import Equation, Now, Term
 _MAX_SNAPSHOTS = 400
 # The most numbers that the outputs of all sites at all snapshots may take.
 _BUDGET = 2**23
+# Below this share of nonlinear force, `fit` projects the stiffness and samples only the rest.
+# Above it, the two cancel in a large rotation, and must be sampled together.
+_NEARLY_LINEAR = 0.2
 # The most sites that `fit` tries for one term. The search costs their cube.
 _EFFORT = 1000
 
@@ -130,9 +133,34 @@ def quadrature(
     most = min(_MAX_SNAPSHOTS, _BUDGET // tests[..., 0].size) // (len(rows) + mixed)
     states, ts = training.thinned(max(100 if term.columns < 20 else 10, most))
     # The model only ever meets states in its own span.
-    values = Training(_in_span(basis, states), ts).map(projection, outputs)
-    sites, weights = fit_sites(np.array(values, float), tests, rtol, limit, term.label, is_thrifty)
-    return Sample(term.key, None, jnp.asarray(sites), jnp.asarray(weights, equation.dtype))
+    spanned = Training(_in_span(basis, states), ts)
+    values, is_anchored = np.array(spanned.map(projection, outputs), float), False
+
+    def tangent(y: Array, now: Now) -> Array:
+        return jnp.add(
+            *jax.jvp(lambda y: outputs(y, now), [projection.center], [y - projection.center])
+        )
+
+    is_steady = term.is_drift and not (term.is_valued or summands.is_timed)
+    if is_thrifty and term.is_energy and is_steady and basis.kind == "cotangent":
+        rest = values - np.asarray(spanned.map(projection, tangent))
+        if is_anchored := (share := _share(rest, values, tests)) < _NEARLY_LINEAR:
+            # What is left is cheap to fit well, and a phase gathers its error.
+            values, rtol = rest, min(0.3 * rtol / max(share, 1e-9), 0.3)
+    sites, weights = fit_sites(values, tests, rtol, limit, term.label, is_thrifty)
+    rule = jnp.asarray(weights, equation.dtype)
+    return Sample(term.key, None, jnp.asarray(sites), rule, is_anchored)
+
+
+def _share(part: np.ndarray, whole: np.ndarray, tests: np.ndarray) -> float:
+    """The size of some outputs against others, once projected, over all columns and modes."""
+    flat = tests.reshape(-1, tests.shape[-1]) / _peak(tests, (0, 1)).ravel()
+    peak = _peak(whole, (0, 2, 3))[..., 0]
+    small, large = (
+        np.linalg.norm(x.reshape(*x.shape[:2], -1) @ flat / peak, axis=0) for x in (part, whole)
+    )
+    ratios = small[large > 0] / large[large > 0]
+    return float(np.sqrt(np.mean(ratios**2))) if ratios.size else np.inf
 
 
 @eqx.filter_jit

@@ -20,9 +20,12 @@ class Sample(eqx.Module):
         column: the column that is meant, or None for all of them.
         sites: the sites to evaluate.
         rule: a quadrature weight for each site, or an interpolation.
+        is_anchored: whether an energy's stiffness at the centre is projected exactly, so that
+            the sites stand only for the rest.
     """
 
     key: tuple[int, int] = eqx.field(static=True)
     column: int | None = eqx.field(static=True)
     sites: Array
     rule: Array | Interpolation
+    is_anchored: bool = eqx.field(static=True, default=False)

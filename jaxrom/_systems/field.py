@@ -21,10 +21,12 @@ class LinearSolver(NamedTuple):
         iteration: given ``(y, dw, t)``, the map x ↦ (I − ½Δt L)⁻¹(y + ½ rest(x)).
         stiffness: about ½Δt times the spectral radius of L. None means that the
             map costs no more than f itself, so that it is always worth using.
+        is_uniform: whether the sites are coupled alike, and so share a unit.
     """
 
     iteration: Callable[[Parts, Array, Array], Map]
     stiffness: Array | None
+    is_uniform: bool = False
 
 
 class Field(abc.ABC):

@@ -35,4 +35,4 @@ def periodic_solver(equation: Equation, dt: Array) -> LinearSolver | None:
         return update
 
     radius = circulant.spectral_radius(jax.lax.stop_gradient(blocks))
-    return LinearSolver(iteration, dt / 2 * radius)
+    return LinearSolver(iteration, dt / 2 * radius, is_uniform=True)

@@ -106,3 +106,25 @@ def test_each_field_of_a_general_equation_has_its_own_unit():
     full = jaxrom.solve(rom.system, y0, fresh, jaxrom.Heun()).ys
     found = rom.lift(jaxrom.solve(rom, rom.project(y0), fresh))
     assert jaxrom.relative_error(found[:, N:], full[:, N:]) < 1e-2
+
+
+class Taut(Beads):
+    """Springs whose linear part hides inside a function."""
+
+    def hamiltonian(self, q, p):
+        r = jnp.diff(jnp.pad(q, 1))
+        return jnp.sum(p**2 / self.masses) / 2 + self.k * jnp.sum(jnp.cosh(r) - 1)
+
+
+def test_a_nearly_linear_structure_keeps_its_exact_stiffness(tmp_path):
+    system, y0, noise, cases = beads()
+    system = Taut(*jax.tree.leaves(system))
+    rom, report = jaxrom.fit(system, y0, noise, cases, 3e-2, VERLET)
+    assert report.met and rom.points < N / 4
+    jaxrom.save(tmp_path / "taut.jaxrom", rom)
+    rom = jaxrom.load(tmp_path / "taut.jaxrom", Taut).replace(k=1.05)
+    whole, z = jaxrom.reduce(rom.system, rom.basis), rom.project(y0)
+    np.testing.assert_allclose(*(jax.jacfwd(x.drift)(0 * z) for x in (rom, whole)), atol=1e-12)
+    np.testing.assert_allclose(rom.energy(z), whole.energy(z), rtol=1e-4)
+    slope = jax.grad(rom.energy)(z).reshape(2, -1)
+    np.testing.assert_allclose(rom.drift(z), jnp.append(slope[1], -slope[0]), atol=1e-12)
