@@ -106,7 +106,7 @@ def _entries(settings: Settings) -> list[_Entry]:
         ),
         _Entry(
             "FPUT",
-            "4096 masses, from mode 4 with amplitude 20",
+            "4096 masses, from mode 4 with amplitude 20 (no shorter chain was tried)",
             Problem(
                 Full(
                     "", chain, chain.mode(4, chain.n * 20 / 4096), [verlet, jaxrom.Midpoint(1e-6)]

@@ -4,13 +4,14 @@ import contextlib
 from pathlib import Path
 
 import jax
-import psutil
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def device_memory() -> int:
     """The bytes of the default device: a GPU's own, or else the host's."""
+    import psutil
+
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]

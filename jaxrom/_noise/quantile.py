@@ -10,7 +10,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial
 
 # With w = −log(1 − x²), erf⁻¹(x)/x is nearly a polynomial in 1/(w + _POLE).
 _POLE, _LARGEST_W, _DEGREE = 12.0, 36.1, 32
@@ -26,7 +25,7 @@ def erf_inv(x: Array) -> Array:
 
 
 @functools.cache
-def _fitted() -> Polynomial:
+def _fitted() -> "np.polynomial.Polynomial":
     from scipy import special
 
     def ratio(t: np.ndarray) -> np.ndarray:
@@ -35,8 +34,8 @@ def _fitted() -> Polynomial:
         return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
 
     domain = [1 / (_POLE + _LARGEST_W), 1 / _POLE]
-    series = Chebyshev.interpolate(ratio, _DEGREE, domain)
-    return Polynomial(np.polynomial.chebyshev.cheb2poly(series.coef), domain)
+    series = np.polynomial.Chebyshev.interpolate(ratio, _DEGREE, domain)
+    return np.polynomial.Polynomial(np.polynomial.chebyshev.cheb2poly(series.coef), domain)
 
 
 def _log(x: Array) -> Array:
