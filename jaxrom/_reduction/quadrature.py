@@ -195,7 +195,8 @@ def fit_sites(
     # A sum that cancels by symmetry is measured against the sizes of its summands instead.
     spread = np.einsum("scoj,scoj->coj", a, a).reshape(columns, -1) @ t.reshape(-1, modes) ** 2
     scale = np.sqrt(np.maximum((target**2).sum(axis=0), 1e-2 * spread))
-    scale = np.where(scale > 0, scale, np.inf)
+    # A mode that one column does not drive would otherwise have its round-off fitted.
+    scale = np.where(scale > 0, np.maximum(scale, 1e-4 * scale.max(axis=0)), np.inf)
     flat, norms = t.reshape(-1, modes), np.zeros(sites)
     for column, own in enumerate(scale):
         overlaps = np.einsum("ojd,pjd->opj", t / own, t / own)
