@@ -22,7 +22,7 @@ from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxrom._core.short_sums import LIBRARY_REDUCTION, write_out
 
-# Later versions of XLA merge small loops by themselves, to the same effect.
+# From JAX 0.12 on, XLA merges small loops by itself, to the same effect.
 _NEEDED = jax.__version_info__ < (0, 11)
 
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}

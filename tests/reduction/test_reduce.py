@@ -171,3 +171,12 @@ def test_a_fast_harmonic_of_a_periodic_poisson_system_keeps_its_frequency():
     rom = jaxrom.reduce(kdv, jaxrom.Basis(modes))
     found = np.linalg.eigvals(jax.jit(jax.jacfwd(lambda z: rom.drift(z)))(jnp.zeros(4)))
     np.testing.assert_allclose(np.sort(found.imag)[2:], 0.0025 * (np.pi * np.array([1, 3])) ** 3)
+
+
+def test_a_channel_that_is_the_same_everywhere_costs_few_points_in_a_frame():
+    nls = jaxrom.problems.NLS(256)
+    nls, noise = nls.replace(profiles=nls.harmonics(3)), jaxrom.Wiener(0, 0.01, 300, 3, paths=4)
+    runs = jaxrom.solve(nls, nls.soliton(), noise, jaxrom.Splitting(), save_every=20)
+    frame, still = jaxrom.fit_frame(nls, runs, noise)
+    hyper = jaxrom.EnergyQuadrature(still, 1e-3)
+    assert jaxrom.reduce(nls, jaxrom.complex_svd(still, 14), hyper, frame).points < 45
