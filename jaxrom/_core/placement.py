@@ -48,7 +48,7 @@ def unplaced(tree: T) -> T:
     """The same arrays, tied to no device, for work that is steered from the host."""
 
     def copied(leaf: Array) -> Array:
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             data = copied(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         return jax.device_put(jax.device_get(leaf))
