@@ -9,6 +9,7 @@ import jaxrom
 from jaxrom import Wiener
 from tests.helpers import normal
 
+pytestmark = pytest.mark.examples
 N = 120
 X = np.linspace(0, 1, N + 2)[1:-1]
 VERLET = jaxrom.StormerVerlet()

@@ -10,6 +10,7 @@ from jaxrom import Wiener
 from jaxrom.problems import NLS
 from tests.helpers import symplectic_defect
 
+pytestmark = pytest.mark.examples
 HEUN = jaxrom.Heun()
 
 
