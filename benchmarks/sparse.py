@@ -42,18 +42,18 @@ def measure(across: int) -> None:
     )
     stiffness, mass = (form.assemble(basis)[free][:, free] for form in forms)
     n, shape = len(free), mass @ (free % 2.0)
-    model, y0 = Structure(1.0, mass, 0.05 * mass, stiffness, shape), np.zeros(2 * n)
-    noise, cases = jaxrom.Wiener(0, 2.0, 300), {"young": [0.9, 1.1]}
+    model, y0 = Structure(1.0, mass, 0.1 * mass, stiffness, shape), np.zeros(2 * n)
+    noise, cases = jaxrom.Wiener(0, 2.0, 50), {"young": [0.9, 1.1]}
     rom, report = jaxrom.fit(model, y0, noise, cases, 2e-2, observe=lambda y: y[:n])
 
     def tip(y: Array) -> Array:
         return y[n - 1]
 
-    fresh = jaxrom.Wiener(1, 2.0, 300, paths=4)
+    fresh = jaxrom.Wiener(1, 2.0, 50, paths=2)
     full = jaxrom.solve(model, y0, fresh, observe=tip).ys
     reduced = jaxrom.solve(rom, rom.project(y0), fresh, observe=rom.output(tip)).ys
     # The response to one kick gives the variance with no sampling error.
-    kick = jaxrom.Wiener.from_increments(np.eye(300)[0] * 2**0.5, 2.0)
+    kick = jaxrom.Wiener.from_increments(np.eye(50)[0] * 2**0.5, 2.0)
     answers = [
         jaxrom.solve(m, y, kick, observe=f).ys
         for m, y, f in ((model, y0, tip), (rom, rom.project(y0), rom.output(tip)))
@@ -62,7 +62,7 @@ def measure(across: int) -> None:
         n,
         rom.dim,
         report.error,
-        *(x[:, 50:].var() for x in (full, reduced)),
+        *(x[:, 20:].var() for x in (full, reduced)),
         *(x @ x for x in answers),
     )
 
@@ -79,5 +79,5 @@ def run(settings: Settings) -> Iterator[str]:
     cells = [f"{x:,.0f}" for x in variances]
     yield table(
         ("From", "Full", "Reduced"),
-        [("Four new paths", *cells[:2]), ("The response to one kick", *cells[2:])],
+        [("Two new paths", *cells[:2]), ("The response to one kick", *cells[2:])],
     )
