@@ -17,8 +17,10 @@ from jax import Array, lax
 # From this many elements on, XLA gives a reduction to a library.
 LIBRARY_REDUCTION = 4096
 _MOST_TERMS = 4
-_CALLS = {"jit", "pjit", "closed_call", "scan", "while", "cond", "checkpoint", "remat2"}
-_CALLS |= {"custom_jvp_call"}
+_CALLS = {
+    *("jit", "pjit", "closed_call", "custom_jvp_call"),
+    *("scan", "while", "cond", "checkpoint", "remat2"),
+}
 
 
 def write_out(program: Any) -> Any:
@@ -68,9 +70,8 @@ def _sum(axes: Any, x: Array) -> Array:
 
 def _outer(a: Array, b: Array) -> Array:
     shape = a.shape + b.shape
-    return lax.broadcast_in_dim(a, shape, range(a.ndim)) * lax.broadcast_in_dim(
-        b, shape, range(a.ndim, len(shape))
-    )
+    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
+    return left * lax.broadcast_in_dim(b, shape, range(a.ndim, len(shape)))
 
 
 def _are_same(new: Any, old: Any) -> bool:
