@@ -1,6 +1,7 @@
 """Progress bars for terminals and notebooks."""
 
 import itertools
+import sys
 import warnings
 from typing import Any
 
@@ -12,12 +13,25 @@ _open_bars: dict[int, Any] = {}
 _identities = itertools.count()
 
 
-def progress_bar(total: int | None, label: str, unit: str, show: bool = True) -> Any:
+def is_shown(progress: bool | None) -> bool:
+    """Whether to show a bar. None means on a terminal or in a notebook, and never in a log."""
+    if progress is not None:
+        return bool(progress)
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if hasattr(shell, "kernel"):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # it is closed, or is no stream
+        return False
+
+
+def progress_bar(total: int | None, label: str, unit: str, show: bool | None = True) -> Any:
     """A tqdm bar: a widget in a notebook that has widgets, and text elsewhere."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # tqdm's advice to install ipywidgets
         from tqdm.auto import tqdm
-    return tqdm(total=total, desc=label, unit=unit, disable=not show)
+    return tqdm(total=total, desc=label, unit=unit, disable=not is_shown(show))
 
 
 def open_compiled_bar(total: int, label: str, unit: str) -> Any:

@@ -26,6 +26,8 @@ class Plan(NamedTuple):
         is_implicit: whether a step solves an equation.
         checks: probes of what the method needs to be true of the system.
         prime: given a state and its time, adds the parts that each step leaves for the next.
+        memory: how many of those parts, from the first on, last for the whole run. The others
+            are primed anew in each block of steps.
     """
 
     field: Field
@@ -34,6 +36,7 @@ class Plan(NamedTuple):
     is_implicit: bool = False
     checks: Callable[[], list[Check]] = list
     prime: Callable[[Parts, Array], Parts] = lambda state, t: state
+    memory: int = 0
 
     @property
     def usual_steps(self) -> tuple[Step, ...]:

@@ -20,6 +20,7 @@ from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.sources import Coarsened
 from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
+from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.rollout import Observe, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._simulation.starts import Start, start_of, starts_of
@@ -145,15 +146,21 @@ class Job(eqx.Module):
         return self.time(self.schedule().saved_steps())
 
     def run(
-        self, cases: dict[str, Array], valid: Array, paths: Array, bar: Array | None
+        self,
+        cases: dict[str, Array],
+        valid: Array,
+        paths: Array,
+        bar: Array | None,
+        fold: Fold | None = None,
+        schedule: Schedule | None = None,
     ) -> tuple[Any, Array, Array]:
         """What `rollout` returns, with leading axes ``(cases, paths)``."""
-        schedule = self.schedule(len(valid), len(paths))
+        schedule = schedule or self.schedule(len(valid), len(paths))
 
         def one_case(values: dict[str, Array], valid: Array, case: Array) -> Any:
             plan, starts = self.plan(self.case(values)), self.start(case, paths)
             one_path = functools.partial(
-                rollout, plan, schedule, self.noise, self.observe, bar, self.is_thorough
+                rollout, plan, schedule, self.noise, self.observe, bar, self.is_thorough, fold=fold
             )
             axes = (0 if starts.ndim == 2 else None, 0)
             return jax.vmap(one_path, axes)(nan_unless(valid, starts), paths)

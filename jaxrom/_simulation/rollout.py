@@ -2,22 +2,32 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrom._core.arrays import Parts, all_finite
+from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.kernel import first_success
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.progress import report_progress
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._noise.wiener import Wiener, read_steps, time_at
+from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.schedule import Schedule
 
 Observe = Callable[[Array], Any]
-_Carry = tuple[Parts, Array, Parts]
+
+
+class _Progress(NamedTuple):
+    """Where a run stands between two blocks."""
+
+    state: Parts
+    memory: Parts  # what the integrator keeps from step to step
+    good: Array  # the number of steps that succeeded
+    last: Parts  # the state that a failed step started from
 
 
 def rollout(
@@ -29,12 +39,14 @@ def rollout(
     is_thorough: bool,
     y0: Array,
     path: Array,
+    fold: Fold | None = None,
 ) -> tuple[Any, Array, Array]:
     """The saves of one path, the number of its steps that succeeded, and where one failed.
 
     The last is the state that the failed step started from, if there is one.
     The saves are NaN from a failure on, and a failed path has no derivative.
     Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
+    Given a ``fold``, its result takes the place of the saves.
     """
     field = plan.field
     # Only the last strategy pays for finding the very step that fails.
@@ -51,50 +63,62 @@ def rollout(
         return jax.tree.map(lambda x: _as_float(x, y.dtype), seen)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # regenerates the noise
-    def block(carry: _Carry, round_: Array, index: Array) -> Any:
-        state, good, last = carry
+    def block(now: _Progress, round_: Array, index: Array) -> Any:
         start, end = schedule.start_of(round_, index), schedule.end_of(round_)
         dws = jnp.zeros((schedule.block_steps, 0), y0.dtype)
         if field.channels:
             dws = read_steps(noise, path, start, schedule.block_steps).astype(y0.dtype)
+        # A path that failed in an earlier block is past help.
+        alive = now.good == jnp.minimum(start, end)
         limit = jnp.maximum(end - start, 0) if schedule.is_padded else None
+        if schedule.is_trial and not is_accelerator():  # a batch takes its steps together
+            limit = jnp.where(alive, jnp.maximum(end - start, 0), 0)
 
         def clock(index: Array) -> Array:
             return time_at(noise, start + index).astype(y0.dtype)
 
         strategies = [
-            functools.partial(
-                _advance, step, plan.prime, locate, schedule.saves, state, dws, clock, limit
-            )
+            functools.partial(_advance, step, plan, locate, schedule, now, dws, clock, limit)
             for step, locate in zip(steps, careful, strict=True)
         ]
-        # A path that failed in an earlier block is past help.
-        alive = good == jnp.minimum(start, end)
-        if (
-            jax.config.values["jax_disable_jit"] and not plan.is_implicit
-        ):  # a debugger can then step inside
-            saved, taken, reached = strategies[-1]()
+        if jax.config.values["jax_disable_jit"] and not plan.is_implicit:
+            saved, memory, taken, reached = strategies[-1]()  # a debugger can step inside
         else:
-            saved, taken, reached = first_success(strategies, plan.first, alive, width)
-        last = _select(alive, lax.stop_gradient(reached), last)
-        carry = (tuple(part[-1] for part in saved), good + taken, last)
-        return carry, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
+            saved, memory, taken, reached = first_success(strategies, plan.first, alive, width)
+        last = _select(alive, lax.stop_gradient(reached), now.last)
+        now = _Progress(tuple(part[-1] for part in saved), memory, now.good + taken, last)
+        return now, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
 
-    def one_round(carry: _Carry, round_: Array) -> Any:
-        def one_block(carry: _Carry, index: Array) -> Any:
+    def one_round(now: _Progress, round_: Array) -> Any:
+        def one_block(now: _Progress, index: Array) -> Any:
             done = schedule.start_of(round_, index) + schedule.block_steps
-            carry, seen = block(carry, round_, index)
+            now, seen = block(now, round_, index)
             report_progress(bar, jnp.minimum(done, schedule.end_of(round_)))
-            return carry, seen
+            return now, seen
 
         if schedule.blocks == 1:
-            return one_block(carry, jnp.int32(0))
-        carry, _ = lax.scan(one_block, carry, jnp.arange(schedule.blocks, dtype=jnp.int32))
-        return carry, jax.vmap(look)(field.join(carry[0])[None])
+            return one_block(now, jnp.int32(0))
+        now, _ = lax.scan(one_block, now, jnp.arange(schedule.blocks, dtype=jnp.int32))
+        return now, jax.vmap(look)(field.join(now.state)[None])
 
+    state, memory = field.split(y0), ()
+    if plan.memory:
+        primed = plan.prime(state, noise.t0.astype(y0.dtype))
+        memory = tuple(primed[len(state) : len(state) + plan.memory])
+    first = _Progress(state, memory, jnp.int32(0), lax.stop_gradient(state))
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
-    start = (field.split(y0), jnp.int32(0), field.split(lax.stop_gradient(y0)))
-    (_, good, last), seen = lax.scan(one_round, start, rounds)
+
+    if fold is not None:
+
+        def folded(carry: tuple[_Progress, Any], round_: Array) -> Any:
+            now, seen = one_round(carry[0], round_)
+            numbers = 1 + round_ * schedule.saves + jnp.arange(schedule.saves, dtype=jnp.int32)
+            return (now, fold.absorb(carry[1], seen, numbers)), None
+
+        (end, result), _ = lax.scan(folded, (first, fold.start(look(y0))), rounds)
+        return result, end.good, field.join(end.last)
+
+    (_, _, good, last), seen = lax.scan(one_round, first, rounds)
     saved_steps = schedule.saved_steps()
 
     def finish(first: Array, later: Array) -> Array:
@@ -109,40 +133,46 @@ def rollout(
 
 def _advance(
     step: Step,
-    prime: Callable[[Parts, Array], Parts],
+    plan: Plan,
     locate: bool,
-    saves: int,
-    state: Parts,
+    schedule: Schedule,
+    now: _Progress,
     dws: Array,
     clock: Callable[[Array], Array],
     limit: Array | None,
-) -> tuple[Parts, Array, Parts]:
-    """The states at a block's saves, how many steps succeeded, and the last good state.
+) -> tuple[Parts, Parts, Array, Parts]:
+    """The states at a block's saves, the memory, the steps that succeeded, and the last good state.
 
     Steps from number ``limit`` on are padding, and change nothing.
     """
+    parts, kept = len(now.state), len(now.state) + plan.memory
 
-    def one_step(carry: tuple, _: None) -> Any:
+    def one_step(carry: tuple) -> tuple:
         old, index, taken, last = carry
         # Indexing leaves a batch of noise in place, where scanning would transpose it.
         new = step(old, lax.dynamic_index_in_dim(dws, index, keepdims=False), clock(index))
-        if limit is not None:
+        if limit is not None and not schedule.is_trial:
             new = _select(index < limit, new, old)
         if locate:
             finite = all_finite(new[:parts])
             taken, last = taken + finite.astype(taken.dtype), _select(finite, new[:parts], last)
-        return (new, index + 1, taken, lax.stop_gradient(last)), None
+        return tuple(new), index + 1, taken, lax.stop_gradient(last)
 
     def one_save(carry: tuple, _: None) -> Any:
-        carry, _ = lax.scan(one_step, carry, length=len(dws) // saves)
+        if schedule.is_trial:  # a loop of unknown length, which has no reverse derivative
+            carry = lax.while_loop(lambda carry: carry[1] < limit, one_step, carry)
+        else:
+            carry, _ = lax.scan(lambda x, _: (one_step(x), None), carry, length=schedule.length)
         return carry, carry[0][:parts]
 
-    first, parts = lax.stop_gradient(state), len(state)
-    start = (prime(state, clock(jnp.int32(0))), jnp.int32(0), jnp.int32(0), first if locate else ())
-    (state, total, taken, last), saved = lax.scan(one_save, start, length=saves)
+    first, primed = lax.stop_gradient(now.state), plan.prime(now.state, clock(jnp.int32(0)))
+    primed = (*primed[:parts], *now.memory, *primed[kept:])
+    start = (primed, jnp.int32(0), jnp.int32(0), first if locate else ())
+    (state, total, taken, last), saved = lax.scan(one_save, start, length=schedule.saves)
     if not locate:  # a state that is not finite stays so
         taken = jnp.where(all_finite(state[:parts]), total, 0)
-    return saved, taken if limit is None else jnp.minimum(taken, limit), last or first
+    taken = taken if limit is None else jnp.minimum(taken, limit)
+    return saved, state[parts:kept], taken, last or first
 
 
 def _select(condition: Array, a: Parts, b: Parts) -> Parts:

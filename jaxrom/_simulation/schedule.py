@@ -1,7 +1,7 @@
 """How the steps of a solve are grouped into saves and blocks."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,10 +17,13 @@ class Schedule(NamedTuple):
     A block is the unit of noise generation, of fallback and of checkpointing. It
     holds several saves, or else a save spans several blocks; a round is the larger
     of the two.
+
+    In a trial, ``steps`` and ``save_every`` are arrays, so that runs of any step and length
+    share one compilation. A block is then one save, of at most ``length`` steps.
     """
 
-    steps: int
-    save_every: int
+    steps: Any
+    save_every: Any
     rounds: int
     blocks: int
     saves: int
@@ -51,13 +54,17 @@ class Schedule(NamedTuple):
         return self.saves * self.length
 
     @property
+    def is_trial(self) -> bool:
+        return not isinstance(self.steps, int)
+
+    @property
     def is_padded(self) -> bool:
-        return self.rounds * self.blocks * self.block_steps != self.steps
+        return self.is_trial or self.rounds * self.blocks * self.block_steps != self.steps
 
     def saved_steps(self) -> Array:
         """The step of each save: 0, every ``save_every``-th, and the last."""
-        indices = jnp.arange(count_saves(self.steps, self.save_every), dtype=jnp.int32)
-        return jnp.minimum(indices * self.save_every, self.steps)
+        saves = self.rounds + 1 if self.is_trial else count_saves(self.steps, self.save_every)
+        return jnp.minimum(jnp.arange(saves, dtype=jnp.int32) * self.save_every, self.steps)
 
     def end_of(self, round_: Array) -> Array:
         """The number of steps taken once a round is over."""
