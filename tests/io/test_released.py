@@ -1,0 +1,20 @@
+"""What a release saved opens, and answers as it did. Never rewrite these files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxrom
+from tests.io.released import SYSTEMS, answer
+
+FOLDER = Path(__file__).parent / "format_1_fitted"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_fitted_model_of_a_release_answers_as_it_did(name):
+    found = answer(name, jaxrom.load(FOLDER / f"{name}.jaxrom", SYSTEMS.get(name)))
+    expected = np.array(EXPECTED[name])
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
