@@ -12,11 +12,14 @@ import numpy as np
 
 from jaxrom import problems
 from jaxrom._core.arrays import cast_floats
+from jaxrom._io import solids
 from jaxrom._io.archive import is_storable
 from jaxrom._io.limits import refusal
 from jaxrom._systems.sde import SDE
 
-_BUILT_IN: dict[str, type[SDE]] = {name: getattr(problems, name) for name in problems.__all__}
+_BUILT_IN: dict[str, type[SDE]] = {
+    name: cls for name in problems.__all__ if issubclass(cls := getattr(problems, name), SDE)
+}
 
 
 def describe(system: SDE, size: int) -> dict[str, Any]:
@@ -24,11 +27,15 @@ def describe(system: SDE, size: int) -> dict[str, Any]:
     name = type(system).__name__
     is_built_in = _BUILT_IN.get(name) is type(system)
     values = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+    has_code = not is_built_in
+    if isinstance(system, problems.Solid):
+        values = solids.to_plain(system, values)
+        has_code |= solids.has_functions(system)
     plain = {key: value for key, value in values.items() if is_storable(value)}
     return {
         "name": name,
         "built_in": is_built_in,
-        "probe": None if is_built_in else {"size": size, "values": probe(system, size)},
+        "probe": {"size": size, "values": probe(system, size)} if has_code else None,
         "fields": plain,
         "arrays": {key: _arrays(value) for key, value in values.items() if key not in plain},
     }
@@ -40,7 +47,9 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
     if given is None and saved["built_in"]:
         if name not in _BUILT_IN:
             raise refusal(f"{path} is a model of {name!r}, which is unknown. Upgrade jaxrom.")
-        return _BUILT_IN[name](**fields)
+        given = _BUILT_IN[name]
+        if given is not problems.Solid:
+            return given(**fields)
     if given is None:
         raise refusal(
             f"{path} is a model of your own class {name!r}, whose code is not in the "
@@ -50,7 +59,10 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
     if not issubclass(cls, SDE):
         raise refusal(f"system is a {cls.__name__}. Pass the class {name!r} of {path}.")
     known = {field.name for field in dataclasses.fields(cls)}
-    if cls.__name__ != name or known != {*fields, *arrays}:
+    if issubclass(cls, problems.Solid):
+        fields = solids.from_plain(fields, given, path)
+    is_heir = saved["built_in"] and name in _BUILT_IN and issubclass(cls, _BUILT_IN[name])
+    if not (cls.__name__ == name or is_heir) or known != {*fields, *arrays}:
         raise refusal(
             f"{path} is a model of {name}({', '.join(sorted({*fields, *arrays}))}), but "
             f"system is {cls.__name__}({', '.join(sorted(known))}). Pass the class that "
@@ -74,6 +86,8 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
         stored = iter(values)
         filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
         object.__setattr__(system, key, filled)
+    if isinstance(system, problems.Solid):
+        system = solids.finish(system)
     if (probed := saved.get("probe")) and has_changed(
         probed["values"], probe(system, probed["size"])
     ):

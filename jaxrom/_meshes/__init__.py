@@ -1,1 +1,1 @@
-"""Meshes of triangles and tetrahedra: reading them, and checking them."""
+"""Finite elements and their meshes: the table of elements, and reading and checking a mesh."""

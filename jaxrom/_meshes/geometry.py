@@ -1,34 +1,92 @@
-"""Checks and measures of a concrete mesh of simplices."""
+"""Checks and measures of a concrete mesh."""
 
-from typing import Any
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrom._core.checks import suggestion
+from jaxrom._meshes import topology
+from jaxrom._meshes.elements import ELEMENTS, Element
+from jaxrom._meshes.topology import Cells
+
+Points = Float[np.ndarray, "points dimension"]
+
+KINDS = [name for name, element in ELEMENTS.items() if element.dimension > 1]
+
+# A cell is flat if its Jacobian is below this, in units of its own size.
+_FLAT = 1e-10
+# Files keep as few as six digits, so lengths count as equal to this share of the size at hand.
+_DIGITS = 1e-6
+# A Jacobian may vanish at a node, as at a quarter point, and rounding then gives it either sign.
+_FOLDED = 1e-3
 
 
-def as_mesh(points: Any, cells: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Points ``(nodes, d)`` and cells ``(cells, d + 1)`` that form a body."""
-    points, cells = np.asarray(points), np.asarray(cells)
-    if cells.ndim != 2 or cells.shape[1] not in (3, 4) or not len(cells):
-        raise ValueError(
-            f"cells has shape {cells.shape}. Pass one row for each cell, with the 3 nodes of a "
-            "triangle or the 4 of a tetrahedron. scikit-fem's are transposed: mesh.t.T."
-        )
-    d = cells.shape[1] - 1
+class Mesh(NamedTuple):
+    """Points and cells that form a body.
+
+    Attributes:
+        axes: the letters, in the given points, of the coordinates that are kept.
+    """
+
+    points: Points
+    cells: dict[str, np.ndarray]
+    axes: str
+
+
+def as_mesh(points: Any, cells: Any) -> Mesh:
+    """Check a mesh. ``cells`` maps kinds to nodes, or is an array of linear simplices."""
+    points, cells = np.asarray(points), by_kind(cells)
+    d = ELEMENTS[next(iter(cells))].dimension
     if points.ndim != 2 or points.shape[1] not in (d, 3) or points.dtype.kind not in "fiu":
         raise ValueError(
-            f"points has shape {points.shape}, but cells of {d + 1} nodes need (nodes, {d}) "
-            "real coordinates. Quadrilaterals must be cut into triangles."
+            f"points has shape {points.shape}, but cells of type {', '.join(cells)} need "
+            f"(nodes, {d}) real coordinates. Pass quadrilaterals as {{'quad': cells}}."
         )
     if not np.isfinite(points).all():
         raise ValueError("points holds NaN or infinite values. Mend the mesh.")
-    cells = _indices(cells, len(points), "cells")
-    eps = np.finfo(points.dtype if points.dtype.kind == "f" else float).eps
-    points = _planar(points, cells) if points.shape[1] > d else points
-    _require_sound(points.astype(float), cells, eps)
-    return points.astype(points.dtype if points.dtype.kind == "f" else float), cells
+    cells = {kind: _indices(own, len(points), "cells") for kind, own in cells.items()}
+    points = points if points.dtype.kind == "f" else points.astype(float)
+    kept = _plane(points, cells) if points.shape[1] > d else list(range(d))
+    points = points[:, kept]
+    _require_sound(points, cells)
+    return Mesh(points, cells, "".join("xyz"[axis] for axis in kept))
 
 
-def select(nodes: Any, points: np.ndarray, name: str) -> np.ndarray:
+def by_kind(cells: Any) -> dict[str, np.ndarray]:
+    """Cells under the names of their kinds, with the shapes checked."""
+    if not isinstance(cells, Mapping):
+        cells = np.asarray(cells)
+        if cells.ndim != 2 or cells.shape[1] not in (3, 4) or not len(cells):
+            raise ValueError(
+                f"cells has shape {cells.shape}. Pass one row for each cell, with the 3 nodes of a "
+                "triangle or the 4 of a tetrahedron, or name the kind, as in {'tetra10': cells}. "
+                "scikit-fem's are transposed: mesh.t.T."
+            )
+        return {"triangle" if cells.shape[1] == 3 else "tetra": cells}
+    cells = {kind: np.asarray(own) for kind, own in cells.items() if len(own)}
+    for kind, own in cells.items():
+        if kind not in KINDS:
+            raise ValueError(
+                f"A Solid has no cells of type {kind!r}.{suggestion(str(kind), KINDS)} "
+                f"Use these: {', '.join(KINDS)}."
+            )
+        if own.shape[1:] != (ELEMENTS[kind].size,):
+            raise ValueError(
+                f"cells[{kind!r}] has shape {own.shape}. Pass one row for each cell, with its "
+                f"{ELEMENTS[kind].size} nodes."
+            )
+    if len({ELEMENTS[kind].dimension for kind in cells}) != 1:
+        raise ValueError(
+            f"cells holds {', '.join(cells) or 'nothing'}. Pass the cells of the body alone, "
+            "all of one dimension, without those on its surface."
+        )
+    return cells
+
+
+def select(nodes: Any, points: Points, name: str) -> Int[np.ndarray, " chosen"]:
     """The sorted nodes that are given as indices, as a mask, or as a function of the points."""
     if nodes is None:
         return np.zeros(0, np.int32)
@@ -50,27 +108,73 @@ def select(nodes: Any, points: np.ndarray, name: str) -> np.ndarray:
     return np.unique(_indices(chosen, len(points), name))
 
 
-def boundary(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The faces that belong to one cell only, and those cells."""
-    faces = _faces(cells)
-    _, first, counts = np.unique(faces, axis=0, return_index=True, return_counts=True)
-    return faces[first[counts == 1]], first[counts == 1] % len(cells)
+def right_handed(points: Points, cells: Cells) -> dict[str, np.ndarray]:
+    """The same cells, with the nodes of each in an order that makes its Jacobian positive."""
+    turned = {}
+    for kind, own in cells.items():
+        element = ELEMENTS[kind]
+        centre = element.nodes.mean(axis=0, keepdims=True)
+        is_left = _determinants(element, _scaled(points, own)[0], centre) < 0
+        turned[kind] = np.where(is_left, own[:, element.mirrored], own)
+    return turned
 
 
-def shares(points: np.ndarray, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def surface(points: Points, cells: Cells) -> dict[str, topology.Faces]:
+    """The faces on the boundary, with normals that point outwards."""
+    return topology.boundary(right_handed(points, cells))
+
+
+def is_curved(points: Points, cells: Cells) -> bool:
+    """Whether any node is not where the corners of its cell would put it."""
+    for kind, own in cells.items():
+        if (element := ELEMENTS[kind]).middles:
+            nodes, corners = _scaled(points, own)[0], element.first_order
+            straight = corners.values(element.nodes) @ nodes[:, : corners.size]
+            if np.abs(nodes - straight).max() > _DIGITS:
+                return True
+    return False
+
+
+def shares(points: Points, cells: Cells, nodes: np.ndarray) -> Float[np.ndarray, " points"]:
     """Each point's share of a force that is spread evenly over the region of some nodes.
 
     The region is their cells, or else their faces on the boundary, or else the nodes alone.
     """
     chosen = np.isin(np.arange(len(points)), nodes)
-    for pieces in (cells, boundary(cells)[0]):
-        if len(own := pieces[chosen[pieces].all(axis=1)]) and np.isin(nodes, own).all():
-            edges = points[own[:, 1:]] - points[own[:, :1]]
-            edges = edges / np.abs(edges).max()
-            sizes = np.sqrt(np.linalg.det(edges @ edges.mT))
-            weights = np.bincount(own.ravel(), np.repeat(sizes, own.shape[1]), len(points))
-            return weights / weights.sum()
+    faces = {kind: own.nodes for kind, own in surface(points, cells).items()}
+    for candidates in (cells, faces):
+        region = {kind: own[chosen[own].all(axis=1)] for kind, own in candidates.items()}
+        if np.isin(nodes, topology.used_nodes(region)).all():
+            scaled = points.astype(float) / np.ptp(points[nodes], axis=0).max()
+            weights = sum(_integrals(scaled, kind, own) for kind, own in region.items())
+            return weights / np.sum(weights)
     return chosen / chosen.sum()
+
+
+def warn_of_pieces(points: Points, cells: Cells, held: np.ndarray) -> None:
+    """Warn of a body in pieces that touch, or of which only some are held."""
+    import scipy.spatial
+
+    labels = topology.pieces(cells, len(points))
+    if (count := labels.max() + 1) == 1:
+        return
+    used = np.flatnonzero(labels >= 0)
+    unit = points[used].astype(float) / np.ptp(points[used], axis=0).max()
+    twins = used[scipy.spatial.KDTree(unit).query_pairs(_DIGITS, output_type="ndarray")]
+    touching = twins[labels[twins[:, 0]] != labels[twins[:, 1]]]
+    loose = np.setdiff1d(np.arange(count), labels[held])
+    faults = []
+    if 0 < len(loose) < count:
+        point = np.flatnonzero(labels == loose[0])[0]
+        faults.append(f"{len(loose)} of them not held, such as that of point {point}")
+    if len(touching):
+        faults.append("which touch but share no nodes, as at points {} and {}".format(*touching[0]))
+    if faults:
+        warnings.warn(
+            f"The body is in {count} pieces, {', and '.join(faults)}. If they are one part, merge "
+            "their nodes: in Gmsh, by BooleanFragments or Coherence.",
+            stacklevel=5,
+        )
 
 
 def _indices(array: np.ndarray, count: int, name: str) -> np.ndarray:
@@ -84,41 +188,73 @@ def _indices(array: np.ndarray, count: int, name: str) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def _planar(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Triangles in space, without the coordinate that is constant."""
-    extent = np.ptp(points[np.unique(cells)], axis=0)[::-1]
-    if extent.min() > 1e-6 * extent.max():
+def _plane(points: Points, cells: Cells) -> list[int]:
+    """The two coordinates that vary, of 2-D cells in space."""
+    extent = np.ptp(points[topology.used_nodes(cells)], axis=0)
+    if extent.min() > _DIGITS * extent.max():
         raise ValueError(
-            "The triangles do not lie in a plane of constant x, y or z, and shells are not "
-            "supported. Mesh the volume with tetrahedra (gmsh -3, with a Physical Volume)."
+            f"The cells of type {', '.join(cells)} do not lie in a plane of constant x, y or z, "
+            "and shells are not supported. Mesh the volume (gmsh -3, with a Physical Volume)."
         )
-    return np.delete(points, 2 - extent.argmin(), axis=1)
+    constant = 2 - extent[::-1].argmin()  # z, if there is a choice
+    return [axis for axis in range(3) if axis != constant]
 
 
-def _faces(cells: np.ndarray) -> np.ndarray:
-    """The face opposite each corner, with sorted nodes: first corners first."""
-    ordered = np.sort(cells, axis=1)
-    return np.concatenate([np.delete(ordered, i, axis=1) for i in range(cells.shape[1])])
+def _scaled(points: Points, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of each cell from its first, in units of its size; and that size."""
+    nodes = points[cells].astype(float)
+    nodes -= nodes[:, :1].copy()
+    sizes = np.maximum(np.abs(nodes).max(axis=(1, 2)), np.finfo(float).tiny)
+    return nodes / sizes[:, None, None], sizes
 
 
-def _require_sound(points: np.ndarray, cells: np.ndarray, eps: float) -> None:
-    """No cell is flat, and no two lie on one side of a face. The order of nodes is free."""
-    corners = points[np.sort(cells, axis=1)]
-    edges = corners[:, 1:] - corners[:, :1]
-    size = np.maximum(np.abs(edges).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
-    volumes = np.linalg.det(edges / size)
-    rounding = 16 * eps * np.abs(corners).max(axis=(1, 2)) / size.ravel()
-    if len(flat := np.flatnonzero(np.abs(volumes) <= np.maximum(rounding, 1e-10))):
-        raise ValueError(
-            f"{len(flat)} cell(s) are flat, such as cell {flat[0]}, on the points "
-            f"{cells[flat[0]].tolist()}. Remove them, or mesh the body again."
-        )
-    sides = np.concatenate([(volumes > 0) ^ bool(i % 2) for i in range(cells.shape[1])])
-    keys = np.column_stack([_faces(cells), sides])
-    order = np.lexsort(keys.T)
-    if len(twins := np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))):
-        a, b = sorted(order[twins[0] : twins[0] + 2] % len(cells))
-        raise ValueError(
-            f"Cells {a} and {b} overlap: one of them is inverted, or is listed twice. "
-            "Mend the mesh, or mesh the body again."
-        )
+def _determinants(
+    element: Element, nodes: Float[np.ndarray, "cells nodes dimension"], at: np.ndarray
+) -> Float[np.ndarray, "cells points"]:
+    gradients = element.gradients(at).swapaxes(0, 1)
+    return np.stack([np.linalg.det(gradient @ nodes) for gradient in gradients], axis=1)
+
+
+def _integrals(points: Points, kind: str, cells: np.ndarray) -> Float[np.ndarray, " points"]:
+    """The integral of each point's shape function over some cells or faces."""
+    element = ELEMENTS[kind]
+    at, weights = element.rule(element.mass_degree)
+    nodes = points[cells] - points[cells[:, :1]]
+    tangents = np.einsum("aqn,cni->cqai", element.gradients(at), nodes)
+    sizes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.mT))) * weights
+    return np.bincount(cells.ravel(), (sizes @ element.values(at)).ravel(), len(points))
+
+
+def _require_sound(points: Points, cells: Cells) -> None:
+    """No cell is flat or folded, and no two overlap. A cell may be of either hand."""
+    for kind, own, numbers in topology.numbered(cells):
+        element = ELEMENTS[kind]
+        nodes, sizes = _scaled(points, own)
+        rule = element.rule(element.energy_degree(is_curved=True))
+        inside = _determinants(element, nodes, rule.points)
+        rounding = 16 * np.finfo(points.dtype).eps * np.abs(points[own]).max(axis=(1, 2))
+        least = np.maximum(np.minimum(rounding, sizes) / sizes, _FLAT)
+        largest = np.abs(inside).max(axis=1)
+        faults = {"flat": largest <= least}
+        if not element.is_linear_simplex:
+            sign = np.sign(inside.sum(axis=1, keepdims=True))
+            at_nodes = sign * _determinants(element, nodes, element.nodes)
+            is_folded = at_nodes.min(axis=1) < -_FOLDED * largest
+            faults["inverted in part"] = is_folded | ((sign * inside).min(axis=1) <= least)
+        for fault, is_faulty in faults.items():
+            if is_faulty.any():
+                first = is_faulty.argmax()
+                raise ValueError(
+                    f"{is_faulty.sum()} cell(s) are {fault}, such as cell {numbers.start + first}, "
+                    f"on the points {own[first].tolist()}. {_remedy(element)}"
+                )
+    topology.require_conforming(right_handed(points, cells))
+
+
+def _remedy(element: Element) -> str:
+    if element.is_linear_simplex:
+        return "Remove them, or mesh the body again."
+    order = f"Check that the nodes of each {element.name} are in meshio's order"
+    if element.middles:
+        return f"{order}, or mesh the body again: in Gmsh, with Mesh.HighOrderOptimize = 1."
+    return f"{order}, or mesh the body again."

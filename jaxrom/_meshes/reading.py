@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrom._core.checks import suggestion
+from jaxrom._meshes.geometry import KINDS
 
 _MAX_BYTES = 1e9
 _TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "nastran:ref", "su2:tag", "netgen:index")
@@ -21,10 +22,10 @@ class MeshFile(NamedTuple):
 
     path: Path
     points: np.ndarray
-    cells: np.ndarray
+    cells: dict[str, np.ndarray]
     groups: dict[str, tuple[np.ndarray, np.ndarray]]
 
-    def nodes(self, given: Any) -> Any:
+    def nodes(self, given: Any, name: str) -> Any:
         """The points of one or more named groups. Anything else is returned as it is."""
         names = [given] if isinstance(given, str) else given
         if isinstance(names, list | tuple | set) and any(isinstance(x, str) for x in names):
@@ -35,7 +36,7 @@ class MeshFile(NamedTuple):
         """One value a cell, of a dict from groups to values."""
         if not isinstance(given, Mapping):
             return given
-        values = np.full(len(self.cells), np.nan)
+        values = np.full(sum(map(len, self.cells.values())), np.nan)
         for group, value in given.items():
             values[self._group(str(group))[1]] = value
         if missed := np.isnan(values).sum():
@@ -63,11 +64,11 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
     top = max((block.dim for block in mesh.cells if len(block)), default=0)
     body = {i: block for i, block in enumerate(mesh.cells) if block.dim == top and len(block)}
     kinds = sorted({block.type for block in body.values()})
-    if kinds not in (["triangle"], ["tetra"]):
+    if len(kinds) != 1 or kinds[0] not in KINDS:
         raise ValueError(
             f"The body in {path} has cells of type {', '.join(kinds) or 'none'}, but a Solid "
-            "takes linear triangles or tetrahedra. Mesh it again at order 1, without "
-            "recombining. Gmsh saves only physical groups, so put the body in one."
+            f"takes one of {', '.join(KINDS)}. "
+            "Gmsh saves only physical groups, so put the body in one."
         )
     cells = np.concatenate([block.data for block in body.values()])
     # Gmsh 2 writes a cell once for each group that holds it.
@@ -81,7 +82,7 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
         groups[name] = np.unique(np.concatenate(nodes)), np.concatenate([none, *inside])
     for name, nodes in mesh.point_sets.items():
         groups[name] = np.asarray(nodes, int), groups.get(name, (none, none))[1]
-    return MeshFile(path, mesh.points, cells[np.sort(first)], groups)
+    return MeshFile(path, mesh.points, {kinds[0]: cells[np.sort(first)]}, groups)
 
 
 def _cell_groups(mesh: Any) -> dict[str, list[tuple[int, np.ndarray]]]:

@@ -3,23 +3,37 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Numbers
-from jaxrom._meshes.geometry import boundary
-from jaxrom.problems._solid import solid_states
+from jaxrom._meshes import geometry, topology
+from jaxrom._meshes.elements import ELEMENTS, Element
+from jaxrom.problems._layout import kinds_of
+from jaxrom.problems._solid import exact_points, sampled_places, solid_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def mesh(model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0) -> "Axes":
-    """A deformed solid, coloured by von Mises stress, with the sampled cells marked.
+def mesh(
+    model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0, at: str | None = None
+) -> "Axes":
+    """A deformed solid, coloured by von Mises stress, with a reduced model's samples marked.
 
     Args:
         model: a `Solid`, or a model reduced from one.
         y: one full or reduced state.
-        ax: the axes. For tetrahedra they need ``projection="3d"``.
+        ax: the axes. For a 3-D body they need ``projection="3d"``.
         scale: a factor on the displacements.
+        at: which stress is shown: ``"cells"``, ``"nodes"``, or ``"quadrature"``, as dots. The
+            default is ``"cells"`` on linear triangles and tetrahedra, and otherwise ``"nodes"``.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if ``y`` is not one finite state, or the axes are of the wrong kind.
+        TypeError: if the model has no mesh.
     """
     import matplotlib.pyplot as plt
     from matplotlib.collections import PolyCollection
@@ -28,24 +42,59 @@ def mesh(model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0) -
     solid, state = solid_states(model, y)
     if state.ndim != 1 or not np.isfinite(state).all():
         raise ValueError(f"y has shape {np.shape(y)}. Pass one finite state, such as sol.ys[-1].")
-    x, cells = np.asarray(solid.points + scale * solid.displacement(state)), np.asarray(solid.cells)
-    stress, is_flat = np.asarray(solid.von_mises(state)), x.shape[1] == 2
+    cells = {kind: np.asarray(own) for kind, own in kinds_of(solid.cells).items()}
+    is_simple = all(ELEMENTS[kind].is_linear_simplex for kind in cells)
+    place: Any = at or ("cells" if is_simple else "nodes")
+    stress = np.asarray(solid.von_mises(state, place))
+    rest = exact_points(solid)
+    moved = rest + scale * np.asarray(solid.displacement(state))
+    is_flat = rest.shape[1] == 2
     options = {} if is_flat else {"projection": "3d", "computed_zorder": False}
     axes: Any = ax or plt.subplots(layout="constrained", subplot_kw=options)[1]
     if is_flat == (axes.name == "3d"):
-        raise ValueError("Triangles need plain axes, and tetrahedra axes with projection='3d'.")
-    faces, owners = (cells, slice(None)) if is_flat else boundary(cells)
-    kind: Any = PolyCollection if is_flat else Poly3DCollection
-    drawn = kind(x[faces], array=stress[owners], antialiased=False)
-    axes.add_collection(drawn)
+        raise ValueError("A 2-D body needs plain axes, and a 3-D one axes with projection='3d'.")
+
+    triangles, owners = _triangles(rest, cells)
+    collection: Any = PolyCollection if is_flat else Poly3DCollection
+    if place == "quadrature":
+        axes.add_collection(collection(moved[triangles], facecolors="0.9", antialiased=False))
+        drawn = axes.scatter(*np.transpose(solid.quadrature_points(moved)), c=stress, s=4)
+    else:
+        colours = stress[owners] if place == "cells" else stress[triangles].mean(axis=1)
+        drawn = collection(moved[triangles], array=colours, antialiased=False)
+        if place == "nodes":  # the scale ends at the peak, which the triangles' means fall short of
+            drawn.set_clim(stress[triangles].min(), stress[triangles].max())
+        axes.add_collection(drawn)
     axes.figure.colorbar(drawn, ax=axes, label="von Mises stress", location="bottom", shrink=0.6)
-    if samples := getattr(model, "_samples", ()):
-        sites = np.unique(np.concatenate([sample.sites for sample in samples]))
-        axes.plot(*x[cells[sites]].mean(axis=1).T, "r.", label=f"{len(sites)} sampled cells")
+    if len(marks := sampled_places(model, moved)):
+        label = f"{len(marks)} sampled {'cells' if is_simple else 'points'}"
+        axes.plot(*marks.T, "r.", label=label)
         axes.legend()
-    for name, values in zip("xyz", x[np.unique(cells)].T, strict=False):
+    for name, values in zip("xyz", moved[topology.used_nodes(cells)].T, strict=False):
         margin = 0.05 * np.ptp(values)
         axes.set(**{f"{name}lim": (values.min() - margin, values.max() + margin)})
         axes.set(**{f"{name}label": name})
     axes.set_aspect("equal")
     return axes
+
+
+def _triangles(
+    points: Float[np.ndarray, "points dimension"], cells: topology.Cells
+) -> tuple[Int[np.ndarray, "triangles 3"], Int[np.ndarray, " triangles"]]:
+    """What is seen of a body, cut into triangles on all its nodes; and the cell of each."""
+    if points.shape[1] == 3:
+        faces = geometry.surface(points, cells)
+    else:
+        faces = {k: (own, np.r_[numbers]) for k, own, numbers in topology.numbered(cells)}
+    triangles, owners = [], []
+    for kind, (nodes, numbers) in faces.items():
+        cuts = _cuts(ELEMENTS[kind])
+        triangles.append(nodes[:, cuts].reshape(-1, 3))
+        owners.append(np.repeat(numbers, len(cuts)))
+    return np.concatenate(triangles), np.concatenate(owners)
+
+
+def _cuts(element: Element) -> Int[np.ndarray, "triangles 3"]:
+    import scipy.spatial
+
+    return scipy.spatial.Delaunay(element.nodes).simplices

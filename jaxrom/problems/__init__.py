@@ -4,6 +4,7 @@ from jaxrom.problems._fput import FPUT
 from jaxrom.problems._kdv import KdV
 from jaxrom.problems._kubo import Kubo
 from jaxrom.problems._langevin import Langevin
+from jaxrom.problems._loads import Acceleration, Force, Pressure
 from jaxrom.problems._nls import NLS
 from jaxrom.problems._nls2d import NLS2D
 from jaxrom.problems._peakons import Peakons
@@ -15,10 +16,13 @@ __all__ = [
     "FPUT",
     "NLS",
     "NLS2D",
+    "Acceleration",
+    "Force",
     "KdV",
     "Kubo",
     "Langevin",
     "Peakons",
+    "Pressure",
     "RigidBody",
     "SineGordon",
     "Solid",

@@ -1,7 +1,7 @@
-"""Hyperelastic laws on linear simplices.
+"""Hyperelastic laws, as functions of the displacement gradient H.
 
-A small matrix is a nested list of arrays that run over the cells. That is several times
-faster than one array of shape (cells, d, d), whose short axes leave vector units idle.
+A small matrix is a nested list of arrays that run over the quadrature points. That is several
+times faster than one array of shape (points, d, d), whose short axes leave vector units idle.
 """
 
 import functools
@@ -17,13 +17,12 @@ from jax import Array
 Tensor: TypeAlias = list[list[Any]]
 
 
-def geometry(points: Array, cells: Array) -> tuple[Tensor, Array]:
-    """The gradients of the shape functions of all corners but the first, and the volumes."""
-    edges = differences(points.T, cells)
-    d, cofactors = len(edges), _cofactors(edges)
-    determinant = sum(edges[0][a] * cofactors[0][a] for a in range(d))
-    gradients = [[cofactors[j][a] / determinant for j in range(d)] for a in range(d)]
-    return gradients, jnp.abs(determinant) / (2 if d == 2 else 6)
+def invert(matrix: Tensor) -> tuple[Tensor, Array]:
+    """The inverse and the determinant."""
+    d = len(matrix)
+    cofactors = _cofactors(matrix)
+    determinant = _total(matrix[0][a] * cofactors[0][a] for a in range(d))
+    return [[cofactors[j][a] / determinant for j in range(d)] for a in range(d)], determinant
 
 
 def differences(values: Array, cells: Array) -> Tensor:
@@ -63,20 +62,27 @@ def neo_hookean(h: Tensor, lam: Array, mu: Array) -> Array:
 LAWS = {"st-venant-kirchhoff": st_venant_kirchhoff, "neo-hookean": neo_hookean}
 
 
-def von_mises(law: Callable[..., Array], h: Tensor, lam: Array, mu: Array, is_thin: bool) -> Array:
-    """Of the Cauchy stress P Fᵀ/J. A 2-D body is in plane strain, or plane stress if thin."""
+def cauchy(law: Callable[..., Array], h: Tensor, lam: Array, mu: Array, is_thin: bool) -> Tensor:
+    """The stress P Fᵀ/J, 3 × 3. A 2-D body is in plane strain, or in plane stress if thin."""
     zero = jnp.zeros_like(h[0][0])
     if len(h) == 2:
         h = [*([*row, zero] for row in h), [zero] * 3]
     piola = jax.grad(lambda x: law(x, lam, mu).sum())(h)
     f = [[x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(h)]
-    # In units of μ, its squares stay in range.
-    s = [[x / mu for x in row] for row in product(piola, _t(f))]
-    s[2][2] = zero if is_thin else s[2][2]
+    kirchhoff = product(piola, _t(f))
+    if is_thin:
+        kirchhoff[2][2] = zero
+    volume = jnp.abs(1 + _trace(h) + _beyond_trace(h))
+    return [[kirchhoff[min(i, j)][max(i, j)] / volume for j in range(3)] for i in range(3)]
+
+
+def von_mises(stress: Tensor, unit: Array) -> Array:
+    """√(3 J₂). In a ``unit`` of the size of the modulus, its squares stay in range."""
+    s = [[x / unit for x in row] for row in stress]
     pairs = itertools.combinations(range(3), 2)
     square = _total((s[i][i] - s[j][j]) ** 2 / 2 + 3 * s[i][j] ** 2 for i, j in pairs)
-    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-    return mu * root / jnp.abs(1 + _trace(h) + _beyond_trace(h))
+    # The root has no slope at zero, which would give NaN at rest.
+    return unit * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def _hooke(twice: Callable[[int, int], Array], d: int, lam: Array, mu: Array) -> Array:

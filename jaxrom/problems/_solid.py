@@ -1,46 +1,67 @@
 """A hyperelastic body on a mesh."""
 
+import copy
 import os
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced, map_states
-from jaxrom._core.checks import count, require_concrete, suggestion
-from jaxrom._meshes import geometry
-from jaxrom._meshes.reading import read_mesh
+from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
+from jaxrom._core.matrices import as_scipy, times
+from jaxrom._meshes import geometry, topology
+from jaxrom._meshes.elements import ELEMENTS
+from jaxrom._meshes.reading import MeshFile, read_mesh
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.sde import SDE
 from jaxrom.problems import _elasticity as elasticity
+from jaxrom.problems import _integration as integration
+from jaxrom.problems import _loads
+from jaxrom.problems._layout import Layout, Origin, free_mask, kinds_of
+from jaxrom.problems._loads import Acceleration, Load, NodalLoad, Pressure, Support
+
+S = TypeVar("S", bound="Solid")
+Place = Literal["cells", "nodes", "quadrature"]
 
 _VECTORS = ("base", "base_noise", "load", "load_noise")
+# Up to this many unknowns, a dense eigensolver is quicker than ARPACK.
+_DENSE = 200
+# Against the stiffest entry, a shift that makes the stiffness of a free body regular.
+_SHIFT = -1e-9
 
 
 class Solid(MechanicalSystem):
-    """A hyperelastic body on linear triangles or tetrahedra, with lumped masses.
+    """A hyperelastic body on a mesh of finite elements, in two or three dimensions.
 
     ```text
-    M ü + (αM + βK) u̇ + ∇V(u) = f − M a
+    M ü + (αM + βK) u̇ + ∇V(u) = Σ level · history(t) · loads + f − M a
     a = base cos(ωt − phase) + base_noise Ẇ₁
     f = load cos(ωt − phase) + load_noise Ẇ₂
     ```
 
-    q holds the displacements u of the free nodes, node by node, relative to the base.
-    K is the stiffness at rest. Each of the two noises that is given takes one channel.
+    q holds the displacements u that are not held, node by node, relative to the supports.
+    K is the stiffness at rest. M is lumped on cells of the first order, and consistent on others.
+    Each noise that is given takes one channel: ``base_noise``, ``load_noise``, then ``loads``.
     Nodes are chosen by indices, by a mask, or by a function from the points to a mask.
 
     Args:
         points: the coordinates, ``(nodes, d)``. Those in no cell are held fixed.
-        cells: the nodes of each triangle or tetrahedron, in any order.
+        cells: a dict from kinds to the nodes of their cells, with meshio's names and order:
+            ``triangle``, ``triangle6``, ``quad``, ``quad8``, ``quad9``, ``tetra``, ``tetra10``,
+            ``wedge``, ``wedge15``, ``wedge18``, ``hexahedron``, ``hexahedron20`` and
+            ``hexahedron27``. An array alone holds linear triangles or tetrahedra.
         young: Young's modulus. Like the next two, it is a number, or one for each cell.
         poisson: Poisson's ratio.
         density: the mass for each volume.
-        clamped: the nodes that move with the base.
+        clamped: the nodes that are held in all directions.
         law: ``"st-venant-kirchhoff"`` or ``"neo-hookean"``.
         mass_damping: α.
         stiffness_damping: β. With it, a stage of `StormerVerlet` is implicit.
@@ -54,14 +75,22 @@ class Solid(MechanicalSystem):
         phase: the phase lag; π/2 gives a sine.
         thickness: that of a 2-D body.
         plane_stress: whether a 2-D body is thin. If not, it is in plane strain.
+        supports: pairs of nodes and the directions in which they are held, such as ``"xz"``.
+        loads: a list of `Pressure`, `Force` and `Acceleration`.
+        level: a factor on all of ``loads``, or one for each. It is the one to sweep.
+
+    Raises:
+        ValueError: for a flat, inverted or overlapping cell, a constant out of its range, a choice
+            of no node, or a pressure on no face. A body in pieces that touch, or of which only
+            some are held, gives a warning.
     """
 
-    points: Array
-    cells: Array
+    points: Float[Array, "points dimension"]
+    cells: Any
     young: Array
     poisson: Array
     density: Array
-    clamped: Array
+    clamped: Int[Array, " clamped"]
     law: str = eqx.field(static=True)
     mass_damping: Array
     stiffness_damping: Array | None
@@ -74,6 +103,10 @@ class Solid(MechanicalSystem):
     phase: Array
     thickness: Array
     plane_stress: bool = eqx.field(static=True)
+    supports: tuple[Support, ...]
+    loads: tuple[Load, ...]
+    level: Array
+    _layout: Layout = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -95,118 +128,212 @@ class Solid(MechanicalSystem):
         phase: Any = 0.0,
         thickness: Any = 1.0,
         plane_stress: bool = False,
+        supports: Any = (),
+        loads: Any = (),
+        level: Any = 1.0,
     ) -> None:
         require_concrete((points, cells), "Solid", "Build it outside, and use `replace` inside.")
-        points, cells = geometry.as_mesh(points, cells)
-        unused = np.setdiff1d(np.arange(len(points), dtype=np.int32), cells)
-        clamped = np.union1d(geometry.select(clamped, points, "clamped"), unused)
+        mesh = geometry.as_mesh(points, cells)
+        unused = np.setdiff1d(np.arange(len(mesh.points)), topology.used_nodes(mesh.cells))
+        clamped = np.union1d(geometry.select(clamped, mesh.points, "clamped"), unused)
+        self.cells = _stored(mesh.cells)
+        self.clamped = jnp.asarray(clamped, jnp.int32)
+        self.supports = _loads.as_supports(supports, mesh, clamped)
+        self.loads = _loads.as_loads(loads, mesh.points)
+        self.law = law
+        self.plane_stress = bool(plane_stress)
+        is_free = free_mask(mesh.points.shape, clamped, self.supports)
         if loaded is not None and (callable(loaded) or np.asarray(loaded).dtype.kind != "f"):
-            nodes = np.setdiff1d(geometry.select(loaded, points, "loaded"), unused)
-            if np.isin(nodes, clamped).all():
+            nodes = np.setdiff1d(geometry.select(loaded, mesh.points, "loaded"), unused)
+            if not is_free[nodes].any():
                 raise ValueError("No loaded node is free to move. Choose others, or use `base`.")
-            loaded = geometry.shares(points, cells, nodes)
-        self.cells, self.clamped = jnp.asarray(cells), jnp.asarray(clamped)
-        self.law, self.plane_stress = law, bool(plane_stress)
+            loaded = geometry.shares(mesh.points, mesh.cells, nodes)
         numbers = {
-            **{"points": points, "young": young, "poisson": poisson, "density": density},
-            **{"mass_damping": mass_damping, "stiffness_damping": stiffness_damping},
-            **dict(zip(_VECTORS, (base, base_noise, load, load_noise), strict=True)),
-            **{"loaded": loaded, "omega": omega, "phase": phase, "thickness": thickness},
+            "points": mesh.points,
+            "young": young,
+            "poisson": poisson,
+            "density": density,
+            "mass_damping": mass_damping,
+            "stiffness_damping": stiffness_damping,
+            "base": base,
+            "base_noise": base_noise,
+            "loaded": loaded,
+            "load": load,
+            "load_noise": load_noise,
+            "omega": omega,
+            "phase": phase,
+            "thickness": thickness,
+            "level": level,
         }
         for name, value in numbers.items():
             setattr(self, name, None if value is None else as_real(value, f"Solid.{name}"))
+        self._layout = Layout.of(mesh, is_free, self.loads, Origin.of(mesh))
+        geometry.warn_of_pieces(mesh.points, mesh.cells, np.flatnonzero(~is_free.all(axis=1)))
 
     def __check_init__(self) -> None:
         _require_valid(self)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> "Solid":
-        """The body in a file of up to 1 GB that meshio reads. It needs the extra ``mesh``.
+    def from_file(cls, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Self:
+        """The body in a mesh file. It needs the extra ``mesh``.
 
-        The other arguments are those of `Solid`, from ``young`` on. ``clamped`` and ``loaded``
-        may name one or more groups, and a material constant may be a dict over groups.
+        Args:
+            path: a file of up to 1 GB, from Gmsh or Abaqus or in any other format of meshio's.
+            *args: the arguments of `Solid`, from ``young`` on.
+            **kwargs: the same, by name. Wherever nodes are chosen, one or more groups of the file
+                may be named, and a constant of the material may be a dict over groups.
+
+        Raises:
+            ValueError: if the file cannot be read, holds cells of another kind, or has no group
+                of a given name; and as `Solid` does.
         """
         file = read_mesh(path)
-        given = dict(zip(("young", "poisson", "density", "clamped"), args, strict=False))
-        given = {
-            name: file.nodes(x) if name in ("clamped", "loaded") else file.by_cell(x, name)
-            for name, x in dict(**given, **kwargs).items()
-        }
-        leading = [given.pop(name) for name in list(given)[: min(len(args), 4)]]
-        return cls(file.points, file.cells, *leading, *args[4:], **given)
+        names = _ARGUMENTS[: len(args)]
+        leading = [_from_groups(file, *pair) for pair in zip(names, args, strict=False)]
+        named = {name: _from_groups(file, name, value) for name, value in kwargs.items()}
+        return cls(file.points, _plain(file.cells), *leading, *args[len(names) :], **named)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed, as in ``solid.replace(level=2.0)``.
+
+        Args:
+            **changes: new values of the arguments of `Solid`. ``clamped`` takes rising indices,
+                ``loaded`` takes shares, and no group of a file can be named any more.
+
+        Raises:
+            ValueError: for a name that is no parameter, or a value that `Solid` refuses.
+        """
+        placing = changes.keys() & {"cells", "clamped", "supports", "loads"}
+        if "points" in changes and not is_traced((changes["points"], self)):
+            placing.add("points")
+        if not placing:
+            return super().replace(**changes)
+        placed = with_tables(self, origin_of(self), **{name: changes.pop(name) for name in placing})
+        return super(Solid, placed).replace(**changes)
 
     @property
     def state_size(self) -> int:
-        return 2 * (len(self.points) - len(self.clamped)) * self.points.shape[1]
+        held = self.points.shape[1] * len(self.clamped) + sum(len(x.nodes) for x in self.supports)
+        return 2 * (self.points.size - held)
 
     @property
-    def mass(self) -> Array:
-        """The lumped mass of each entry of q."""
-        return _masses(self.points, self.cells, self.clamped, self.density * self.thickness)
+    def mass(self) -> Any:
+        """M: its diagonal on cells of the first order, and otherwise a sparse matrix of JAX's."""
+        if (pattern := self._layout.pattern) is None:
+            return self._inertia()
+        from jax.experimental.sparse import BCOO
 
-    def potential(self, q: Array) -> Array:
+        density = self.density * self.thickness
+        entries = _consistent(pattern, self._rest, self._blocks(for_mass=True), density)
+        shape = (self.state_size // 2,) * 2
+        return BCOO(
+            (entries, pattern.indices), shape=shape, indices_sorted=True, unique_indices=True
+        )
+
+    def potential(self, q: Float[Array, " unknowns"]) -> Float[Array, ""]:
+        """V, the energy of the strain."""
         return self._energy(elasticity.LAWS[self.law], q)
 
-    def force(self, q: Array, p: Array, t: Array) -> Array:
+    def force(self, q: Array, p: Array, t: Array) -> Float[Array, " unknowns"]:
+        """The damping, and the loads that are not noise."""
         force = -self.mass_damping * p
         if self.stiffness_damping is not None:
             pull = jax.grad(self._energy, 1)(elasticity.linear, self.velocity(p))
             force -= self.stiffness_damping * pull
-        for shape in self._loads(self.base, self.load):
+        for shape in self._base_and_load(self.base, self.load):
             force += jnp.cos(self.omega * t - self.phase) * shape
+        for number, load in enumerate(self.loads):
+            if not load.is_noise:
+                force += load.factor(t) * self._forces_of(number)
         return force
 
-    def noise_forces(self, q: Array, p: Array) -> Array:
-        shapes = self._loads(self.base_noise, self.load_noise)
+    def noise_forces(self, q: Array, p: Array) -> Float[Array, "unknowns channels"]:
+        """The loads that are noise, one in each column."""
+        shapes = self._base_and_load(self.base_noise, self.load_noise)
+        shapes += [self._forces_of(i) for i, load in enumerate(self.loads) if load.is_noise]
         return jnp.stack(shapes, axis=1) if shapes else jnp.zeros((len(q), 0), q.dtype)
 
-    def state(self, displacement: Numbers = 0.0, velocity: Numbers = 0.0) -> Array:
-        """The state with these values at the points, ``(nodes, d)``. The default is rest."""
+    def state(self, displacement: Numbers = 0.0, velocity: Numbers = 0.0) -> Float[Array, " state"]:
+        """The state with given values at the points. The default is rest.
+
+        Args:
+            displacement: ``(nodes, d)``, or what broadcasts to it. Held entries are left out.
+            velocity: likewise.
+        """
         q, v = (
-            jnp.broadcast_to(as_real(x, "A field"), self.points.shape)[self._free].ravel()
+            jnp.broadcast_to(as_real(x, "A field"), self.points.shape).ravel()[self._free]
             for x in (displacement, velocity)
         )
-        return jnp.concatenate([q, self.mass * v])
+        return jnp.concatenate([q, times(self.mass, v)])
 
-    def displacement(self, y: Numbers) -> Array:
-        """That of every point, ``(nodes, d)``, for states with any leading axes."""
+    def displacement(self, y: Numbers) -> Float[Array, "*states points dimension"]:
+        """The displacement of every point.
+
+        Args:
+            y: states, with any leading axes.
+        """
         return map_states(lambda y: self._nodal(self._split(y)[0]).T, as_real(y, "y"))
 
-    def von_mises(self, y: Numbers) -> Array:
-        """The von Mises stress in each cell, for states with any leading axes."""
+    def stress(self, y: Numbers, at: Place = "cells") -> Float[Array, "*states places 3 3"]:
+        """Cauchy's stress tensors.
 
-        def stress(y: Array) -> Array:
-            h, _ = self._gradient(self._split(y)[0])
-            return elasticity.von_mises(elasticity.LAWS[self.law], h, *self._lame, self._is_thin)
+        Args:
+            y: states, with any leading axes. Lift reduced ones, or use ``rom.output``.
+            at: ``"cells"`` gives the mean over each cell. ``"quadrature"`` gives the values at
+                the `quadrature_points`. ``"nodes"`` extrapolates those to the nodes of each cell,
+                and averages over the cells that meet at each point; one in no cell gets 0.
 
-        return map_states(stress, as_real(y, "y"))
+        Raises:
+            ValueError: if ``at`` is none of these, or ``y`` is no state of this body.
+        """
+        return _stresses(self, as_real(y, "y"), at, is_scalar=False)
+
+    def von_mises(self, y: Numbers, at: Place = "cells") -> Float[Array, "*states places"]:
+        """The von Mises stress of the tensors that `stress` gives.
+
+        Args:
+            y: states, with any leading axes.
+            at: ``"cells"``, ``"nodes"`` or ``"quadrature"``.
+
+        Raises:
+            ValueError: as `stress` does.
+        """
+        return _stresses(self, as_real(y, "y"), at, is_scalar=True)
+
+    def quadrature_points(self, values: Numbers | None = None) -> Float[Array, "places components"]:
+        """Where the energy is evaluated, at rest: the points of the first cell, then the next's.
+
+        Args:
+            values: a field at the nodes, ``(nodes, components)``, to interpolate to those points
+                in place of the coordinates.
+        """
+        blocks = self._blocks()
+        field = self.points if values is None else as_real(values, "values")
+        if field.ndim != 2 or len(field) != len(self.points):
+            raise ValueError(f"values has shape {field.shape}. Pass one row for each point.")
+        return integration.by_cell(integration.positions(field, blocks), blocks)
 
     def nearest(self, point: Numbers) -> int:
-        """The node of the body that is nearest a point."""
-        used = np.unique(self.cells)
-        return int(used[np.linalg.norm(np.asarray(self.points)[used] - point, axis=1).argmin()])
+        """The node of the body that is nearest a point.
+
+        Args:
+            point: its coordinates, ``(d,)``.
+        """
+        used = topology.used_nodes(kinds_of(self.cells))
+        return int(used[np.linalg.norm(exact_points(self)[used] - point, axis=1).argmin()])
 
     def stiffness(self) -> Any:
         """K, the Hessian of V at rest, as a SciPy sparse matrix."""
-        import scipy.sparse
+        lam, mu = (x * self.thickness for x in self._lame)
+        free = np.asarray(self._free)
+        return integration.stiffness(self._rest, self._blocks(), lam, mu)[free][:, free]
 
-        gradients, volumes = elasticity.geometry(self.points, self.cells)
-        g, d = np.array(gradients, float), self.points.shape[1]
-        g = np.concatenate([-g.sum(axis=0, keepdims=True), g])
-        lam, mu = (np.asarray(x * volumes * self.thickness, float) for x in self._lame)
-        outer = np.einsum("aie,bje->aibje", g, g)
-        blocks = lam * outer + mu * outer.swapaxes(1, 3)
-        blocks += mu * np.einsum("akbke,ij->aibje", outer, np.eye(d))
-        entries = d * np.asarray(self.cells).T[:, None] + np.arange(d)[:, None]
-        places = np.broadcast_arrays(entries[:, :, None, None], entries[None, None])
-        whole = scipy.sparse.csr_array(
-            (blocks.ravel(), tuple(x.ravel() for x in places)), shape=(self.points.size,) * 2
-        )
-        free = (d * np.asarray(self._free)[:, None] + np.arange(d)).ravel()
-        return whole[free][:, free]
+    def frequencies(self, number: int = 6) -> Float[np.ndarray, " number"]:
+        """The lowest angular frequencies of small vibrations about rest, without the loads.
 
-    def frequencies(self, number: int = 6) -> np.ndarray:
-        """The lowest angular frequencies of small vibrations."""
+        Args:
+            number: how many. Each rigid motion that the supports allow has the frequency 0.
+        """
         return self._frequencies(count(number, "number"), lowest=True)
 
     def stable_step(self) -> float:
@@ -214,22 +341,48 @@ class Solid(MechanicalSystem):
         return float(2 / self._frequencies(1, lowest=False)[0])
 
     def _frequencies(self, number: int, lowest: bool) -> np.ndarray:
+        import scipy.linalg
         import scipy.sparse.linalg
 
-        root = np.asarray(self.mass, float) ** -0.5
-        matrix = (self.stiffness() * root * root[:, None]).tocsc()
+        # Scaled to unit diagonals, neither matrix depends on the units.
+        mass = as_scipy(self.mass, self.state_size // 2)
+        root = mass.diagonal() ** -0.5
+        mass, matrix = ((x * root * root[:, None]).tocsc() for x in (mass, self.stiffness()))
         unit = matrix.diagonal().max()
-        if len(root) <= max(200, 2 * number):
-            values = np.linalg.eigvalsh(matrix.toarray() / unit)[:: 1 if lowest else -1][:number]
+        if len(root) <= max(_DENSE, 2 * number):
+            values = scipy.linalg.eigvalsh(matrix.toarray() / unit, mass.toarray())
+            values = values[:: 1 if lowest else -1][:number]
         else:
-            how: Any = {"sigma": -1e-9} if lowest else {"which": "LA", "tol": 1e-8}
+            how: Any = {"sigma": _SHIFT} if lowest else {"which": "LA", "tol": 1e-8}
+            how["M"] = None if self._layout.pattern is None else mass
             start = np.cos(np.arange(len(root)) ** 2)
             values = np.sort(scipy.sparse.linalg.eigsh(matrix / unit, number, v0=start, **how)[0])
         return np.sqrt(unit * values.clip(0))
 
+    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
+        model, noise, checks = super()._prepare(noise, cases)
+        start, end = noise.t0, noise.t0 + noise.dt * noise.steps
+        for number, load in enumerate(self.loads):
+            checks += load.covers(start, end, f"loads[{number}]")
+        enforce(checks)
+        return model, noise, checks
+
+    def _blocks(self, for_mass: bool = False) -> list[integration.Block]:
+        cells, is_curved = kinds_of(self.cells), self._layout.is_curved
+        if for_mass:
+            return integration.blocks_of(cells, lambda element: element.mass_degree)
+        return integration.blocks_of(cells, lambda element: element.energy_degree(is_curved))
+
     @property
-    def _free(self) -> Array:
-        return _free(self.points, self.clamped)
+    def _rest(self) -> Float[Array, "points dimension"]:
+        """The points, from an origin near enough that rounding does not distort the cells."""
+        origin = self._layout.origin
+        return self.points if origin is None else origin.local(self.points)
+
+    @property
+    def _free(self) -> Int[Array, " unknowns"]:
+        """The place of each entry of q in the flattened displacements of all points."""
+        return _free(self.points, self.clamped, self.supports, self.state_size // 2)
 
     @property
     def _is_thin(self) -> bool:
@@ -241,86 +394,175 @@ class Solid(MechanicalSystem):
         lam = nu / ((1 + nu) * (1 - nu if self._is_thin else 1 - 2 * nu))
         return self.young * lam, self.young / (2 * (1 + nu))
 
-    def _nodal(self, q: Array) -> Array:
-        """The components of a field at all points: ``(d, nodes)``."""
-        (nodes, d), free = self.points.shape, self._free
-        places = (
-            jnp.full(nodes, len(free), free.dtype)
-            .at[free]
-            .set(jnp.arange(len(free), dtype=free.dtype))
+    def _nodal(self, q: Float[Array, " unknowns"]) -> Float[Array, "dimension points"]:
+        """The components of a field at all points. Held ones read a zero past the end of q."""
+        free = self._free
+        places = jnp.full(self.points.size, len(free), free.dtype)
+        places = places.at[free].set(jnp.arange(len(free), dtype=free.dtype))
+        places = places.reshape(self.points.shape).T
+        return jnp.pad(q, (0, 1)).at[places].get(mode="promise_in_bounds")
+
+    def _energy(self, law: Callable[..., Array], q: Array) -> Float[Array, ""]:
+        blocks = self._blocks()
+        h, volumes = integration.gradient(self._rest, self._nodal(q), blocks)
+        thickness, lam, mu = (
+            integration.at_sites(x, blocks) for x in (self.thickness, *self._lame)
         )
-        return (
-            jnp.pad(q.reshape(-1, d).T, ((0, 0), (0, 1)))
-            .at[:, places]
-            .get(mode="promise_in_bounds")
-        )
+        return jnp.sum(volumes * thickness * law(h, lam, mu))
 
-    def _gradient(self, q: Array) -> tuple[elasticity.Tensor, Array]:
-        gradients, volumes = elasticity.geometry(self.points, self.cells)
-        changes = elasticity.differences(self._nodal(q), self.cells)
-        return elasticity.product(changes, gradients), volumes * self.thickness
+    def _stress(self, y: Float[Array, " state"], at: Place) -> elasticity.Tensor:
+        blocks = self._blocks()
+        h, volumes = integration.gradient(self._rest, self._nodal(self._split(y)[0]), blocks)
+        lam, mu = (integration.at_sites(x, blocks) for x in self._lame)
+        stress = elasticity.cauchy(elasticity.LAWS[self.law], h, lam, mu, self._is_thin)
+        placements = {
+            "cells": lambda x: integration.cell_means(x, volumes, blocks),
+            "nodes": lambda x: integration.nodal_means(x, blocks, len(self.points)),
+            "quadrature": lambda x: integration.by_cell(x, blocks),
+        }
+        if at not in placements:
+            raise ValueError(
+                f"at={at!r} is unknown.{suggestion(str(at), placements)} "
+                f"Use one of: {', '.join(placements)}."
+            )
+        return jax.tree.map(placements[at], stress)
 
-    def _energy(self, law: Any, q: Array) -> Array:
-        h, volumes = self._gradient(q)
-        return jnp.sum(volumes * law(h, *self._lame))
+    def _inertia(self) -> Float[Array, " unknowns"]:
+        """The force that gives the whole body, held nodes and all, a unit acceleration."""
+        density = self.density * self.thickness
+        return _lumped(self._rest, self._blocks(for_mass=True), density, self._free)
 
-    def _loads(self, base: Array | None, load: Array | None) -> list[Array]:
-        """The force on q of each that is given. A component is a scalar, so free to sweep."""
+    def _spread(self, shares: Float[Array, " points"]) -> Float[Array, " unknowns"]:
+        return shares[self._free // self.points.shape[1]]
+
+    def _along(self, vector: Array, sizes: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+        """Forces of these sizes along a vector. A component is a factor, so free to sweep."""
         d = self.points.shape[1]
-        axes = np.arange(self.state_size // 2) % d
-        pairs = [] if base is None else [(base, -self.mass)]
+        axes = self._free % d if self.supports else np.arange(len(sizes)) % d
+        return sum(vector[i] * jnp.where(axes == i, sizes, 0) for i in range(d))  # type: ignore[return-value]
+
+    def _base_and_load(self, base: Array | None, load: Array | None) -> list[Array]:
+        """The force on q of each that is given."""
+        forces = [] if base is None else [self._along(base, -self._inertia())]
         if load is not None and self.loaded is not None:
-            pairs.append((load, jnp.repeat(self.loaded[self._free], d)))
-        return [
-            sum(vector[i] * jnp.where(axes == i, sizes, 0) for i in range(d))  # type: ignore[misc]
-            for vector, sizes in pairs
-        ]
+            forces.append(self._along(load, self._spread(self.loaded)))
+        return forces
+
+    def _forces_of(self, number: int) -> Float[Array, " unknowns"]:
+        """The force on q of one of the loads, without its history."""
+        load, region = self.loads[number], self._layout.regions[number]
+        if isinstance(load, Acceleration):
+            forces = self._along(load.size, -self._inertia())
+        elif isinstance(load, Pressure):
+            areas = _loads.inward_areas(self._rest, region, self.thickness)
+            forces = load.size * areas.ravel()[self._free]
+        else:
+            forces = self._along(load.size, self._spread(region))
+        return (self.level[number] if self.level.ndim else self.level) * forces
 
 
-def _free(points: Array, clamped: Array) -> Array:
-    held = jnp.zeros(len(points), bool).at[clamped].set(True)
-    return jnp.flatnonzero(~held, size=len(points) - len(clamped)).astype(jnp.int32)
+_ARGUMENTS = tuple(Solid.__annotations__)[2:-1]
+_consistent = eqx.filter_jit(integration.MassPattern.entries)
 
 
-@jax.jit
-def _masses(points: Array, cells: Array, clamped: Array, density: Array) -> Array:
-    share = density * elasticity.geometry(points, cells)[1] / cells.shape[1]
-    masses = jax.ops.segment_sum(jnp.repeat(share, cells.shape[1]), cells.ravel(), len(points))
-    return jnp.repeat(masses[_free(points, clamped)], points.shape[1])
+@eqx.filter_jit
+def _free(points: Array, clamped: Array, supports: tuple[Support, ...], size: int) -> Array:
+    is_free = jnp.ones(points.shape, bool).at[clamped].set(False)
+    for nodes, direction in supports:
+        is_free = is_free.at[nodes, _loads.AXES.index(direction)].set(False)
+    return jnp.flatnonzero(is_free, size=size).astype(jnp.int32)
+
+
+@eqx.filter_jit
+def _lumped(points: Array, blocks: list[integration.Block], density: Array, free: Array) -> Array:
+    return integration.nodal_masses(points, blocks, density)[free // points.shape[1]]
+
+
+@eqx.filter_jit
+def _stresses(solid: Solid, states: Array, at: Place, is_scalar: bool) -> Array:
+    def stress(y: Array) -> Array:
+        tensor = solid._stress(y, at)
+        if is_scalar:
+            return elasticity.von_mises(tensor, jax.lax.stop_gradient(solid.young.max()))
+        return jnp.moveaxis(jnp.array(tensor), -1, 0)
+
+    return map_states(stress, states)
+
+
+def _plain(cells: Mapping[str, Any]) -> Any:
+    """Linear triangles or tetrahedra as one array, and anything else by kind, in its order."""
+    [first, *others] = cells
+    return OrderedDict(cells) if others or not ELEMENTS[first].is_linear_simplex else cells[first]
+
+
+def _stored(cells: topology.Cells) -> Any:
+    return _plain({kind: jnp.asarray(own) for kind, own in cells.items()})
+
+
+def _from_groups(file: MeshFile, name: str, value: Any) -> Any:
+    """An argument of `Solid`, with the nodes or the cells of the groups that it names."""
+    if name in ("clamped", "loaded"):
+        return file.nodes(value, name)
+    if name == "supports":
+        return [(file.nodes(nodes, name), held) for nodes, held in _loads.support_pairs(value)]
+    if name == "loads":
+        loads = _loads.load_list(value)
+        return [x.at(file.nodes(x.on, "on")) if isinstance(x, NodalLoad) else x for x in loads]
+    return file.by_cell(value, name)
 
 
 def _require_valid(solid: Solid) -> None:
-    (nodes, d), cells = solid.points.shape, len(solid.cells)
+    nodes, d = solid.points.shape
+    cells = sum(len(own) for own in kinds_of(solid.cells).values())
     if solid.law not in elasticity.LAWS:
         raise ValueError(
             f"law={solid.law!r} is unknown.{suggestion(str(solid.law), elasticity.LAWS)} "
             f"Use one of: {', '.join(elasticity.LAWS)}."
         )
-    held = solid.clamped
-    if not is_traced(held) and not (held.dtype.kind in "iu" and (np.diff(held) > 0).all()):
-        raise ValueError("clamped is not a list of rising indices. Build a new Solid with it.")
     if not solid.state_size:
         raise ValueError("Every node is clamped. Leave some free.")
     if solid.loaded is None and (solid.load is not None or solid.load_noise is not None):
         raise ValueError("A load needs a place. Pass the nodes that it acts on as `loaded`.")
-    tiny = np.finfo(float).tiny
-    rules = {
-        **dict.fromkeys(("young", "density"), (((), (cells,)), tiny, np.inf, "positive")),
-        "poisson": (((), (cells,)), -1 + 1e-9, 0.5, "above −1 and below ½"),
-        "thickness": (((), (cells,)) if d == 2 else ((),), tiny, np.inf, "positive"),
-        **dict.fromkeys(("mass_damping", "stiffness_damping"), (((),), 0, np.inf, "at least 0")),
-        **dict.fromkeys(_VECTORS, (((d,),), -np.inf, np.inf, "finite")),
-        **dict.fromkeys(("omega", "phase"), (((),), -np.inf, np.inf, "finite")),
-        "loaded": (((nodes,),), -np.inf, np.inf, "finite"),
-    }
-    for name, (shapes, low, high, wanted) in rules.items():
-        if (value := getattr(solid, name)) is None:
-            continue
-        if np.shape(value) not in shapes:
-            allowed = " or ".join(f"of shape {x}" if x else "a number" for x in shapes)
-            raise ValueError(f"Solid.{name} has shape {np.shape(value)}. Make it {allowed}.")
-        if not is_traced(value) and not low <= np.min(x := np.asarray(value)) <= x.max() < high:
-            raise ValueError(f"Solid.{name} is out of range. Make it {wanted}.")
+    number, each_cell, vector = [()], [(), (cells,)], [(d,)]
+    rules = [
+        ("young", each_cell, "positive"),
+        ("density", each_cell, "positive"),
+        ("poisson", each_cell, "above −1 and below ½"),
+        ("thickness", each_cell if d == 2 else number, "positive"),
+        ("mass_damping", number, "at least 0"),
+        ("stiffness_damping", number, "at least 0"),
+        *((name, vector, "finite") for name in _VECTORS),
+        ("omega", number, "finite"),
+        ("phase", number, "finite"),
+        ("loaded", [(nodes,)], "finite"),
+        ("level", [(), (len(solid.loads),)], "finite"),
+    ]
+    for name, shapes, wanted in rules:
+        _require(getattr(solid, name), f"Solid.{name}", shapes, wanted)
+    for i, load in enumerate(solid.loads):
+        shapes = number if isinstance(load, Pressure) else vector
+        _require(load.size, f"The size of loads[{i}], a {type(load).__name__},", shapes, "finite")
+
+
+_RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "positive": lambda x: x > 0,
+    "at least 0": lambda x: x >= 0,
+    "above −1 and below ½": lambda x: (x > -1) & (x < 0.5),
+    "finite": np.isfinite,
+}
+
+
+def _require(value: Any, label: str, shapes: list[Any], wanted: str) -> None:
+    if value is None:
+        return
+    if np.shape(value) not in shapes:
+        allowed = " or ".join(f"of shape {x}" if x else "a number" for x in shapes)
+        raise ValueError(f"{label} has shape {np.shape(value)}. Make it {allowed}.")
+    if (
+        not is_traced(value)
+        and not (np.isfinite(x := np.asarray(value)) & _RANGES[wanted](x)).all()
+    ):
+        raise ValueError(f"{label} is out of range. Make it {wanted}.")
 
 
 def solid_states(model: Any, ys: Numbers) -> tuple[Solid, Array]:
@@ -340,3 +582,56 @@ def solid_states(model: Any, ys: Numbers) -> tuple[Solid, Array]:
             f"{solid.state_size}. Solve without `observe`; for reduced states, pass their model."
         )
     return solid, states
+
+
+def with_tables(solid: S, origin: Origin | None, **changes: Any) -> S:
+    """A copy with another mesh, supports or loads, or the same, and the tables that follow."""
+    names = ("cells", "clamped", "supports", "loads")
+    cells, clamped, supports, loads = (changes.get(x, getattr(solid, x)) for x in names)
+    require_concrete(
+        (solid.points, cells, clamped, supports),
+        "Replacing the mesh, the supports or the loads of a Solid",
+        "Replace them outside, and change `level` for the size of a load.",
+    )
+    if "points" in changes:
+        mesh = geometry.as_mesh(changes["points"], cells)
+        origin = Origin.of(mesh)
+    else:
+        mesh = geometry.as_mesh(
+            solid.points if origin is None else origin.exact(solid.points), cells
+        )
+    clamped = np.asarray(clamped)
+    if clamped.dtype.kind not in "iu" or clamped.ndim != 1 or (np.diff(clamped) <= 0).any():
+        raise ValueError("clamped is not a list of rising indices. Build a new Solid with it.")
+    supports = _loads.as_supports(supports, mesh, clamped)
+    loads = _loads.as_loads(loads, mesh.points)
+    fields = {
+        "points": jnp.asarray(mesh.points) if "points" in changes else solid.points,
+        "cells": _stored(mesh.cells),
+        "clamped": jnp.asarray(clamped),
+        "supports": supports,
+        "loads": loads,
+        "_layout": Layout.of(mesh, free_mask(mesh.points.shape, clamped, supports), loads, origin),
+    }
+    placed = copy.copy(solid)
+    for name, value in fields.items():
+        object.__setattr__(placed, name, value)
+    return placed
+
+
+def origin_of(solid: Solid) -> Origin | None:
+    return solid._layout.origin
+
+
+def exact_points(solid: Solid) -> Float[np.ndarray, "points dimension"]:
+    """The points, with the digits that float32 takes from a distant mesh."""
+    origin = solid._layout.origin
+    return np.asarray(solid.points) if origin is None else origin.exact(solid.points)
+
+
+def sampled_places(model: Any, points: np.ndarray) -> Float[np.ndarray, "samples dimension"]:
+    """The quadrature points that a reduced model evaluates, with the nodes at these points."""
+    if not (samples := getattr(model, "_samples", ())):
+        return points[:0]
+    sites = np.unique(np.concatenate([sample.sites for sample in samples]))
+    return np.asarray(integration.positions(jnp.asarray(points), model._full()._blocks()))[sites]

@@ -1,0 +1,65 @@
+"""The mesh, supports and loads of a `Solid`, as plain data. ``docs/files.md`` specifies it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxrom._io.limits import refusal
+from jaxrom.problems import Acceleration, Force, Pressure, Solid
+from jaxrom.problems._layout import Origin
+from jaxrom.problems._loads import Load, NodalLoad
+from jaxrom.problems._solid import origin_of, with_tables
+
+_LOADS = {kind.__name__: kind for kind in (Acceleration, Force, Pressure)}
+_FUNCTION = "function"
+
+
+def has_functions(solid: Solid) -> bool:
+    """Whether some history is code, which no file holds."""
+    return any(callable(load.history) for load in solid.loads)
+
+
+def to_plain(solid: Solid, fields: dict[str, Any]) -> dict[str, Any]:
+    """A solid's fields in forms that can be stored, without the tables that follow from them."""
+    plain = {name: value for name, value in fields.items() if name != "_layout"}
+    if isinstance(solid.cells, Mapping):
+        plain["cells"] = dict(solid.cells)
+    plain["supports"] = [tuple(support) for support in solid.supports]
+    plain["loads"] = [_load_to_plain(load) for load in solid.loads]
+    if (origin := origin_of(solid)) is not None:
+        plain["_layout"] = {"given": origin.given, "centred": origin.centred}
+    return plain
+
+
+def from_plain(fields: dict[str, Any], given: Any, path: Any) -> dict[str, Any]:
+    """The fields of any release's file, as `finish` takes them. ``given`` lends its functions."""
+    fields = {"supports": (), "loads": (), "level": jnp.ones(()), "_layout": None} | fields
+    lent = given.loads if isinstance(given, Solid) else ()
+    loads = []
+    for number, saved in enumerate(fields["loads"]):
+        kind, history = _LOADS[saved["kind"]], saved["history"]
+        if isinstance(history, str) and history == _FUNCTION:
+            twin = lent[number] if number < len(lent) else None
+            if not (isinstance(twin, kind) and callable(twin.history)):
+                raise refusal(
+                    f"The history of loads[{number}], a {kind.__name__}, is a function, whose code "
+                    f"is not in {path}. Pass a solid that has it, as load(path, system=solid)."
+                )
+            history = twin.history
+        place = [saved["on"]] if issubclass(kind, NodalLoad) else []
+        loads.append(kind(*place, saved["size"], history))  # type: ignore[call-arg]
+    return fields | {"loads": loads}
+
+
+def finish(solid: Solid) -> Solid:
+    """A solid whose fields were set to those of `from_plain`, checked and with its tables."""
+    saved: Any = vars(solid)["_layout"]
+    return with_tables(solid, saved and Origin(**saved)).replace()  # which runs the checks
+
+
+def _load_to_plain(load: Load) -> dict[str, Any]:
+    history = _FUNCTION if callable(load.history) else "noise" if load.is_noise else load.history
+    name = next(name for name, kind in _LOADS.items() if isinstance(load, kind))
+    place = {"on": load.on} if isinstance(load, NodalLoad) else {}
+    return {"kind": name, **place, "size": load.size, "history": history}

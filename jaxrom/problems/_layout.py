@@ -1,0 +1,102 @@
+"""The tables that follow from the mesh of a `Solid`, its supports and the places of its loads."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxrom._meshes import geometry, topology
+from jaxrom._meshes.elements import ELEMENTS
+from jaxrom.problems._integration import MassPattern, Points
+from jaxrom.problems._loads import AXES, Load, Support, region
+
+# A body this many times its own size from the origin loses a digit to its position.
+_FAR = 10
+
+
+class Origin(eqx.Module):
+    """The digits of a distant mesh, such as one in map coordinates, that rounding would take.
+
+    Attributes:
+        given: the points as they were given. They are rounded just as the solid's are, so that
+            the difference of the two is zero in any precision, and follows any change of shape.
+        centred: the same points less their centre, which was subtracted before any rounding.
+    """
+
+    given: Points
+    centred: Points
+
+    @classmethod
+    def of(cls, mesh: geometry.Mesh) -> "Origin | None":
+        """None for a mesh that is near the origin."""
+        used = mesh.points[topology.used_nodes(mesh.cells)].astype(float)
+        centre = used.mean(axis=0)
+        if np.abs(centre).max() <= _FAR * np.ptp(used, axis=0).max():
+            return None
+        given = jnp.asarray(mesh.points)
+        return cls(given, jnp.asarray(mesh.points - centre, given.dtype))
+
+    def local(self, points: Points) -> Points:
+        given, centred = jax.lax.stop_gradient((self.given, self.centred))
+        return (points - given) + centred
+
+    def exact(self, points: Array) -> Float[np.ndarray, "points dimension"]:
+        """The points in float64, in which the cells have their true shapes."""
+        if points.dtype == np.float64:
+            return np.asarray(points)
+        given, centred = np.asarray(self.given, float), np.asarray(self.centred, float)
+        return np.asarray(points, float) - given + centred + (given - centred).mean(axis=0)
+
+
+class Layout(eqx.Module):
+    """What a solid works out once.
+
+    Attributes:
+        origin: for a distant mesh, its shape.
+        is_curved: whether any cell is curved, which may call for more quadrature points.
+        pattern: that of a consistent mass, or None for a lumped one.
+        regions: for each load, where it acts.
+    """
+
+    origin: Origin | None
+    is_curved: bool = eqx.field(static=True)
+    pattern: MassPattern | None
+    regions: tuple[Any, ...]
+
+    @classmethod
+    def of(
+        cls,
+        mesh: geometry.Mesh,
+        is_free: Bool[np.ndarray, "points dimension"],
+        loads: Sequence[Load],
+        origin: Origin | None,
+    ) -> "Layout":
+        points, cells, _ = mesh
+        # Lumping would give the corners of a cell of higher order no mass, or a negative one.
+        is_consistent = any(ELEMENTS[kind].middles for kind in cells)
+        regions = [region(x, f"loads[{i}]", points, cells, is_free) for i, x in enumerate(loads)]
+        pattern = MassPattern.of(cells, is_free) if is_consistent else None
+        return cls(origin, geometry.is_curved(points, cells), pattern, tuple(regions))
+
+
+def kinds_of(cells: Any) -> Mapping[str, Any]:
+    """The cells of a solid by kind, though they be one array of linear simplices."""
+    if isinstance(cells, Mapping):
+        return cells
+    return {"triangle" if cells.shape[1] == 3 else "tetra": cells}
+
+
+def free_mask(
+    shape: tuple[int, ...], clamped: np.ndarray, supports: Sequence[Support]
+) -> Bool[np.ndarray, "points dimension"]:
+    """Which displacements are unknowns."""
+    is_free = np.ones(shape, bool)
+    is_free[clamped] = False
+    for nodes, direction in supports:
+        is_free[np.asarray(nodes), AXES.index(direction)] = False
+    return is_free

@@ -1,0 +1,308 @@
+"""The loads and supports of a `Solid`, as people state them."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxrom._core.arrays import as_real, is_traced
+from jaxrom._core.checks import Check, require_concrete
+from jaxrom._meshes import geometry, topology
+from jaxrom._meshes.elements import ELEMENTS
+from jaxrom.problems._integration import Block, Points, slopes
+
+AXES = "xyz"
+
+# A record may fall short of a run by this many roundings of the time.
+_ROUNDINGS = 16
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """A string that is no leaf of a pytree, so that `jax.jit` takes the model that holds it."""
+
+
+class Load(eqx.Module):
+    """A pattern of forces on the points, times a history."""
+
+    size: Array
+    history: Any
+
+    @property
+    def is_noise(self) -> bool:
+        return isinstance(self.history, str)
+
+    def factor(self, t: Array) -> Any:
+        """The history at a time."""
+        if self.history is None:
+            return 1.0
+        if not callable(self.history):
+            return _interpolate(*self.history, t)
+        try:
+            value = jnp.asarray(self.history(t))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"The history of a {type(self).__name__} cannot be traced. Use jax.numpy: "
+                "jnp.sin for math.sin or np.sin, and jnp.where for `if`."
+            ) from error
+        if value.shape or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"The history of a {type(self).__name__} gave {value.dtype}{list(value.shape)}. "
+                "Return one real number, and put the direction in `size`."
+            )
+        return value.astype(self.size.dtype)
+
+    def covers(self, start: Any, end: Any, label: str) -> list[Check]:
+        """Whether its record, if it has one, spans these times."""
+        if not isinstance(self.history, tuple):
+            return []
+        ts = self.history[0]
+        eps = max(jnp.finfo(jnp.result_type(x, 1.0)).eps for x in (ts, end))
+        # A thousandth of a sample allows for times that were printed with few digits.
+        margin = _ROUNDINGS * eps * jnp.abs(ts).max() + 1e-3 * jnp.diff(ts).min()
+        passed = (ts[0] - margin <= start) & (end <= ts[-1] + margin)
+        spans = ""
+        if not is_traced((ts, start, end)):
+            first, last = np.asarray(ts)[[0, -1]]
+            spans = f": it spans t = {first:g} to {last:g}, and the run {start:g} to {end:g}"
+        remedy = "Extend it, with zeros where the load is off, or shorten the run."
+        return [Check(passed, f"The record of {label} is too short{spans}. {remedy}")]
+
+
+class NodalLoad(Load):
+    """A load on some of the nodes."""
+
+    on: Any
+
+    def __init__(self, on: Any, size: Any, history: Any = None) -> None:
+        name = type(self).__name__
+        if on is None:
+            raise ValueError(f"A {name} needs a place. Pass the nodes that it acts on as `on`.")
+        self.on = on
+        self.size = as_real(size, f"{name}.size")
+        self.history = _as_history(history, name)
+
+    def at(self, nodes: Any) -> Self:
+        """The same load on other nodes."""
+        moved = copy.copy(self)
+        object.__setattr__(moved, "on", nodes)
+        return moved
+
+
+class Pressure(NodalLoad):
+    """A pressure on faces of a `Solid`. It pushes into them, along their normals at rest.
+
+    Args:
+        on: nodes, as `Solid` takes them. It acts on the faces of the boundary whose nodes are all
+            among them; in 2-D, on edges, over the body's thickness.
+        size: the force for each area, a number. A negative one pulls.
+        history: what multiplies ``size``. ``None`` is steady. It may be a function of t in
+            `jax.numpy`; a record ``(ts, values)``, which is joined by straight lines; or
+            ``"noise"``, which takes the next channel of the noise.
+
+    Raises:
+        ValueError: if ``history`` is none of these. `Solid` refuses an ``on`` that holds no face,
+            and `solve` a record that does not span the run.
+    """
+
+
+class Force(NodalLoad):
+    """A total force on some nodes of a `Solid`.
+
+    Args:
+        on: nodes, as `Solid` takes them. The force is spread evenly over the volume of their
+            cells, or else over the area of their faces, or else shared equally among them.
+        size: the total, ``(d,)``.
+        history: what multiplies ``size``, as in `Pressure`.
+
+    Raises:
+        ValueError: if ``history`` has none of the forms that `Pressure` lists.
+    """
+
+
+class Acceleration(Load):
+    """An acceleration of the supports of a `Solid`, whose displacements are relative to them.
+
+    It adds the force −ρ·size on each volume, so gravity along −y is ``[0, g]``.
+
+    Args:
+        size: the acceleration, ``(d,)``.
+        history: what multiplies ``size``, as in `Pressure`.
+
+    Raises:
+        ValueError: if ``history`` has none of the forms that `Pressure` lists.
+    """
+
+    def __init__(self, size: Any, history: Any = None) -> None:
+        self.size = as_real(size, "Acceleration.size")
+        self.history = _as_history(history, "Acceleration")
+
+
+class Support(eqx.Module):
+    """Nodes that are held along one axis. It unpacks as the pair that `Solid` takes."""
+
+    nodes: Int[Array, " held"]
+    direction: str = eqx.field(static=True)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.nodes, self.direction))
+
+
+def support_pairs(supports: Any) -> list[tuple[Any, Any]]:
+    """The pairs of nodes and directions."""
+    if supports is None:
+        return []
+    is_list = isinstance(supports, list | tuple)
+    if not is_list or not all(isinstance(x, Support) or _is_pair(x) for x in supports):
+        raise TypeError(
+            "supports must be a list of pairs (nodes, directions), as in [('mirror', 'x')] or "
+            "[(lambda x: x[:, 0] == 0, 'xz')]."
+        )
+    return [(nodes, directions) for nodes, directions in supports]
+
+
+def as_supports(supports: Any, mesh: geometry.Mesh, clamped: np.ndarray) -> tuple[Support, ...]:
+    """One support for each axis along which some node is held that is not clamped."""
+    held = np.zeros(mesh.points.shape, bool)
+    for number, (nodes, directions) in enumerate(support_pairs(supports)):
+        label = f"supports[{number}]"
+        chosen = geometry.select(nodes, mesh.points, label)
+        if not len(chosen):
+            raise ValueError(f"{label} selects no point. Choose some, or leave it out.")
+        held[np.ix_(chosen, _axes(directions, mesh.axes, label))] = True
+    held[clamped] = False
+    return tuple(
+        Support(jnp.asarray(np.flatnonzero(along), jnp.int32), AXES[axis])
+        for axis, along in enumerate(held.T)
+        if along.any()
+    )
+
+
+def load_list(loads: Any) -> list[Load]:
+    listed = [] if loads is None else [loads] if isinstance(loads, Load) else loads
+    if not isinstance(listed, list | tuple) or not all(isinstance(x, Load) for x in listed):
+        raise TypeError(
+            "loads must be a list of Pressure, Force and Acceleration, from jaxrom.problems. "
+            "A plain vector goes in `load`, with its nodes in `loaded`."
+        )
+    return list(listed)
+
+
+def as_loads(loads: Any, points: np.ndarray) -> tuple[Load, ...]:
+    """The loads, each with its nodes as indices."""
+    placed = []
+    for number, load in enumerate(load_list(loads)):
+        if isinstance(load, NodalLoad):
+            require_concrete(load.on, "The place of a load", "Sweep `level` instead.")
+            load = load.at(jnp.asarray(geometry.select(load.on, points, f"loads[{number}].on")))
+        placed.append(load)
+    return tuple(placed)
+
+
+def region(
+    load: Load, label: str, points: np.ndarray, cells: topology.Cells, is_free: np.ndarray
+) -> Any:
+    """Where a load acts: the faces of a pressure by kind, or each point's share of a force."""
+    if not isinstance(load, NodalLoad):
+        return None
+    nodes = np.intersect1d(load.on, topology.used_nodes(cells))
+    if isinstance(load, Pressure):
+        faces = {}
+        for kind, own in geometry.surface(points, cells).items():
+            if (is_chosen := np.isin(own.nodes, nodes).all(axis=1)).any():
+                faces[kind] = topology.Faces(*(jnp.asarray(x[is_chosen], jnp.int32) for x in own))  # type: ignore[arg-type]
+        if not faces:
+            raise ValueError(
+                f"{label}, a Pressure, acts on no face: no face of the boundary has all its nodes "
+                f"among the {len(nodes)} that are chosen. Choose a surface, with the nodes in the "
+                "middles of its edges, or use a Force."
+            )
+    if not is_free[nodes].any():
+        raise ValueError(
+            f"No node of {label} is free to move. Choose others, or use an Acceleration."
+        )
+    if isinstance(load, Pressure):
+        return faces  # type: ignore[possibly-undefined]
+    return jnp.asarray(geometry.shares(points, cells, nodes))
+
+
+@jax.jit
+def inward_areas(points: Points, faces: dict[str, Any], thickness: Array) -> Points:
+    """The forces of a unit pressure: −∫Nn over some faces, for each point's shape function N."""
+    forces = jnp.zeros_like(points)
+    for kind, (nodes, owners) in faces.items():
+        element = ELEMENTS[kind]
+        block = Block(nodes, element, element.mass_degree)
+        at, weights = block.rule
+        tangents = jnp.array(slopes(points.T, block))
+        if element.dimension == 1:
+            normals = jnp.stack([tangents[1, 0], -tangents[0, 0]])
+        else:
+            normals = jnp.cross(tangents[:, 0], tangents[:, 1], axis=0)
+        normals = normals.reshape(-1, len(weights), len(nodes))
+        normals *= thickness[owners] if thickness.ndim else thickness
+        table = (weights[:, None] * element.values(at)).astype(points.dtype)
+        shares = jnp.einsum("qn,iqf->fni", table, normals, precision="highest")
+        forces = forces.at[nodes].add(-shares)
+    return forces
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2
+
+
+def _axes(directions: Any, letters: str, label: str) -> list[int]:
+    """The axes that some directions name. One across the plane of a 2-D body is held anyway."""
+    words = directions if isinstance(directions, list | tuple | set) else [directions]
+    named = set("".join(map(str, words)).lower()) - set(", ")
+    if not named <= set(AXES) or named.isdisjoint(letters):
+        raise ValueError(
+            f"{label} holds the directions {directions!r}. Name one or more of "
+            f"{', '.join(letters)}, as in {letters[0]!r} or {letters[:2]!r}."
+        )
+    return [axis for axis, letter in enumerate(letters) if letter in named]
+
+
+def _as_history(history: Any, name: str) -> Any:
+    if history is None or (isinstance(history, str) and history == "noise"):
+        return history and _Word(history)
+    if callable(history):
+        # A plain function would be a leaf, which `jax.jit` refuses. A module keeps its arrays.
+        return jax.tree_util.Partial(history) if jax.tree_util.all_leaves([history]) else history
+    if isinstance(history, str) or not hasattr(history, "__len__") or len(history) != 2:
+        raise ValueError(
+            f"The history of a {name} must be None, a function of t, a record (ts, values), or "
+            "'noise'. Pass a table of two columns as table.T."
+        )
+    ts, values = (x if is_traced(x) else np.asarray(x) for x in history)
+    ts, values = as_real(ts, "A record's ts"), as_real(values, "A record's values")
+    if ts.ndim != 1 or ts.shape != values.shape:
+        raise ValueError(
+            f"The record of a {name} has ts of shape {ts.shape} and values of shape "
+            f"{values.shape}. Give one number for each time, and one load for each direction."
+        )
+    if len(ts) < 2:
+        raise ValueError(f"The record of a {name} is too short. Give at least two times.")
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError(f"The record of a {name} holds NaN or infinite values. Fill its gaps.")
+    if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) > 0).all()):
+        raise ValueError(
+            f"The times in the record of a {name} do not rise, in {ts.dtype}. Sort them, remove "
+            "repeats, and count them from the start of the run."
+        )
+    return ts, values
+
+
+def _interpolate(
+    ts: Float[Array, " samples"], values: Float[Array, " samples"], t: Array
+) -> Float[Array, ""]:
+    """Straight lines, with level ends. `jnp.interp` would treat short intervals as empty."""
+    after = jnp.clip(jnp.searchsorted(ts, t, side="right"), 1, len(ts) - 1)
+    share = jnp.clip((t - ts[after - 1]) / (ts[after] - ts[after - 1]), 0, 1)
+    return values[after - 1] + share * (values[after] - values[after - 1])
