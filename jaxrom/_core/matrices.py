@@ -1,6 +1,8 @@
 """Square matrices that are given as a number, a diagonal, or a dense or sparse matrix."""
 
+import collections
 import functools
+import hashlib
 import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -11,10 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxrom._core.arrays import as_real, is_traced, matmul
-from jaxrom._core.factors import factorise, sparse_solver
+from jaxrom._core.factors import factorise, is_definite, sparse_solver
 
 Matrix: TypeAlias = Any
 """An array of up to two axes, or a ``BCOO``."""
+
+# With a unit diagonal, a smaller pivot is the round-off of a zero.
+_LEAST_PIVOT = 1e-13
+# Up to this size, a product with the dense inverse costs less than a call to the host.
+_SMALL = 256
+# The digests of the matrices last found to be definite, which `replace` need not factorise again.
+_definite: collections.deque[bytes] = collections.deque(maxlen=64)
 
 
 def is_sparse(value: Any) -> bool:
@@ -28,7 +37,8 @@ def as_bcoo(value: Any) -> Any:
     from jax.experimental import sparse
 
     if isinstance(value, sparse.JAXSparse):
-        return value.to_bcoo() if isinstance(value, sparse.BCSR) else value
+        with jax.ensure_compile_time_eval():
+            return _plain_bcoo(value)
     if value.ndim != 2:
         raise ValueError(
             f"A sparse array of shape {value.shape} is no matrix. Pass its .toarray()."
@@ -40,6 +50,24 @@ def as_bcoo(value: Any) -> Any:
     with jax.ensure_compile_time_eval():
         parts = jnp.asarray(data), jnp.asarray(np.stack(entries.coords, axis=1), jnp.int32)
     return sparse.BCOO(parts, shape=entries.shape)
+
+
+def _plain_bcoo(matrix: Any) -> Any:
+    """Any sparse format of JAX, as a ``BCOO`` with one row and one column for each entry."""
+    from jax.experimental import sparse
+
+    if isinstance(matrix, sparse.CSC):
+        return _plain_bcoo(matrix.T).T
+    if isinstance(matrix, sparse.CSR):
+        matrix = sparse.BCSR((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    if isinstance(matrix, sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    if isinstance(matrix, sparse.COO):
+        indices = jnp.stack([matrix.row, matrix.col], axis=1)
+        matrix = sparse.BCOO((matrix.data, indices), shape=matrix.shape)
+    if matrix.ndim == 2 and (matrix.n_batch or matrix.n_dense):
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    return matrix if jnp.issubdtype(matrix.dtype, jnp.inexact) else matrix.astype(float)
 
 
 def as_matrix(value: Any, name: str) -> Matrix:
@@ -71,8 +99,16 @@ def times(matrix: Matrix, x: Array) -> Array:
 
 def require_definite(matrix: Matrix, name: str, remedy: str) -> None:
     """Refuse a concrete matrix that is not symmetric and positive definite."""
-    if not is_traced(matrix) and (fault := _fault(matrix)):
+    if is_traced(matrix):
+        return
+    digest = hashlib.sha256(str((matrix.shape, matrix.dtype)).encode())
+    for array in jax.tree.leaves(matrix):
+        digest.update(np.asarray(array).tobytes())
+    if digest.digest() in _definite:
+        return
+    if fault := _fault(matrix):
         raise ValueError(f"{name} is not symmetric positive definite: {fault}. {remedy}")
+    _definite.append(digest.digest())
 
 
 def _fault(matrix: Matrix) -> str | None:
@@ -88,21 +124,25 @@ def _fault(matrix: Matrix) -> str | None:
     scaled = whole * diagonal[:, None] ** -0.5 * diagonal[None] ** -0.5
     if abs(scaled - scaled.T).max() > 1e-6:
         return "it differs from its transpose"
+    return None if _has_positive_pivots(scaled) else "it has an eigenvalue that is zero or negative"
+
+
+def _has_positive_pivots(scaled: Any) -> bool:
+    if is_sparse(scaled):
+        return is_definite(factorise(scaled, is_symmetric=True), _LEAST_PIVOT)
     try:
-        if is_sparse(scaled):
-            factors = factorise(scaled, is_symmetric=True)
-            pivots = factors.U.diagonal() * np.array_equal(factors.perm_r, factors.perm_c)
-        else:
-            pivots = np.linalg.cholesky(scaled).diagonal() ** 2
-    except (RuntimeError, np.linalg.LinAlgError):
-        pivots = np.zeros(1)
-    return None if pivots.min() > 1e-13 else "it has an eigenvalue that is zero or negative"
+        return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > _LEAST_PIVOT)
+    except np.linalg.LinAlgError:
+        return False
 
 
 def divider(matrix: Matrix) -> Callable[[Array], Array]:
     """x ↦ M⁻¹x for a positive definite M, and a vector or the columns of a matrix."""
+    if is_sparse(matrix) and matrix.shape[0] <= _SMALL:
+        identity = jnp.eye(matrix.shape[0], dtype=matrix.dtype)
+        return functools.partial(matmul, divider(matrix.todense())(identity))
     if is_sparse(matrix):
-        solve = sparse_solver(matrix.data, matrix.indices, matrix.shape[0], split=False)
+        solve = sparse_solver(matrix.data, matrix.indices, matrix.shape[0])
         return lambda x: solve(x) if x.ndim == 1 else jax.vmap(solve, 1, 1)(x)
     if matrix.ndim == 2:
         return functools.partial(jax.scipy.linalg.cho_solve, jax.scipy.linalg.cho_factor(matrix))

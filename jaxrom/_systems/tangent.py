@@ -103,7 +103,7 @@ def tangent_solver(pattern: Pattern, y0: Array, t0: Array, field: Field, dt: Arr
     )
     entries = lax.stop_gradient(images[colours[columns], :, rows].T)
     mass, change = jnp.where(jnp.isfinite(entries), entries, 0)
-    solve = sparse_solver(mass - change, indices, y0.size, split=field.parts == 2)
+    solve = sparse_solver(mass - change, indices, y0.size)
 
     def iteration(y: Parts, dw: Array, t: Array) -> Map:
         def update(x: Parts) -> Parts:

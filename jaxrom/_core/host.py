@@ -1,0 +1,82 @@
+"""Call NumPy code from inside compiled code.
+
+`jax.pure_callback` copies its arguments back to a device before it calls the function. That
+copy needs a thread of the pool that runs the callback, so the two wait for each other for ever
+on one core, or when every device makes such a call. It also rounds float64 to float32 in a
+thread that does not see a `jax.enable_x64` block. Here the function reads the buffers as they
+are, and its results return as 32-bit words.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+_WORD_BYTES = 4
+
+_call = Primitive("jaxrom_on_host")
+_call.multiple_results = True
+
+
+def on_host(
+    function: Callable[..., Sequence[Any]], like: Sequence[Any], *args: Array
+) -> list[Array]:
+    """``function(*args)`` on NumPy arrays. It has no derivative, and `vmap` loops over it.
+
+    Args:
+        function: returns one array for each of ``like``. It must call nothing of JAX, and
+            copy any argument that it keeps.
+        like: the shapes and types of the results, whose entries take 32 or 64 bits.
+        args: the arrays to call it with.
+    """
+    dtypes = [np.dtype(x.dtype) for x in like]
+    shapes = [(*x.shape, np.dtype(x.dtype).itemsize // _WORD_BYTES) for x in like]
+
+    def in_words(*arrays: Any) -> tuple[np.ndarray, ...]:
+        results = function(*map(np.asarray, arrays))
+        return tuple(
+            np.ascontiguousarray(result, dtype).view(np.uint32).reshape(shape)
+            for result, dtype, shape in zip(results, dtypes, shapes, strict=True)
+        )
+
+    words = _call.bind(*map(jnp.asarray, args), function=in_words, shapes=tuple(shapes))
+    return [
+        lax.bitcast_convert_type(x, wanted.dtype).reshape(wanted.shape)
+        for x, wanted in zip(words, like, strict=True)
+    ]
+
+
+def _run_eagerly(*args: Array, function: Callable[..., Any], shapes: Any) -> list[Array]:
+    return [jnp.asarray(x) for x in function(*args)]
+
+
+def _abstract(*_: Any, function: Any, shapes: Any) -> list[ShapedArray]:
+    return [ShapedArray(shape, np.dtype(np.uint32)) for shape in shapes]
+
+
+def _batch(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+
+    def one(own: dict[int, Array]) -> list[Array]:
+        return _call.bind(*(own.get(i, x) for i, x in enumerate(args)), **params)
+
+    results = jax.lax.map(one, mapped)
+    return results, [0] * len(results)
+
+
+def _lower(context: Any, *operands: Any, function: Callable[..., Any], shapes: Any) -> Any:
+    emit = functools.partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
+    return emit(context, function, None, list(operands), context.avals_in, context.avals_out)[0]
+
+
+_call.def_impl(_run_eagerly)
+_call.def_abstract_eval(_abstract)
+batching.primitive_batchers[_call] = _batch
+mlir.register_lowering(_call, _lower, cacheable=False)
