@@ -1,5 +1,6 @@
 """Structures: a mass matrix, a potential, and perhaps a damping matrix."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,12 @@ from jaxrom._systems.hamiltonian import FORCE, HAMILTONIAN, HamiltonianSystem
 from jaxrom._systems.pieces import Piece, at_time, bind
 
 _REMEDY = "Give every unknown a positive mass, and leave out those that are held fixed."
+
+# A system, and a momentum that was computed as M v from this velocity. A force that asks for
+# the velocity of that very array gets v back, which saves a solve and keeps its Jacobian sparse.
+_known: contextvars.ContextVar[tuple[Any, Any, Any]] = contextvars.ContextVar(
+    "known velocity", default=(None, None, None)
+)
 
 
 class MechanicalSystem(HamiltonianSystem):
@@ -51,7 +58,10 @@ class MechanicalSystem(HamiltonianSystem):
         return (p * self.velocity(p)).sum() / 2 + self._potential(q, p, t)
 
     def velocity(self, p: Array) -> Array:
-        """M⁻¹p."""
+        """M⁻¹p, for one momentum ``p`` of shape ``(unknowns,)``."""
+        system, momentum, velocity = _known.get()
+        if self is system and p is momentum:
+            return velocity
         p = jnp.asarray(p)
         return divider(self._matrix("mass", p))(p)
 
@@ -101,7 +111,7 @@ class MechanicalSystem(HamiltonianSystem):
         label, others = f"{type(self).__name__}.potential", whole.pieces[1:]
         potential = bind(self._potential, HAMILTONIAN, label, state, self._grid(like))
         pieces = [potential, *(others if damping is None else others[:-1])]
-        return _MechanicalField(pieces, whole, mass, damping)
+        return MechanicalField(self, pieces, whole, mass, damping)
 
     def _checks(self, like: Array) -> list[Check]:
         mass = self._matrix("mass", self._split(like)[1])
@@ -113,22 +123,47 @@ class MechanicalSystem(HamiltonianSystem):
         return [*super()._checks(like), Check(passed, message)]
 
 
-class _MechanicalField(AssembledField):
+class MechanicalField(AssembledField):
     """Finds the velocity once, for the change of q and for the damping."""
 
     def __init__(
-        self, pieces: list[Piece], whole: AssembledField, mass: Matrix, damping: Matrix
+        self,
+        system: MechanicalSystem,
+        pieces: list[Piece],
+        whole: AssembledField,
+        mass: Matrix,
+        damping: Matrix,
     ) -> None:
         super().__init__(pieces, whole.structure, 2, whole.equation)
-        self.flows, self.mass, self.damping = whole.flows, mass, damping
+        self.system = system
+        self.flows = whole.flows
+        self.mass = mass
+        self.damping = damping
         self.divide: Callable[[Array], Array] = divider(mass)
 
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
-        return self._moving(state, self.divide(state[1]), dt, dw, t)
+        return self.moving(state, self.divide(state[1]), dt, dw, t)
+
+    def moving(self, state: Parts, velocity: Array, dt: Array, dw: Array, t: Array) -> Parts:
+        """The increment at a state whose velocity is known."""
+        token = _known.set((self.system, state[1], velocity))
+        try:
+            shift, impulse = super().increment(state, dt, dw, t)
+        finally:
+            _known.reset(token)
+        if self.damping is not None:
+            impulse -= dt * times(self.damping, velocity)
+        return shift + dt * velocity, impulse
+
+    def net_force(self, q: Array, velocity: Array, t: Array) -> Array:
+        """F − ∇V − Cv: all that acts on the structure but the noise."""
+        state = q, times(self.mass, velocity)
+        silent = jnp.zeros(self.channels, q.dtype)
+        return self.moving(state, velocity, jnp.ones((), q.dtype), silent, t)[1]
 
     def sparse_form(self, x: Parts, dt: Array, t: Array) -> tuple[Parts, Parts]:
         state = self.sparse_state(x)
-        return state, self._moving(state, x[1], dt, jnp.zeros(self.channels, dt.dtype), t)
+        return state, self.moving(state, x[1], dt, jnp.zeros(self.channels, dt.dtype), t)
 
     def sparse_state(self, x: Parts) -> Parts:
         return x[0], times(self.mass, x[1])
@@ -137,8 +172,9 @@ class _MechanicalField(AssembledField):
         q, p = self.split(y)
         return self.join((q, self.divide(p)))
 
-    def _moving(self, state: Parts, velocity: Array, dt: Array, dw: Array, t: Array) -> Parts:
-        u, v = super().increment(state, dt, dw, t)
-        return u + dt * velocity, v if self.damping is None else v - dt * times(
-            self.damping, velocity
-        )
+
+def mechanical_field(system: MechanicalSystem, like: Array) -> MechanicalField:
+    """The field of a structure, for states of the size and precision of ``like``."""
+    field = cast_floats(system, like.dtype)._field(like)
+    assert isinstance(field, MechanicalField)
+    return field

@@ -1,0 +1,1 @@
+"""A structure at rest: its equilibrium, and its modes of vibration."""
