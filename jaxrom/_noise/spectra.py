@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -21,9 +22,26 @@ class Filter(NamedTuple):
     steps: int
 
 
+class Square(np.ndarray):
+    """A table of 2 × 2 that can say which way round it is.
+
+    The mark is on the instance, so that a transpose or a copy does not inherit it.
+    """
+
+    has_rows = False
+
+
+def marked_as_rows(table: Float[np.ndarray, "2 2"]) -> Square:
+    """The table, with a note that each row is a breakpoint."""
+    marked = table.view(Square)
+    marked.has_rows = True
+    return marked
+
+
 def design(given: Any, dt: float) -> Filter:
     """The shortest filter that resolves a density, at the lowest rate that holds it."""
-    density, nyquist = _function(given) if callable(given) else _table(given), 0.5 / dt
+    density = as_density(given)
+    nyquist = 0.5 / dt
     wide = nyquist * np.geomspace(1e-9, 1e3, 200_001)
     power = np.cumsum(density(wide) * wide)
     if not power[-1] > 0:
@@ -100,29 +118,7 @@ def _function(given: Callable[..., Any]) -> Density:
 
 def _table(given: Any) -> Density:
     """Straight lines on log–log axes between its points, and zero outside them."""
-    try:
-        table: Any = np.asarray(given, float)
-    except (TypeError, ValueError):
-        table = np.zeros(())
-    readings = [x for x in (table, table.T) if x.ndim == 2 and len(x) == 2 and x.shape[1] > 1]
-    readings = [
-        x for x in readings if np.isfinite(x).all() and x.min() >= 0 and (np.diff(x[0]) > 0).all()
-    ]
-    if not readings:
-        raise ValueError(
-            "density is neither a function nor a table. Pass (frequencies, densities), or rows of "
-            "the two, with at least two rising frequencies and nothing negative."
-        )
-    if len(readings) > 1 and not np.array_equal(*readings):
-        # A tuple of two sequences is the pair, and a sequence of tuples holds the rows.
-        is_pair, has_rows = isinstance(given, tuple), isinstance(given[0], tuple)
-        if is_pair == has_rows:
-            raise ValueError(
-                "A table of 2 × 2 could hold its frequencies in a row or in a column. Pass a "
-                "tuple of two lists: ([f₁, f₂], [density₁, density₂])."
-            )
-        readings = readings[has_rows:]
-    frequencies, values = readings[0]
+    frequencies, values = breakpoints(given)
 
     def density(f: np.ndarray) -> np.ndarray:
         straight = np.interp(f, frequencies, values, left=0, right=0)
@@ -130,9 +126,66 @@ def _table(given: Any) -> Density:
         with np.errstate(all="ignore"):
             share = np.log(f / frequencies[i - 1]) / np.log(frequencies[i] / frequencies[i - 1])
             sloped = values[i - 1] * (values[i] / values[i - 1]) ** share
-        is_sloped = (
-            (straight > 0) & (values[i - 1] > 0) & (values[i] > 0) & (frequencies[i - 1] > 0)
-        )
+        # Zero has no place on log axes, and a step has no width.
+        is_sloped = (straight > 0) & (values[i - 1] > 0) & (values[i] > 0)
+        is_sloped &= (frequencies[i - 1] > 0) & (frequencies[i - 1] < frequencies[i])
         return np.where(is_sloped, sloped, straight)
 
     return density
+
+
+def table_rms(given: Any) -> float:
+    """The root of the area under a table."""
+    frequencies, _ = breakpoints(given)
+    # Gauss's rule on each segment. Its 64 points resolve a power law over a few decades.
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    halves = np.diff(frequencies)[:, None] / 2
+    values = _table(given)(frequencies[:-1, None] + halves * (1 + nodes))
+    return float(np.sum(halves * weights * values) ** 0.5)
+
+
+def breakpoints(given: Any) -> Float[np.ndarray, "2 points"]:
+    """The frequencies and the densities of a table that holds them in rows or in columns."""
+    try:
+        table: Any = np.asarray(given, float)
+    except (TypeError, ValueError):
+        table = np.zeros(())
+    shaped = [x for x in (table.T, table) if x.ndim == 2 and len(x) == 2 and x.shape[1] > 1]
+    if not shaped:
+        raise ValueError(
+            "density is neither a function nor a table. Pass (frequencies, densities), or rows of "
+            "the two, with at least two rising frequencies. For a file, pass read_spectrum(path)."
+        )
+    readings = [x for x in shaped if not _flaw(*x)]
+    if not readings:
+        raise ValueError(f"The table of the density {_flaw(*shaped[0])}")
+    if len(readings) == 1 or np.array_equal(*readings):
+        return readings[0]
+    # A tuple of two sequences is the pair, and a sequence of tuples holds the rows.
+    is_pair = isinstance(given, tuple)
+    has_rows = isinstance(given[0], tuple) or getattr(given, "has_rows", False)
+    if is_pair == has_rows:
+        raise ValueError(
+            "A table of 2 × 2 could hold its frequencies in a row or in a column. Pass a "
+            "tuple of two lists: ([f₁, f₂], [density₁, density₂])."
+        )
+    return table.T if has_rows else table
+
+
+def _flaw(frequencies: np.ndarray, values: np.ndarray) -> str:
+    """What keeps these from being a spectrum, if anything does."""
+    if not (np.isfinite(frequencies).all() and np.isfinite(values).all()):
+        return "holds NaN or infinite values. Remove those rows."
+    if min(frequencies.min(), values.min()) < 0:
+        return "holds a negative value. Give densities, and not decibels."
+    if (falls := np.flatnonzero(np.diff(frequencies) < 0)).size:
+        high, low = frequencies[falls[0] : falls[0] + 2]
+        return f"has the frequency {low:g} after {high:g}. Put them in rising order."
+    if frequencies[0] == frequencies[-1]:
+        return "has one frequency only. Give at least two rising frequencies."
+    return ""
+
+
+def as_density(given: Any) -> Density:
+    """A function or a table, as a function of an array of frequencies."""
+    return _function(given) if callable(given) else _table(given)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import count, require_concrete
@@ -54,10 +55,12 @@ class Wiener(eqx.Module):
         paths: int | None = None,
         t0: ArrayLike = 0.0,
     ) -> None:
-        self.dt, start = _time_step(dt), as_real(t0, "t0")
+        self.dt = _time_step(dt)
+        with jax.ensure_compile_time_eval():  # so that the clock can be checked under jit too
+            start = as_real(t0, "t0")
+            self.t0 = start.astype(self.dt.dtype)
         if start.ndim or not (is_traced(start) or np.isfinite(start)):
             raise ValueError(f"t0={t0} is not a finite number. Pass the one time at the start.")
-        self.t0 = start.astype(self.dt.dtype)
         self.steps = count(steps, "steps")
         self.channels = count(channels, "channels", minimum=0)
         self.paths = None if paths is None else count(paths, "paths")
@@ -117,11 +120,16 @@ class Wiener(eqx.Module):
                 unit of time. It is a function of an array, or a table: the pair
                 ``(frequencies, densities)``, or rows of the two. As in a shaker test, a
                 table is joined by straight lines on log–log axes, and is zero outside.
+                A frequency that is listed twice is a step. `read_spectrum` reads one.
             dt: the time step.
             steps: the number of steps.
             channels: the number of signals.
             paths: the number of paths.
             t0: the time at the start.
+
+        Raises:
+            ValueError: if the density is negative, not finite or zero everywhere, or if a
+                table's frequencies fall.
         """
         white = cls(key, dt, steps, channels, paths, t0)
         require_concrete((white.dt, density), "from_spectrum", "Only the key may be traced.")
@@ -129,6 +137,17 @@ class Wiener(eqx.Module):
         taps = jnp.asarray(taps, white.dt.dtype)
         source = Coloured(_own_key(white.source), taps, white.channels, *rate)
         return white._regridded(source, white.dt, white.steps)
+
+    @property
+    def rms(self) -> Float[Array, ""] | None:
+        """The root mean square of a signal from `from_spectrum`; None for any other noise.
+
+        It is that of the process, √∫ density df, and not of one path. Power above the Nyquist
+        frequency counts as far as the steps fold it down.
+        """
+        colour = colour_of(self.source)
+        # The filter is fed with samples of variance 1.
+        return None if colour is None else jnp.linalg.norm(colour.taps, axis=-1)
 
     def increments(self) -> Array:
         """All increments: ``(steps, m)``, or ``(paths, steps, m)`` with paths."""
@@ -189,7 +208,11 @@ class Wiener(eqx.Module):
         dt = "traced" if is_traced(self.dt) or self.dt.ndim else f"{float(self.dt):g}"
         late = "" if is_traced(self.t0) or self.t0.ndim or not self.t0 else f", t0={self.t0:g}"
         sizes = f"steps={self.steps}, channels={self.channels}, paths={self.paths}"
-        return f"Wiener(dt={dt}, {sizes}{late}{', coloured' * bool(colour_of(self.source))})"
+        rms = self.rms
+        colour = "" if rms is None else ", coloured"
+        if rms is not None and not is_traced(rms) and not rms.ndim:
+            colour += f", rms={float(rms):.4g}"
+        return f"Wiener(dt={dt}, {sizes}{late}{colour})"
 
     def _regridded(self, source: Source, dt: Array, steps: int) -> "Wiener":
         return Wiener(source, dt, steps, self.channels, self.paths, self.t0)

@@ -81,3 +81,14 @@ def test_bad_spectra():
     ):
         with pytest.raises(ValueError, match=message):
             Wiener.from_spectrum(0, density, 0.1, 10)
+
+
+def test_a_frequency_listed_twice_is_a_step():
+    table = [(20, 0.0), (20, 0.01), (100, 0.01), (100, 0.04), (500, 0.04)]
+    noise = Wiener.from_spectrum(0, table, 1e-4, 2**17, paths=8)
+    f, found = scipy.signal.welch(np.asarray(noise.increments())[..., 0] / 1e-4, 1e4, nperseg=4096)
+    for low, high, level in ((30, 90, 0.01), (110, 490, 0.04)):
+        assert found[:, (f > low) & (f < high)].mean() == pytest.approx(level, rel=0.05)
+    for same in (noise, noise.window(5, 15), noise.coarsen(2)):
+        assert same.rms == pytest.approx((80 * 0.01 + 400 * 0.04) ** 0.5, rel=1e-4)
+    assert Wiener(0, 0.1, 10).rms is None
