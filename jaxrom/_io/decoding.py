@@ -20,12 +20,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _COMMENTS = ("#", "%", "!", "//")
+_KNOWN = (
+    "Snapshots are read from .npy, .npz, .mat, HDF5, netCDF, Matrix Market and delimited text; "
+    "unpack a compressed file first"
+)
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
 
 
-def decode(path: Path) -> str:
+def decode(path: Path, remedy: str = _KNOWN) -> str:
     """The text of a file. A code page can only affect titles, never digits."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
@@ -37,10 +41,7 @@ def decode(path: Path) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise refusal(
-            f"{path} is in no known format. Snapshots are read from .npy, .npz, .mat, "
-            "HDF5, netCDF and delimited text; unpack a compressed file first."
-        )
+        raise refusal(f"{path} is in no known format. {remedy}.")
     return text.translate(_PLAIN)
 
 
@@ -52,7 +53,7 @@ def split(text: str) -> tuple[list[Row], list[list[str]], str | None]:
             # Before a delimiter, # is the heading of a counter.
             heading = re.match(r"#[,;]", line)
             comments += [] if lines else [line if heading else line.lstrip(" \t#%!/")]
-        elif line.strip(' \t,;|"'):
+        elif line.strip(' \t,;|"') and not line.startswith("```"):  # nor Markdown's fences
             lines.append((number, _uncommented(line)))
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]

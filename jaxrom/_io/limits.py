@@ -1,5 +1,6 @@
 """Refuse a file by the size that it declares, before anything is allocated."""
 
+import os
 from pathlib import Path
 from typing import IO
 
@@ -19,6 +20,15 @@ def refusal(message: str) -> ValueError:
 
 def is_refusal(error: BaseException) -> bool:
     return getattr(error, "is_complete", False)
+
+
+def require_file(name: str | os.PathLike[str]) -> Path:
+    path = Path(name).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file."
+        )
+    return path
 
 
 def require_size(path: Path, size: float, max_bytes: float) -> None:
