@@ -1,5 +1,6 @@
-"""Tell a binary file's format, and list the arrays of NumPy's own."""
+"""Tell the format of a file of arrays, and list the arrays of NumPy's own."""
 
+import codecs
 import contextlib
 import functools
 import zipfile
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrom._io import hdf5, matlab, netcdf
+from jaxrom._io import hdf5, matlab, matrix_market, netcdf
 from jaxrom._io.limits import read_npy_header, refusal
 from jaxrom._io.variables import Listing, Request, Variable
 
@@ -27,6 +28,8 @@ def opener(path: Path) -> Opener | None:
         return netcdf.listing
     if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or hdf5.has_signature(path):
         return netcdf.listing if netcdf.is_version_4(path) else hdf5.listing
+    if start.removeprefix(codecs.BOM_UTF8).lstrip().lower().startswith(matrix_market.BANNER):
+        return matrix_market.listing
     is_level_4 = path.suffix.lower() == ".mat" and start[:20].count(0) > 10
     return matlab.listing if start.startswith(b"MATLAB") or is_level_4 else None
 

@@ -22,7 +22,7 @@ class _Vector(NamedTuple):
 
 def role_of(dimension: Dimension) -> Role | None:
     """What a dimension is by its units, or else by its name."""
-    if dimension.measures in ("time", "space"):
+    if dimension.measures in ("time", "space", "case"):
         return dimension.measures
     if dimension.measures is None and names.kind(dimension.name) in ("time", "t", "step", "unit"):
         return "time"
@@ -201,6 +201,11 @@ def _from_dimensions(
 ) -> Evidence:
     dimensions, axes = array.dimensions, range(len(array.shape))
     roles = [role_of(dimension) for dimension in dimensions]
+    for axis in axes:
+        # ECMWF's files count the members of an ensemble by "number". Beside time alone, it
+        # could number anything, and is the state.
+        if len(axes) > 2 and roles[axis] is None and dimensions[axis].name.lower() == "number":
+            roles[axis] = "case"
     called = f"its dimensions ({', '.join(d.name or 'state' for d in dimensions)})"
     plain = [axis for axis in axes if names.kind(dimensions[axis].name) in ("time", "t")]
     if any(roles[axis] == "time" for axis in plain):  # a period or a lag is in seconds too

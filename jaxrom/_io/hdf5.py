@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from jaxrom._io.matlab import CLASS_BYTES, mark_solutions
 from jaxrom._io.variables import Dimension, Listing, Request, Variable, complex_fields, leaf
 
+# netCDF-C is not safe in threads, even on different files. It may share one HDF5 library with
+# h5py, whose own lock it does not take. So one thread at a time uses either.
+LOCK = threading.RLock()
 # How netCDF-4 marks a dimension that has no values.
 _NO_VARIABLE = "This is a netCDF dimension but not"
 
@@ -30,7 +34,7 @@ def listing(path: Path, request: Request) -> Listing:
 
     with path.open("rb") as raw:
         is_matlab = raw.read(6) == b"MATLAB"
-    with h5py.File(path, "r") as file:
+    with LOCK, h5py.File(path, "r") as file:
         found, names = {}, []
 
         def visit(name: str, _: Any) -> None:

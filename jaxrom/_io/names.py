@@ -113,7 +113,8 @@ def is_space(name: str) -> bool:
 
 def is_case(name: str) -> bool:
     """Whether a name is that of something which tells runs apart."""
-    return kind(name) == "case" or name.lower() in ("mu", "mus", "nu", "sample", "samples")
+    others = _set("mu mus nu sample samples ens nens ens_member ensmem realizations realisations")
+    return kind(name) == "case" or name.lower() in others
 
 
 def is_notes(name: str) -> bool:

@@ -7,28 +7,29 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from jaxrom._io import hdf5
-from jaxrom._io.variables import Dimension, Listing, Request, Variable, complex_fields, leaf
+from jaxrom._io.conventions import dimensions_of, full_name
+from jaxrom._io.variables import Listing, Request, Variable, complex_fields, leaf
 
 _INSTALL = 'pip install "jaxrom[netcdf]"'
 _MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
-# The attributes by which one variable names others as its coordinates or its mesh.
-_REFERENCES = re.compile(r"(\w+_)?coordinates|bounds|climatology|cell_measures|\w+_connectivity")
-_TIME_UNITS = re.compile(
-    r".* since .*|[mun]?s|(milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hours?|days?|years?"
+# The attributes by which one variable names others as its coordinates, its mesh, or notes on it
+# such as flags of quality and error bars.
+_REFERENCES = re.compile(
+    r"(\w+_)?coordinates|bounds|climatology|cell_measures|\w+_connectivity|"
+    r"ancillary_variables|formula_terms|grid_mapping"
 )
-_SPACE_UNITS = re.compile(r"[kcmun]?m|(kilo)?met(er|re)s?|degrees?_\w+")
 
 
 def is_version_4(path: Path) -> bool:
     """Whether an HDF5 file was written as netCDF."""
     import h5py
 
-    with h5py.File(path, "r") as file:
+    with hdf5.LOCK, h5py.File(path, "r") as file:
         if "_NCProperties" in file.attrs:
             return True
         nodes: list[Any] = [file.get(name) for name in itertools.islice(file, 100)]
@@ -37,6 +38,11 @@ def is_version_4(path: Path) -> bool:
 
 @contextlib.contextmanager
 def listing(path: Path, request: Request) -> Listing:
+    with hdf5.LOCK:
+        yield from _listing(path, request)
+
+
+def _listing(path: Path, request: Request) -> Listing:
     with path.open("rb") as raw:
         is_classic = raw.read(3) == b"CDF"
     try:
@@ -71,21 +77,17 @@ def _walk(group: Any) -> Iterator[Any]:
         yield from _walk(child)
 
 
-def _name(node: Any) -> str:
-    return f"{node.group().path}/{node.name}".strip("/")
-
-
 def _variables(file: Any) -> dict[str, Variable]:
     import netCDF4
 
     nodes = {
-        _name(node): node
+        full_name(node): node
         for node in _walk(file)
         if not isinstance(node.datatype, netCDF4.VLType)
         and (node.dtype.kind in "iufc" or complex_fields(node.dtype))
     }
     referred = {
-        word
+        leaf(word)
         for holder in (file, *_walk(file))
         for key in holder.ncattrs()
         if _REFERENCES.fullmatch(key)
@@ -96,29 +98,11 @@ def _variables(file: Any) -> dict[str, Variable]:
             node.shape,
             node.dtype.itemsize,
             functools.partial(_read, node),
-            tuple(_dimension(dimension, nodes) for dimension in node.get_dims()),
+            dimensions_of(node, nodes),
             auxiliary=leaf(name) in referred or node.dimensions == (node.name,),
         )
         for name, node in nodes.items()
     }
-
-
-def _dimension(dimension: Any, nodes: dict[str, Any]) -> Dimension:
-    name = _name(dimension)
-    if name not in nodes or nodes[name].dimensions != (dimension.name,):
-        along = (n for n, node in nodes.items() if node.dimensions == (dimension.name,))
-        name = next((n for n in along if " since " in str(getattr(nodes[n], "units", ""))), None)
-    measures = _measures(nodes[name]) if name else None
-    return Dimension(dimension.name, measures, dimension.isunlimited(), name)
-
-
-def _measures(node: Any) -> Literal["time", "space", "other"] | None:
-    axis, standard, units = (str(getattr(node, k, "")) for k in ("axis", "standard_name", "units"))
-    if axis == "T" or standard == "time" or _TIME_UNITS.fullmatch(units):
-        return "time"
-    if axis in ("X", "Y", "Z") or _SPACE_UNITS.fullmatch(units):
-        return "space"
-    return "other" if re.fullmatch(r"K|[kK]elvin|(deg|°)\w*|[cC]elsius|eV", units) else None
 
 
 def _read(node: Any) -> np.ndarray:

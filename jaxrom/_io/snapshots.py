@@ -18,7 +18,7 @@ from jaxrom._io.binary import Opener, opener
 from jaxrom._io.choice import choose, named
 from jaxrom._io.columns import Selection, take
 from jaxrom._io.evidence import gather
-from jaxrom._io.limits import MAX_BYTES, is_refusal, refusal, require_size
+from jaxrom._io.limits import MAX_BYTES, is_refusal, refusal, require_file, require_size
 from jaxrom._io.meshes import find_mesh
 from jaxrom._io.orientation import Evidence, as_rows
 from jaxrom._io.text import read_table
@@ -59,7 +59,7 @@ def read_snapshots(
     max_bytes: float = MAX_BYTES,
     columns: Sequence[str | int] | slice | None = None,
 ) -> np.ndarray:
-    """Read snapshots from ``.npy``, ``.npz``, ``.mat``, HDF5, netCDF or delimited text.
+    """Read snapshots from NumPy, MATLAB, HDF5, netCDF or Matrix Market files, or from text.
 
     The orientation comes from the names of the dimensions, from times or a grid stored
     beside the data, or from a column of times. Failing that, or if they disagree, it must
@@ -77,6 +77,11 @@ def read_snapshots(
     Returns:
         One snapshot a row. It is complex if the file is, unless the imaginary part
         is below 1e-5 of the largest value. Values marked as missing are NaN.
+
+    Raises:
+        FileNotFoundError: if ``path`` is no file.
+        ValueError: if the file is damaged, too large, ambiguous, or in another format.
+        ImportError: if it is classic netCDF, and netCDF4 is not installed.
     """
     found = read_file(path, variable, state_size, layout, max_bytes, columns)
     _LOG.info("%s", found.account)
@@ -94,14 +99,10 @@ def read_file(
     columns: Selection | None = None,
 ) -> SnapshotFile:
     """`read_snapshots` with the times, leaving it to the caller to report and to warn."""
-    path = Path(path).expanduser()
     state_size = None if state_size is None else count(state_size, "state_size")
     if layout not in (None, "rows", "columns"):
         raise ValueError(f"layout={layout!r} is unknown. Use 'rows' or 'columns'.")
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file."
-        )
+    path = require_file(path)
     doubts: list[str] = []
     try:
         listing = opener(path)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrom._io import clocks, names
 from jaxrom._io.cells import is_date, is_number, is_word, number
 from jaxrom._io.decoding import Row, decode, split, trimmed
+from jaxrom._io.foreign import require_table
 from jaxrom._io.headings import headings
 from jaxrom._io.limits import refusal
 
@@ -43,8 +44,7 @@ class Table(NamedTuple):
 def read_table(path: Path) -> Table:
     """The columns below any titles and header."""
     text = decode(path)
-    if len(re.findall(r"^# (name: |type: sparse)", text, re.MULTILINE)) > 1:
-        raise refusal(f"{path} is Octave's own text format. Write it again with save -v7.")
+    require_table(path, text)
     rows, comments, delimiter = split(text)
     start = _start(path, rows, comments)
     titles, rows = [trimmed(cells) for _, cells in rows[:start]], rows[start:]
@@ -132,6 +132,8 @@ def _is_data(cells: list[str]) -> bool:
     numbers, dates = sum(map(is_number, filled)), sum(map(is_date, filled))
     if not numbers or 2 * (numbers + dates) < len(filled):
         return False
+    if filled[0].lower() == "n/a":  # a missing value, and not the heading n in the unit a
+        return True
     return not (names.kind(filled[0]) or names.axis(filled[0]) == "x")
 
 

@@ -9,6 +9,8 @@ import numpy as np
 # A grid or a mesh larger than this is not read merely to see what it is.
 _GLANCE_BYTES = 2**27
 
+Measure = Literal["time", "space", "case", "other"]
+
 
 class Request(NamedTuple):
     """What a reader is asked for, and the list to which it adds its doubts."""
@@ -29,7 +31,7 @@ class Dimension(NamedTuple):
     """
 
     name: str = ""
-    measures: Literal["time", "space", "other"] | None = None
+    measures: Measure | None = None
     unlimited: bool = False
     coordinates: str | None = None
 

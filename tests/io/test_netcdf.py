@@ -1,5 +1,7 @@
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -138,3 +140,80 @@ def test_scipys_files_and_life_without_the_library(path, tmp_path, monkeypatch):
         jaxrom.read_snapshots(tmp_path / "classic")
     with pytest.warns(UserWarning, match="read as plain HDF5"):
         np.testing.assert_array_equal(jaxrom.read_snapshots(path), [*U, np.full(10, np.nan)])
+
+
+DATED = {"units": "days since 2000-01-01"}
+CLOCK = DATED | {"axis": "T"}
+START = DATED | {"standard_name": "forecast_reference_time"}
+LEAD = {"units": "hours", "standard_name": "forecast_period"}
+
+
+def write(path, dimensions, **vectors):
+    """`FIELD`, and vectors given as (dimension, values, attributes)."""
+    with create(path, **dict(zip(dimensions, FIELD.shape, strict=True))) as file:
+        file.createVariable("u", "f8", dimensions)[:] = FIELD
+        for name, (along, values, attributes) in vectors.items():
+            file.createVariable(name, "f8", (along,))[:] = values
+            file[name].setncatts(attributes)
+    return read_file(path)
+
+
+@pytest.mark.parametrize("clock", [CLOCK, DATED, {"standard_name": "time"}])
+def test_a_period_in_seconds_is_not_the_clock(clock, path):
+    period = ("period", [2, 4, 6, 8], {"units": "s"})
+    found = write(path, ("day", "period", "lat"), day=("day", T, clock), period=period)
+    np.testing.assert_array_equal(found.rows, FIELD.reshape(6, 40))
+    np.testing.assert_array_equal(found.times, T)
+
+
+@pytest.mark.parametrize("start", ["start", "time"])
+@pytest.mark.parametrize("clock", [CLOCK, DATED | {"standard_name": "time"}])
+def test_the_date_of_a_forecasts_start_is_not_the_clock(start, clock, path):
+    vectors = {start: ("time", 0, START), "valid": ("time", T, clock)}
+    np.testing.assert_array_equal(write(path, ("time", "y", "x"), **vectors).times, T)
+
+
+def test_each_forecast_is_a_run(path):
+    lead = ("step", [0, 6, 12, 18], LEAD)
+    found = write(path, ("time", "step", "x"), time=("time", T, START), step=lead)
+    np.testing.assert_array_equal(found.rows, FIELD.reshape(24, 10))
+    np.testing.assert_array_equal(found.times, [0, 6, 12, 18] * 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes"),
+    [("number", {}), ("ens", {}), ("k", {"standard_name": "realization"}), ("k", {"axis": "E"})],
+)
+def test_the_members_of_an_ensemble_are_runs(name, attributes, path):
+    for dimensions in (("time", name, "x"), (name, "time", "x")):
+        members = np.arange(FIELD.shape[dimensions.index(name)])
+        found = write(path, dimensions, **{name: (name, members, attributes)})
+        np.testing.assert_array_equal(found.rows, FIELD.reshape(24, 10))
+
+
+def test_ancillary_variables_are_not_the_snapshots(path):
+    with create(path, time=6, x=10) as file:
+        for name, values in (("flag", U > 0), ("u", U), ("error", U**2)):
+            file.createVariable(name, "f8", ("time", "x"))[:] = values
+        file["u"].ancillary_variables = "flag /error"
+    np.testing.assert_array_equal(jaxrom.read_snapshots(path), U)
+    np.testing.assert_array_equal(jaxrom.read_snapshots(path, "error"), U**2)
+
+
+def test_threads_take_turns_in_the_library(path, monkeypatch):
+    """Two at once would kill the process, so a stand-in for the reading counts them."""
+    write(path, ("time", "y", "x"))
+    meeting = threading.Barrier(2)
+    alone = []
+
+    def read(node):
+        try:
+            meeting.wait(timeout=0.5)
+        except threading.BrokenBarrierError:
+            alone.append(True)
+        return FIELD
+
+    monkeypatch.setattr("jaxrom._io.netcdf._read", read)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(jaxrom.read_snapshots, [path, path]))
+    assert alone == [True, True]

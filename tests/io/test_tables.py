@@ -221,3 +221,15 @@ def test_no_row_is_lost_among_many_words(tmp_path):
     same(tmp_path / "a.csv", [[1.5], [2.5], [3.5]], state_size=1)
     (tmp_path / "a.csv").write_text("t,u,notes\n0,1.5,\n1,2.5,\n")
     same(tmp_path / "a.csv", [[1.5], [2.5]])
+
+
+def test_a_first_row_without_a_time_is_no_header(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("```csv\ntime,q,p\nn/a,1.5,0.25\n0.1,1.25,-0.5\n0.2,2.5,0.75\n```\n")
+    with pytest.raises(ValueError, match="line 3, column 1: 'n/a' is not a number"):
+        jaxrom.read_snapshots(path)
+    assert jaxrom.read_snapshots(path, columns=["q"], layout="rows").ravel().tolist() == [
+        1.5,
+        1.25,
+        2.5,
+    ]
