@@ -35,6 +35,7 @@ from jaxrom._integrators.splitting import Splitting
 from jaxrom._integrators.stormer_verlet import StormerVerlet
 from jaxrom._io.saving import load, save
 from jaxrom._io.snapshots import read_snapshots
+from jaxrom._io.spectrum import read_spectrum
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.deim import DEIM
 from jaxrom._reduction.explanation import explain
@@ -122,6 +123,7 @@ __all__ = [
     "poisson_bracket",
     "problems",
     "read_snapshots",
+    "read_spectrum",
     "reduce",
     "reduce_ensemble",
     "refine",
