@@ -8,6 +8,7 @@ nav:
   - Defining a system: systems.md
   - Plain formulas: formulas.md
   - Structures: structures.md
+  - Equilibria and modes: statics.md
   - Noise: noise.md
   - Integrators: integrators.md
   - Reduction: reduction.md

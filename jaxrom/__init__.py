@@ -36,6 +36,8 @@ from jaxrom._integrators.stormer_verlet import StormerVerlet
 from jaxrom._io.saving import load, save
 from jaxrom._io.snapshots import read_snapshots
 from jaxrom._io.spectrum import read_spectrum
+from jaxrom._mechanics.equilibrium import equilibrium
+from jaxrom._mechanics.modes import modes
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.deim import DEIM
 from jaxrom._reduction.explanation import explain
@@ -103,6 +105,7 @@ __all__ = [
     "complex_svd",
     "cotangent_lift",
     "ensemble_errors",
+    "equilibrium",
     "error_budget",
     "explain",
     "first_passage",
@@ -114,6 +117,7 @@ __all__ = [
     "instant_error",
     "interop",
     "load",
+    "modes",
     "moments",
     "multifidelity",
     "nlp_symplectic",

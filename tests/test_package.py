@@ -5,7 +5,8 @@ import jaxrom
 from tests.helpers import ROOT, python
 
 LAYERS = [
-    *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_bases"),
+    *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_mechanics"),
+    "_bases",
     *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "_meshes"),
     *("_inference", "problems", "_io", "interop", "plot", "_paper", "_cli"),
 ]
