@@ -161,6 +161,11 @@ class Element:
             return self._find(1 - self.nodes)
         return self._find(self.nodes[:, [1, 0, *range(2, self.dimension)]])
 
+    def order_from(self, middles: tuple[Corners, ...]) -> list[int]:
+        """The columns to take of cells whose further nodes lie between these corners, in turn."""
+        corners, given = len(self.shape.corners), [set(own) for own in middles]
+        return [*range(corners), *(corners + given.index(set(own)) for own in self.middles)]
+
     def _face(self, corners: Corners) -> tuple["Element", np.ndarray]:
         """The richest element on these corners whose nodes are all nodes of this one."""
         for face in sorted(ELEMENTS.values(), key=lambda x: -x.size):
@@ -172,7 +177,7 @@ class Element:
 
     def _find(self, places: np.ndarray) -> np.ndarray:
         """The node at each place, or −1."""
-        matches = np.isclose(places[:, None], self.nodes).all(axis=2)
+        matches = np.asarray(np.isclose(places[:, None], self.nodes).all(axis=2))
         return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
 
     @functools.cached_property

@@ -1,128 +1,150 @@
-"""A body and its named groups, from any file that meshio reads."""
+"""A body and its named groups, from a file."""
 
-import contextlib
-import io
+import importlib.util
+import numbers
 import os
-from collections import defaultdict
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxrom._core.checks import suggestion
+from jaxrom._meshes import abaqus, gmsh, nastran, other_formats
+from jaxrom._meshes.contents import Contents, Group, Unreadable, require_small
 from jaxrom._meshes.geometry import KINDS
+from jaxrom._meshes.topology import row_labels
 
-_MAX_BYTES = 1e9
-_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "nastran:ref", "su2:tag", "netgen:index")
+# The most groups that a message lists.
+_LISTED = 40
 
 
 class MeshFile(NamedTuple):
-    """The cells of the highest dimension, and for each group its points and its cells."""
+    """The cells of the highest dimension, and the groups of a file.
+
+    Attributes:
+        numbers: for each of the file's blocks that is in the body, the body's number of each cell.
+    """
 
     path: Path
-    points: np.ndarray
-    cells: dict[str, np.ndarray]
-    groups: dict[str, tuple[np.ndarray, np.ndarray]]
+    contents: Contents
+    cells: dict[str, Int[np.ndarray, "cells nodes"]]
+    numbers: dict[int, Int[np.ndarray, " cells"]]
 
-    def nodes(self, given: Any, name: str) -> Any:
+    @property
+    def points(self) -> Float[np.ndarray, "points dimension"]:
+        return self.contents.points
+
+    def nodes(self, given: Any, argument: str) -> Any:
         """The points of one or more named groups. Anything else is returned as it is."""
+        is_number = isinstance(given, numbers.Integral)
+        if is_number and (argument == "clamped" or str(given) in self.contents.groups):
+            warnings.warn(
+                f"{argument}={given} is the single node {given}. Write '{given}' for the group of "
+                f"that number, or [{given}] for the node.",
+                stacklevel=4,
+            )
         names = [given] if isinstance(given, str) else given
         if isinstance(names, list | tuple | set) and any(isinstance(x, str) for x in names):
-            return np.concatenate([self._group(str(name))[0] for name in names])
+            return np.concatenate([self._points_of(str(name)) for name in names])
         return given
 
-    def by_cell(self, given: Any, name: str) -> Any:
-        """One value a cell, of a dict from groups to values."""
+    def by_cell(self, given: Any, argument: str) -> Any:
+        """One value a cell, of a dict from groups to values. Anything else is returned as it is."""
         if not isinstance(given, Mapping):
             return given
         values = np.full(sum(map(len, self.cells.values())), np.nan)
-        for group, value in given.items():
-            values[self._group(str(group))[1]] = value
+        for name, value in given.items():
+            for block, cells in self._group(str(name)).cells:
+                if block in self.numbers:
+                    values[self.numbers[block][cells]] = value
         if missed := np.isnan(values).sum():
             raise ValueError(
-                f"{name} gives no value to {missed} of the {len(values)} cells. Name every group "
-                f"of the body. {self._listed()}"
+                f"{argument} gives no value to {missed} of the {len(values)} cells. Name every "
+                f"group of the body. {self._listed()}"
             )
         return values
 
-    def _group(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        if name not in self.groups:
+    def _points_of(self, name: str) -> Int[np.ndarray, " chosen"]:
+        group, blocks = self._group(name), self.contents.blocks
+        nodes = [blocks[block].nodes[cells].ravel() for block, cells in group.cells]
+        nodes = np.concatenate([np.zeros(0, int), *nodes]) if group.nodes is None else group.nodes
+        if group.fault or not len(nodes):
+            fault = group.fault or "is empty. Choose another, or export the mesh again."
+            raise ValueError(f"The group {name!r} of {self.path} {fault}")
+        return nodes
+
+    def _group(self, name: str) -> Group:
+        groups = self.contents.groups
+        if self.contents.ignores_case:
+            name = next((own for own in groups if own.upper() == name.upper()), name)
+        if name not in groups:
             raise ValueError(
-                f"{self.path} has no group {name!r}.{suggestion(name, self.groups)} "
+                f"{self.path} has no group {name!r}.{suggestion(name, groups)} "
                 f"{self._listed()} A function of the points selects nodes too."
             )
-        return self.groups[name]
+        return groups[name]
 
     def _listed(self) -> str:
-        return f"Its groups are: {', '.join(map(repr, self.groups)) or 'none'}."
+        names = list(map(repr, self.contents.groups))
+        more = f", and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+        return f"Its groups are: {', '.join(names[:_LISTED]) or 'none'}{more}."
 
 
 def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
     path = Path(path).expanduser()
-    mesh = _read(path)
-    top = max((block.dim for block in mesh.cells if len(block)), default=0)
-    body = {i: block for i, block in enumerate(mesh.cells) if block.dim == top and len(block)}
-    kinds = sorted({block.type for block in body.values()})
-    if len(kinds) != 1 or kinds[0] not in KINDS:
+    contents = _read(path)
+    blocks = {i: block for i, block in enumerate(contents.blocks) if len(block.nodes)}
+    top = max((block.dimension for block in blocks.values()), default=0)
+    body = {i: block for i, block in blocks.items() if block.dimension == top}
+    kinds = list(dict.fromkeys(block.kind for block in body.values()))
+    if top < 2:
         raise ValueError(
-            f"The body in {path} has cells of type {', '.join(kinds) or 'none'}, but a Solid "
-            f"takes one of {', '.join(KINDS)}. "
-            "Gmsh saves only physical groups, so put the body in one."
+            f"{path} has no cells of a surface or a volume. Mesh the body; Gmsh saves only "
+            "physical groups, so put it in one."
         )
-    cells = np.concatenate([block.data for block in body.values()])
-    # Gmsh 2 writes a cell once for each group that holds it.
-    _, first, twin = np.unique(np.sort(cells, axis=1), True, True, axis=0)
-    numbers = np.argsort(np.argsort(first))[twin.ravel()]
-    starts = dict(zip(body, np.cumsum([0, *map(len, body.values())]), strict=False))
-    groups, none = {}, np.zeros(0, int)
-    for name, members in _cell_groups(mesh).items():
-        nodes = [mesh.cells[i].data[own].ravel() for i, own in members]
-        inside = [numbers[starts[i] + own] for i, own in members if i in body]
-        groups[name] = np.unique(np.concatenate(nodes)), np.concatenate([none, *inside])
-    for name, nodes in mesh.point_sets.items():
-        groups[name] = np.asarray(nodes, int), groups.get(name, (none, none))[1]
-    return MeshFile(path, mesh.points, {kinds[0]: cells[np.sort(first)]}, groups)
+    if foreign := [kind for kind in kinds if kind not in KINDS]:
+        raise ValueError(
+            f"The body in {path} has cells of type {', '.join(foreign)}, but a Solid takes "
+            f"{', '.join(KINDS)}. Mesh it again at order 1 or 2, without pyramids."
+        )
+    cells, places = {}, {}
+    for kind in kinds:
+        own = {i: block.nodes for i, block in body.items() if block.kind == kind}
+        listed = np.concatenate(list(own.values()))
+        # Gmsh 2 writes a cell once for each group that holds it.
+        labels = row_labels(np.sort(listed, axis=1))
+        firsts = np.unique(labels, return_index=True)[1]
+        ranks = sum(map(len, cells.values())) + np.argsort(np.argsort(firsts))
+        ends = np.cumsum([len(nodes) for nodes in own.values()])
+        places |= zip(own, np.split(ranks[labels], ends[:-1]), strict=True)
+        cells[kind] = listed[np.sort(firsts)]
+    return MeshFile(path, contents, cells, places)
 
 
-def _cell_groups(mesh: Any) -> dict[str, list[tuple[int, np.ndarray]]]:
-    """For each name, its cells in each block. A tag that has no name goes by its number."""
-    groups = defaultdict(list)
-    for name, blocks in mesh.cell_sets.items():
-        for i, own in enumerate(blocks if not name.startswith("gmsh:") else ()):
-            if own is not None and len(own):
-                groups[name].append((i, np.asarray(own, int)))
-    for i, block in enumerate(mesh.cells):
-        names = defaultdict(list, getattr(mesh, "cell_tags", None) or {})
-        for name, pair in mesh.field_data.items():  # Gmsh numbers each dimension on its own
-            if np.shape(pair) == (2,) and pair[1] == block.dim:
-                names[pair[0]] = [*names[pair[0]], name]
-        for key in mesh.cell_data.keys() & {*_TAGS, "cell_tags"}:
-            tags = np.ravel(mesh.cell_data[key][i])
-            for tag in np.unique(tags[tags != 0]).tolist():
-                for name in names[tag] or [f"{tag:g}"]:
-                    groups[name].append((i, np.flatnonzero(tags == tag)))
-    return groups
-
-
-def _read(path: Path) -> Any:
-    try:
-        import meshio
-    except ImportError as error:
-        raise ImportError("Reading a mesh needs meshio: pip install 'jaxrom[mesh]'.") from error
+def _read(path: Path) -> Contents:
+    if importlib.util.find_spec("meshio") is None:
+        raise ImportError("Reading a mesh needs meshio: pip install 'jaxrom[mesh]'.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
-    if path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"{path} is past the limit of 1 GB for a mesh. Use a coarser one.")
-    said = io.StringIO()
-    try:  # meshio prints what it tried, and then exits
-        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            return meshio.read(path)
-    except PermissionError:
+    try:
+        require_small(path)
+        if path.suffix.lower() == ".inp":
+            return abaqus.read(path)
+        if path.suffix.lower() in nastran.ENDINGS:
+            return nastran.read(path)
+        is_gmsh = path.suffix.lower().startswith(".msh") and gmsh.is_gmsh(path)
+        return gmsh.read(path) if is_gmsh else other_formats.read(path)
+    except (PermissionError, MemoryError, Warning):
         raise
-    except (Exception, SystemExit) as error:
-        cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
+    except Unreadable as error:
+        raise ValueError(f"jaxrom cannot read {path}: {error}") from None
+    except Exception as error:  # meshio's readers fail in many ways
+        cause = " ".join(str(error).split()) or "it is not in the format of its ending"
+        cause = f"meshio does not know or find {cause}" if isinstance(error, KeyError) else cause
         raise ValueError(
-            f"meshio cannot read {path}: {cause or type(error).__name__}. Check its ending, or "
-            "export it again as a Gmsh .msh file."
-        ) from None
+            f"jaxrom cannot read {path}: {cause}. Check its ending, or export it again as a "
+            "Gmsh .msh file."
+        ) from error

@@ -74,7 +74,7 @@ def geometry(points: Points, block: Block) -> tuple[Tensor, Float[Array, " sites
     if block.element.is_linear_simplex:
         return inverse, jnp.abs(determinant) / round(1 / block.rule.weights[0])
     weights = block.rule.weights.astype(points.dtype)[:, None]
-    return inverse, (weights * jnp.abs(determinant).reshape(len(weights), -1)).ravel()
+    return inverse, (jnp.abs(determinant).reshape(len(weights), -1) * weights).ravel()
 
 
 def gradient(

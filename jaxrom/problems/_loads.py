@@ -43,7 +43,8 @@ class Load(eqx.Module):
         if self.history is None:
             return 1.0
         if not callable(self.history):
-            return _interpolate(*self.history, t)
+            ts, values = self.history
+            return _interpolate(ts, values, t)
         try:
             value = jnp.asarray(self.history(t))
         except jax.errors.JAXTypeError as error:
@@ -175,7 +176,7 @@ def as_supports(supports: Any, mesh: geometry.Mesh, clamped: np.ndarray) -> tupl
         chosen = geometry.select(nodes, mesh.points, label)
         if not len(chosen):
             raise ValueError(f"{label} selects no point. Choose some, or leave it out.")
-        held[np.ix_(chosen, _axes(directions, mesh.axes, label))] = True
+        held[chosen[:, None], _axes(directions, mesh.axes, label)] = True
     held[clamped] = False
     return tuple(
         Support(jnp.asarray(np.flatnonzero(along), jnp.int32), AXES[axis])

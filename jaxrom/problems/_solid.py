@@ -361,11 +361,15 @@ class Solid(MechanicalSystem):
 
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         model, noise, checks = super()._prepare(noise, cases)
-        start, end = noise.t0, noise.t0 + noise.dt * noise.steps
-        for number, load in enumerate(self.loads):
-            checks += load.covers(start, end, f"loads[{number}]")
+        checks += self._time_checks(noise.t0, noise.t0 + noise.dt * noise.steps)
         enforce(checks)
         return model, noise, checks
+
+    def _time_checks(self, start: Any, end: Any) -> list[Check]:
+        """Whether the records of the loads span these times."""
+        return [
+            x for i, load in enumerate(self.loads) for x in load.covers(start, end, f"loads[{i}]")
+        ]
 
     def _blocks(self, for_mass: bool = False) -> list[integration.Block]:
         cells, is_curved = kinds_of(self.cells), self._layout.is_curved

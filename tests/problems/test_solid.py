@@ -168,10 +168,10 @@ def test_the_node_sets_of_an_abaqus_file(tmp_path):
 def test_files_that_hold_no_body_are_refused(tmp_path, capsys):
     meshio.write(
         tmp_path / "a.vtu",
-        meshio.Mesh(SQUARE, [("quad", [[0, 1, 2, 3]]), ("triangle", [[0, 1, 2]])]),
+        meshio.Mesh(SQUARE, [("pyramid", [[0, 1, 2, 3, 4]])]),
     )
     (tmp_path / "b.msh").write_text("not a mesh")
-    for name, message in (("a.vtu", "of type quad, triangle"), ("b.msh", "cannot read")):
+    for name, message in (("a.vtu", "of type pyramid"), ("b.msh", "cannot read")):
         with pytest.raises(ValueError, match=message):
             Solid.from_file(tmp_path / name, 1, 0.3, 1)
     assert not capsys.readouterr().out
