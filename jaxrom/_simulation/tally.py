@@ -22,6 +22,12 @@ class Tally(NamedTuple):
     squares: Array
 
     @classmethod
+    def empty(cls, like: Array) -> "Tally":
+        """Of no real samples."""
+        zeros = jnp.zeros_like(like)
+        return cls(jnp.zeros((), like.dtype), zeros, zeros, zeros, zeros)
+
+    @classmethod
     def of(cls, samples: Array, counted: Array) -> "Tally":
         number = counted.sum().astype(samples.real.dtype)
         origin = lax.stop_gradient(samples[counted.argmax()])
@@ -52,6 +58,18 @@ class Tally(NamedTuple):
         root = jnp.sqrt(jnp.where(scaled == 0, 1, scaled) / self.number)
         mean = nan_unless(self.number > 0, self.origin + self.mean)
         return mean, scaled * self.unit * self.unit, jnp.where(scaled == 0, 0, root * self.unit)
+
+    def average(self) -> Array:
+        return self.origin + self.mean
+
+    def deviation(self) -> Array:
+        """The root mean square of the samples' distances from their mean."""
+        return safe_root(self.squares / jnp.maximum(self.number, 1)) * self.unit
+
+
+def safe_root(x: Array) -> Array:
+    """√x, with a derivative of 0 at x = 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def _square(x: Array, unit: Array) -> Array:
