@@ -52,6 +52,7 @@ from jaxrom._simulation.moments import Moments, moments
 from jaxrom._simulation.passage import first_passage
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.solve import solve, sweep
+from jaxrom._simulation.stationary import Stationary, stationary
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.ito import ItoSDE
 from jaxrom._systems.mechanical import MechanicalSystem
@@ -100,6 +101,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Splitting",
+    "Stationary",
     "StormerVerlet",
     "Wiener",
     "complex_svd",
@@ -135,6 +137,7 @@ __all__ = [
     "save",
     "sdeim_energy_terms",
     "solve",
+    "stationary",
     "step_error",
     "streaming_basis",
     "svd_like",

@@ -15,6 +15,7 @@ from jaxrom._core.marks import nan_unless
 from jaxrom._core.placement import anywhere
 from jaxrom._simulation.diagnosis import Failure, advice, diagnose
 from jaxrom._simulation.job import Job
+from jaxrom._simulation.precision import warn_of_round_off
 
 
 class SolveError(RuntimeError):
@@ -34,11 +35,14 @@ class Outcome(NamedTuple):
         failure: its earliest failure, if it had one.
         is_implicit: whether its steps solve an equation.
         checks: conditions on the input.
+        ends: the final state of each case's first path. Without it, that of the first run
+            alone is tested for round-off.
     """
 
     failure: Failure
     is_implicit: bool
     checks: Sequence[Check]
+    ends: jax.Array | None = None
 
 
 class _Wording(NamedTuple):
@@ -56,6 +60,7 @@ class _Wording(NamedTuple):
 def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     """Return ``results``, or raise now or when the traced program runs."""
     enforce(outcome.checks)
+    warn_of_round_off(job, outcome.failure.state if outcome.ends is None else outcome.ends)
     is_known = not is_traced((outcome.failure, [check.passed for check in outcome.checks]))
     if not throw or (is_known and int(outcome.failure.good) == job.noise.steps):
         return results

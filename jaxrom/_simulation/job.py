@@ -123,13 +123,15 @@ class Job(eqx.Module):
         itemsize = self.y0.dtype.itemsize
         return sum(math.prod(x.shape) * max(x.dtype.itemsize, itemsize) for x in leaves)
 
-    def schedule(self, cases: int = 1, paths: int = 1) -> Schedule:
+    def schedule(self, cases: int = 1, paths: int = 1, least: int = 0) -> Schedule:
+        """The blocks of a batch, of ``least`` steps or more if the memory allows."""
         source, state_size = self.noise.source, self.y0.shape[-1]
         drawn = source.factor if isinstance(source, Coarsened) else 1
         noise_size = paths * self.noise.channels * drawn
         # Each block of a coloured noise runs its whole filter, so blocks should be long.
         colour = colour_of(source)
-        least = min(len(colour.taps) * colour.steps // colour.samples, 8192) if colour else 0
+        if colour:
+            least = max(least, min(len(colour.taps) * colour.steps // colour.samples, 8192))
         sizes = noise_size, cases * paths * state_size, least
         return Schedule.of(self.noise.steps, self.save_every, *sizes)
 

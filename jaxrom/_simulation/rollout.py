@@ -43,7 +43,7 @@ def rollout(
 ) -> tuple[Any, Array, Array]:
     """The saves of one path, the number of its steps that succeeded, and where one failed.
 
-    The last is the state that the failed step started from, if there is one.
+    The last is the state that the failed step started from, or else the final state.
     The saves are NaN from a failure on, and a failed path has no derivative.
     Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
     Given a ``fold``, its result takes the place of the saves.
@@ -108,6 +108,10 @@ def rollout(
     first = _Progress(state, memory, jnp.int32(0), lax.stop_gradient(state))
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
 
+    def last_state(end: _Progress) -> Array:
+        final = lax.stop_gradient(end.state)
+        return field.join(_select(end.good == schedule.steps, final, end.last))
+
     if fold is not None:
 
         def folded(carry: tuple[_Progress, Any], round_: Array) -> Any:
@@ -116,9 +120,10 @@ def rollout(
             return (now, fold.absorb(carry[1], seen, numbers)), None
 
         (end, result), _ = lax.scan(folded, (first, fold.start(look(y0))), rounds)
-        return result, end.good, field.join(end.last)
+        return result, end.good, last_state(end)
 
-    (_, _, good, last), seen = lax.scan(one_round, first, rounds)
+    end, seen = lax.scan(one_round, first, rounds)
+    good = end.good
     saved_steps = schedule.saved_steps()
 
     def finish(first: Array, later: Array) -> Array:
@@ -128,7 +133,7 @@ def rollout(
         reached = (saved_steps <= good) & all_finite(y0)
         return nan_unless(jnp.expand_dims(reached, range(1, saves.ndim)), saves)
 
-    return jax.tree.map(finish, look(y0), seen), good, field.join(last)
+    return jax.tree.map(finish, look(y0), seen), good, last_state(end)
 
 
 def _advance(

@@ -124,5 +124,5 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Array, An
     failure = Failure.earliest(good, last, noise.steps)
     index = tuple(slice(None) if asked else 0 for asked in (job.cases, noise.paths))
     ys, good = jax.tree.map(lambda x: x[index], (ys, good))
-    outcome = Outcome(failure, survey.is_implicit, survey.checks)
+    outcome = Outcome(failure, survey.is_implicit, survey.checks, last[:, 0])
     return job.times(), ys, good == noise.steps, outcome
