@@ -188,8 +188,9 @@ class ReducedModel(SDE):
             self._trained.warn_outside(
                 self.system, cases, noise.t0, noise.t0 + noise.dt * noise.steps
             )
+        checks = self._full()._time_checks(noise.t0, noise.t0 + noise.dt * noise.steps)
         # Without its range, the model shares compiled code with any other of its shape.
-        return dataclasses.replace(self, _trained=None, _pace=None), noise, []
+        return dataclasses.replace(self, _trained=None, _pace=None), noise, checks
 
     def _ingredients(self, like: Array) -> Ingredients:
         self._split(like)

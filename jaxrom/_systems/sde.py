@@ -129,6 +129,10 @@ class SDE(eqx.Module):
         """Once a solve, outside ``jit``: the model, the noise for its field, and checks."""
         return self, noise, []
 
+    def _time_checks(self, start: Any, end: Any) -> list[Check]:
+        """Whether its inputs, such as measured records, span these times."""
+        return []
+
     def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
         """The model's own method, its step as a multiple of the noise's, and checks; or None."""
         return None
