@@ -60,6 +60,10 @@ class Composed(Method):
     def __repr__(self) -> str:
         return f"Composed({self.method!r}, order={self.order})"
 
+    @property
+    def _factorises(self) -> bool:
+        return self.method._factorises
+
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         first = _SHARES[self.order]
         shares = np.array([*first, 1 - 2 * sum(first), *first[::-1]])

@@ -52,6 +52,11 @@ class Method(eqx.Module):
     # Whether a step backwards undoes a step.
     _is_symmetric: ClassVar[bool] = False
 
+    @property
+    def _factorises(self) -> bool:
+        """Whether it solves with a sparse Jacobian, whose pattern the driver should then find."""
+        return False
+
     @abc.abstractmethod
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         """Prepare the steps of length ``dt`` for states shaped as ``like``."""

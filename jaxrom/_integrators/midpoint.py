@@ -13,6 +13,7 @@ from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.implicit import ImplicitMethod
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._systems.field import Field, Map
+from jaxrom._systems.tangent import tangent_solver
 
 # Past this ½Δt‖L‖, solving for the linear part beats plain iteration.
 _STIFF = 0.6
@@ -40,8 +41,13 @@ class Midpoint(ImplicitMethod):
     ) -> None:
         super().__init__(rtol, atol, max_iterations)
 
+    @property
+    def _factorises(self) -> bool:
+        return True
+
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
-        plain, linear = functools.partial(_in_turn, field, dt), field.linear_solver(dt)
+        plain, tangent = functools.partial(_in_turn, field, dt), field.tangent
+        linear = field.linear_solver(dt) if tangent is None else tangent_solver(*tangent, field, dt)
         field.is_uniform |= linear is not None and linear.is_uniform
         stop = self._stopping(field, like, 2 if field.is_paired else field.parts)
 

@@ -24,9 +24,10 @@ from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.rollout import Observe, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._simulation.starts import Start, start_of, starts_of
+from jaxrom._systems.field import Tangent
 from jaxrom._systems.ito import ItoSDE, Uncorrected
+from jaxrom._systems.patterns import Pattern
 from jaxrom._systems.sde import SDE, require_system
-from jaxrom._systems.tangent import Pattern, tangent_solver
 
 # The bytes that a CPU, and an accelerator, holds at once for a batch of paths.
 _CHUNK_BYTES = 2**24, 2**28
@@ -84,7 +85,7 @@ class Job(eqx.Module):
         field, zero = model._field(self.like), jnp.int32(0)
         if self.pattern is not None:
             point = jax.lax.stop_gradient((self.start(zero, zero), self.time(zero)))
-            field.tangent = functools.partial(tangent_solver, self.pattern, *point)
+            field.tangent = Tangent(self.pattern, *point)
         field.is_ito = isinstance(model, Uncorrected)
         field.is_paired |= model._parts == 2
         field.is_uniform |= bool(getattr(model, "translation_invariant", False))
@@ -220,7 +221,7 @@ def make_job(
         -(-save_every // step),
         [*checks, *noise_checks],
         starts if starts is None else starts.astype(starts.dtype),
-        model._sparsity(y0) if isinstance(getattr(method, "method", method), Midpoint) else None,
+        model._sparsity(y0) if method._factorises else None,
         step=step,
         dt=dt if step > 1 else None,
     )

@@ -52,6 +52,4 @@ class AssembledField(Field):
         return total
 
     def linear_solver(self, dt: Array) -> LinearSolver | None:
-        if self.tangent is not None:
-            return self.tangent(self, dt)
         return None if self.equation is None else periodic_solver(self.equation(), dt)

@@ -29,6 +29,14 @@ class LinearSolver(NamedTuple):
     is_uniform: bool = False
 
 
+class Tangent(NamedTuple):
+    """The pattern of a sparse Jacobian, and the state and the time at which to take it first."""
+
+    pattern: Any
+    y0: Array
+    t0: Array
+
+
 class Field(abc.ABC):
     """A system's increment f(y) = a(y) Δt + b(y) ΔW, prepared for one solve.
 
@@ -48,8 +56,8 @@ class Field(abc.ABC):
     is_ito: bool = False
     # Given a time step, the exact flows of the system's parts, if it knows them.
     flows: Callable[[Array], Sequence[Callable[..., Any]]] | None = None
-    # Given the field and a time step, the solver for a sparse Jacobian, if the driver found one.
-    tangent: "Callable[[Field, Array], LinearSolver] | None" = None
+    # Set by the driver, if the Jacobian is sparse and the method can factorise it.
+    tangent: Tangent | None = None
 
     @abc.abstractmethod
     def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:

@@ -4,7 +4,6 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxrom._core.factors import sparse_solver
 from jaxrom._core.matrices import is_sparse
 from jaxrom._systems.analysis import analyse
 from jaxrom._systems.field import Field, LinearSolver, Map
+from jaxrom._systems.patterns import Pattern
 from jaxrom._systems.reading import Outline, numbers_of
 from jaxrom._tracing import rewrites
 from jaxrom._tracing.graph import Graph
@@ -23,14 +23,6 @@ from jaxrom._tracing.sparsity import colour_columns, jacobian_pattern
 # With fewer unknowns in a part, Newton–Krylov costs less than the calls to the host.
 _LARGE = 256
 _recent: collections.deque[tuple[Outline, list[Any], Any]] = collections.deque(maxlen=8)
-
-
-class Pattern(eqx.Module):
-    """Where the Jacobian of a drift has entries, and a colouring that finds them all."""
-
-    indices: Array | np.ndarray
-    colours: Array | np.ndarray
-    count: int = eqx.field(static=True)
 
 
 def find_pattern(system: Any, like: Array) -> Pattern | None:
@@ -82,7 +74,7 @@ def _pattern(system: Any, outline: Outline, numbers: Sequence[Any]) -> Pattern |
     if (matrix := jacobian_pattern(outputs, [y], known)) is None:
         return None
     colours, indices = colour_columns(matrix), np.stack(matrix.tocoo().coords, axis=1)
-    return Pattern(indices.astype(np.int32), colours.astype(np.int32), int(colours.max()) + 1)
+    return Pattern._placed(indices, colours)
 
 
 def tangent_solver(pattern: Pattern, y0: Array, t0: Array, field: Field, dt: Array) -> LinearSolver:

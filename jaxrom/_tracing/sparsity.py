@@ -10,8 +10,9 @@ from jaxrom._tracing import provenance
 from jaxrom._tracing.nodes import Node, concrete, cone
 from jaxrom._tracing.primitives import ELEMENTWISE, MOVEMENTS, REDUCTIONS, carriers
 
-# An entry that reads more of the state than this is taken as a sign of a dense matrix.
-_WIDEST = 400
+# An entry that reads more of the state than this is taken as a sign of a dense matrix. A corner
+# of quadratic tetrahedra may read 600 unknowns, so a large state is allowed up to the second.
+_WIDEST = (400, 1200)
 
 
 def jacobian_pattern(
@@ -21,17 +22,19 @@ def jacobian_pattern(
     import scipy.sparse
 
     starts = np.cumsum([0, *(x.size for x in state)])
-    identity: Any = scipy.sparse.eye_array(starts[-1], dtype=bool, format="csr")
-    walk = _Walk(known, starts[-1])
+    size = int(starts[-1])
+    identity: Any = scipy.sparse.eye_array(size, size + 1, dtype=bool, format="csr")
+    walk = _Walk(known, size + 1)
     for node, start in zip(state, starts, strict=False):
         walk.patterns[node] = identity[start : start + node.size]
     for node in cone(outputs, lambda x: not x.degree):
         if node.degree and node not in walk.patterns:
             found = walk.pattern(node)
-            if found is None or np.diff(found.indptr).max(initial=0) > _WIDEST:
+            if found is None or np.diff(found.indptr).sum() > walk.widest * node.size:
                 return None
-            walk.patterns[node] = walk.shared(found)
-    return scipy.sparse.vstack([walk.of(node) for node in outputs], format="csr")
+            walk.patterns[node] = walk.shared(walk.narrowed(found))
+    whole: Any = scipy.sparse.vstack([walk.of(node) for node in outputs], format="csr")
+    return None if (whole.indices == size).any() else whole[:, :size]
 
 
 def colour_columns(pattern: Any) -> np.ndarray:
@@ -46,12 +49,13 @@ def colour_columns(pattern: Any) -> np.ndarray:
 
 
 class _Walk:
-    """Each node's pattern has a row for each of its entries."""
+    """Each node's pattern has a row for each of its entries. A last column marks a dense row."""
 
     def __init__(self, known: Mapping[Node, Any], width: int) -> None:
         import scipy.sparse
 
         self.sparse, self.width = scipy.sparse, width
+        self.widest = np.clip(width // 2, *_WIDEST)
         self.concrete = functools.cache(functools.partial(concrete, known=known))
         self.patterns: dict[Node, Any] = {}
         self._seen: dict[Any, Any] = {}
@@ -60,6 +64,17 @@ class _Walk:
         """One object for all equal patterns, of which the work on an element has many."""
         pattern.sort_indices()
         return self._seen.setdefault((pattern.indptr.tobytes(), pattern.indices.tobytes()), pattern)
+
+    def narrowed(self, pattern: Any) -> Any:
+        """With each dense row marked. It may yet be dropped, as is the force on the supports."""
+        is_dense = np.diff(pattern.indptr) > self.widest
+        if not is_dense.any():
+            return pattern
+        rows = np.flatnonzero(is_dense)
+        marks = np.ones(len(rows), bool), (rows, np.full(len(rows), self.width - 1))
+        kept = pattern.multiply(~is_dense[:, None]).tocsr()
+        kept.eliminate_zeros()
+        return kept + self.sparse.csr_array(marks, shape=pattern.shape)
 
     def of(self, node: Node) -> Any:
         if node.degree:
@@ -113,7 +128,7 @@ class _Walk:
         summed, batched = node.params["dimension_numbers"]
         batch = int(np.prod(node.shape[: len(batched[0])]))
         sides = [self._reduced(*each) for each in zip(node.inputs, summed, batched, strict=True)]
-        if any(np.diff(side.indptr).max(initial=0) > _WIDEST for side in sides):
+        if any(np.diff(side.indptr).max(initial=0) > self.widest for side in sides):
             return None
         left, right = (np.arange(side.shape[0]).reshape(batch, -1) for side in sides)
         left, right = np.broadcast_arrays(left[:, :, None], right[:, None])
