@@ -9,7 +9,7 @@ from jaxrom._io.limits import refusal
 from jaxrom.problems import Acceleration, Force, Pressure, Solid
 from jaxrom.problems._layout import Origin
 from jaxrom.problems._loads import Load, NodalLoad
-from jaxrom.problems._solid import origin_of, with_tables
+from jaxrom.problems._solid import with_tables
 
 _LOADS = {kind.__name__: kind for kind in (Acceleration, Force, Pressure)}
 _FUNCTION = "function"
@@ -22,13 +22,14 @@ def has_functions(solid: Solid) -> bool:
 
 def to_plain(solid: Solid, fields: dict[str, Any]) -> dict[str, Any]:
     """A solid's fields in forms that can be stored, without the tables that follow from them."""
-    plain = {name: value for name, value in fields.items() if name != "_layout"}
+    plain = dict(fields)
     if isinstance(solid.cells, Mapping):
         plain["cells"] = dict(solid.cells)
     plain["supports"] = [tuple(support) for support in solid.supports]
     plain["loads"] = [_load_to_plain(load) for load in solid.loads]
-    if (origin := origin_of(solid)) is not None:
-        plain["_layout"] = {"given": origin.given, "centred": origin.centred}
+    layout = fields["_layout"]
+    origin = layout.origin and {"given": layout.origin.given, "centred": layout.origin.centred}
+    plain["_layout"] = {"curved": layout.is_curved, "origin": origin}
     return plain
 
 
@@ -54,8 +55,9 @@ def from_plain(fields: dict[str, Any], given: Any, path: Any) -> dict[str, Any]:
 
 def finish(solid: Solid) -> Solid:
     """A solid whose fields were set to those of `from_plain`, checked and with its tables."""
-    saved: Any = vars(solid)["_layout"]
-    return with_tables(solid, saved and Origin(**saved)).replace()  # which runs the checks
+    saved: Any = vars(solid)["_layout"] or {"curved": False, "origin": None}
+    origin = saved["origin"] and Origin(**saved["origin"])
+    return with_tables(solid, origin, saved["curved"]).replace()  # which runs the checks
 
 
 def _load_to_plain(load: Load) -> dict[str, Any]:

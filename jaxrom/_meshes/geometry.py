@@ -22,6 +22,8 @@ _FLAT = 1e-10
 _DIGITS = 1e-6
 # A Jacobian may vanish at a node, as at a quarter point, and rounding then gives it either sign.
 _FOLDED = 1e-3
+# Nodes that move by this share of a cell change its stiffness in the third digit.
+_DISTORTED = 1e-3
 
 
 class Mesh(NamedTuple):
@@ -128,27 +130,36 @@ def is_curved(points: Points, cells: Cells) -> bool:
     """Whether any node is not where the corners of its cell would put it."""
     for kind, own in cells.items():
         if (element := ELEMENTS[kind]).middles:
-            nodes, corners = _scaled(points, own)[0], element.first_order
+            nodes, sizes = _scaled(points, own)
+            corners = element.first_order
             straight = corners.values(element.nodes) @ nodes[:, : corners.size]
-            if np.abs(nodes - straight).max() > _DIGITS:
+            bulge = np.abs(nodes - straight).max(axis=(1, 2))
+            if (bulge > np.maximum(_DIGITS, _rounding(points, own, sizes))).any():
                 return True
     return False
 
 
-def shares(points: Points, cells: Cells, nodes: np.ndarray) -> Float[np.ndarray, " points"]:
-    """Each point's share of a force that is spread evenly over the region of some nodes.
-
-    The region is their cells, or else their faces on the boundary, or else the nodes alone.
-    """
+def region(points: Points, cells: Cells, nodes: np.ndarray) -> dict[str, np.ndarray]:
+    """The cells that some nodes fill, or else the faces on the boundary; or else nothing."""
     chosen = np.isin(np.arange(len(points)), nodes)
     faces = {kind: own.nodes for kind, own in surface(points, cells).items()}
     for candidates in (cells, faces):
-        region = {kind: own[chosen[own].all(axis=1)] for kind, own in candidates.items()}
-        if np.isin(nodes, topology.used_nodes(region)).all():
-            scaled = points.astype(float) / np.ptp(points[nodes], axis=0).max()
-            weights = sum(_integrals(scaled, kind, own) for kind, own in region.items())
-            return weights / np.sum(weights)
-    return chosen / chosen.sum()
+        filled = {kind: own[chosen[own].all(axis=1)] for kind, own in candidates.items()}
+        if np.isin(nodes, topology.used_nodes(filled)).all():
+            return {kind: own for kind, own in filled.items() if len(own)}
+    return {}
+
+
+def warn_of_rounding(points: Points, cells: Cells, dtype: Any) -> None:
+    """Warn if cells are so small against their coordinates that a precision distorts them."""
+    errors = np.abs(points - points.astype(dtype)).max(axis=1)
+    worst = max((errors[own].max(axis=1) / _scaled(points, own)[1]).max() for own in cells.values())
+    if worst > _DISTORTED:
+        warnings.warn(
+            f"In {np.dtype(dtype)}, rounding moves nodes by up to {worst:.1%} of a cell's size. "
+            'Call jax.config.update("jax_enable_x64", True) first.',
+            stacklevel=5,
+        )
 
 
 def warn_of_pieces(points: Points, cells: Cells, held: np.ndarray) -> None:
@@ -208,21 +219,17 @@ def _scaled(points: Points, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nodes / sizes[:, None, None], sizes
 
 
+def _rounding(points: Points, cells: np.ndarray, sizes: np.ndarray) -> Float[np.ndarray, " cells"]:
+    """What some roundings of its coordinates come to, in units of each cell's size."""
+    rounding = 16 * np.finfo(points.dtype).eps * np.abs(points[cells]).max(axis=(1, 2))
+    return np.minimum(rounding, sizes) / sizes
+
+
 def _determinants(
     element: Element, nodes: Float[np.ndarray, "cells nodes dimension"], at: np.ndarray
 ) -> Float[np.ndarray, "cells points"]:
     gradients = element.gradients(at).swapaxes(0, 1)
     return np.stack([np.linalg.det(gradient @ nodes) for gradient in gradients], axis=1)
-
-
-def _integrals(points: Points, kind: str, cells: np.ndarray) -> Float[np.ndarray, " points"]:
-    """The integral of each point's shape function over some cells or faces."""
-    element = ELEMENTS[kind]
-    at, weights = element.rule(element.mass_degree)
-    nodes = points[cells] - points[cells[:, :1]]
-    tangents = np.einsum("aqn,cni->cqai", element.gradients(at), nodes)
-    sizes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.mT))) * weights
-    return np.bincount(cells.ravel(), (sizes @ element.values(at)).ravel(), len(points))
 
 
 def _require_sound(points: Points, cells: Cells) -> None:
@@ -232,8 +239,7 @@ def _require_sound(points: Points, cells: Cells) -> None:
         nodes, sizes = _scaled(points, own)
         rule = element.rule(element.energy_degree(is_curved=True))
         inside = _determinants(element, nodes, rule.points)
-        rounding = 16 * np.finfo(points.dtype).eps * np.abs(points[own]).max(axis=(1, 2))
-        least = np.maximum(np.minimum(rounding, sizes) / sizes, _FLAT)
+        least = np.maximum(_rounding(points, own, sizes), _FLAT)
         largest = np.abs(inside).max(axis=1)
         faults = {"flat": largest <= least}
         if not element.is_linear_simplex:

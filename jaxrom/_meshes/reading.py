@@ -130,7 +130,8 @@ def _read(path: Path) -> Contents:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     try:
-        require_small(path)
+        if not require_small(path):
+            raise Unreadable("it is empty. Copy it again, or export it again.")
         if path.suffix.lower() == ".inp":
             return abaqus.read(path)
         if path.suffix.lower() in nastran.ENDINGS:

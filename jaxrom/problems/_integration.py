@@ -41,6 +41,11 @@ class Block(eqx.Module):
     def rule(self) -> Rule:
         return self.element.rule(self.degree)
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its cells are linear simplices with one point, which need no tables."""
+        return self.element.is_linear_simplex and len(self.rule.weights) == 1
+
     def own(self, values: Array) -> Array:
         """Its part of values that are given for each cell, or as one number."""
         return values[self.first : self.first + len(self.cells)] if values.ndim else values
@@ -55,7 +60,7 @@ def blocks_of(cells: Mapping[str, Array], degree: Callable[[Element], int]) -> l
 
 def slopes(values: Float[Array, "components points"], block: Block) -> Tensor:
     """The derivative of each component along each axis of the reference cell."""
-    if block.element.is_linear_simplex:
+    if block.is_uniform:
         return elasticity.differences(values, block.cells)
     # The gradients of the shape functions add up to zero, so the first node can be subtracted.
     # That keeps the digits which a large common displacement would take.
@@ -71,7 +76,7 @@ def slopes(values: Float[Array, "components points"], block: Block) -> Tensor:
 def geometry(points: Points, block: Block) -> tuple[Tensor, Float[Array, " sites"]]:
     """The inverse of the Jacobian at each quadrature point, and the volume that it stands for."""
     inverse, determinant = elasticity.invert(slopes(points.T, block))
-    if block.element.is_linear_simplex:
+    if block.is_uniform:
         return inverse, jnp.abs(determinant) / round(1 / block.rule.weights[0])
     weights = block.rule.weights.astype(points.dtype)[:, None]
     return inverse, (jnp.abs(determinant).reshape(len(weights), -1) * weights).ravel()
@@ -151,7 +156,7 @@ def nodal_masses(
     for block in blocks:
         count = block.element.size
         weights = block.own(density) * _volumes(points, block)
-        if block.element.is_linear_simplex:
+        if block.is_uniform:
             shares = jnp.repeat(weights.ravel() / count, count)
         else:
             table = block.element.values(block.rule.points).astype(points.dtype)

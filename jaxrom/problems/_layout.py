@@ -35,10 +35,13 @@ class Origin(eqx.Module):
     def of(cls, mesh: geometry.Mesh) -> "Origin | None":
         """None for a mesh that is near the origin."""
         used = mesh.points[topology.used_nodes(mesh.cells)].astype(float)
-        centre = used.mean(axis=0)
-        if np.abs(centre).max() <= _FAR * np.ptp(used, axis=0).max():
+        given, centre = jnp.asarray(mesh.points), used.mean(axis=0)
+        is_far = np.abs(centre).max() > _FAR * np.ptp(used, axis=0).max()
+        geometry.warn_of_rounding(
+            mesh.points - centre if is_far else mesh.points, mesh.cells, given.dtype
+        )
+        if not is_far:
             return None
-        given = jnp.asarray(mesh.points)
         return cls(given, jnp.asarray(mesh.points - centre, given.dtype))
 
     def local(self, points: Points) -> Points:
@@ -58,7 +61,8 @@ class Layout(eqx.Module):
 
     Attributes:
         origin: for a distant mesh, its shape.
-        is_curved: whether any cell is curved, which may call for more quadrature points.
+        is_curved: whether any cell is curved, which may call for more quadrature points. It
+            stays when the points move, since a reduced model's samples are numbered by it.
         pattern: that of a consistent mass, or None for a lumped one.
         regions: for each load, where it acts.
     """
@@ -75,13 +79,15 @@ class Layout(eqx.Module):
         is_free: Bool[np.ndarray, "points dimension"],
         loads: Sequence[Load],
         origin: Origin | None,
+        is_curved: bool | None = None,
     ) -> "Layout":
         points, cells, _ = mesh
         # Lumping would give the corners of a cell of higher order no mass, or a negative one.
         is_consistent = any(ELEMENTS[kind].middles for kind in cells)
         regions = [region(x, f"loads[{i}]", points, cells, is_free) for i, x in enumerate(loads)]
         pattern = MassPattern.of(cells, is_free) if is_consistent else None
-        return cls(origin, geometry.is_curved(points, cells), pattern, tuple(regions))
+        is_curved = geometry.is_curved(points, cells) if is_curved is None else is_curved
+        return cls(origin, is_curved, pattern, tuple(regions))
 
 
 def kinds_of(cells: Any) -> Mapping[str, Any]:

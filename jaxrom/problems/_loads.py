@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxrom._core.arrays import as_real, is_traced
+from jaxrom._core.arrays import as_real, is_traced, matmul
 from jaxrom._core.checks import Check, require_concrete
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
-from jaxrom.problems._integration import Block, Points, slopes
+from jaxrom.problems._integration import Block, Points, nodal_masses, slopes
 
 AXES = "xyz"
 
@@ -209,49 +209,78 @@ def as_loads(loads: Any, points: np.ndarray) -> tuple[Load, ...]:
 def region(
     load: Load, label: str, points: np.ndarray, cells: topology.Cells, is_free: np.ndarray
 ) -> Any:
-    """Where a load acts: the faces of a pressure by kind, or each point's share of a force."""
+    """Where a load acts: what `inward_areas` takes for a pressure, and `shares` for a force."""
     if not isinstance(load, NodalLoad):
         return None
     nodes = np.intersect1d(load.on, topology.used_nodes(cells))
     if isinstance(load, Pressure):
-        faces = {}
-        for kind, own in geometry.surface(points, cells).items():
-            if (is_chosen := np.isin(own.nodes, nodes).all(axis=1)).any():
-                faces[kind] = topology.Faces(*(jnp.asarray(x[is_chosen], jnp.int32) for x in own))  # type: ignore[arg-type]
-        if not faces:
+        found = {}
+        for kind, faces in geometry.surface(points, cells).items():
+            if (is_chosen := np.isin(faces.nodes, nodes).all(axis=1)).any():
+                found[kind] = faces.nodes[is_chosen], faces.owners[is_chosen]
+        if not found:
             raise ValueError(
                 f"{label}, a Pressure, acts on no face: no face of the boundary has all its nodes "
                 f"among the {len(nodes)} that are chosen. Choose a surface, with the nodes in the "
                 "middles of its edges, or use a Force."
             )
+    else:
+        found = geometry.region(points, cells, nodes) or nodes
     if not is_free[nodes].any():
         raise ValueError(
             f"No node of {label} is free to move. Choose others, or use an Acceleration."
         )
-    if isinstance(load, Pressure):
-        return faces  # type: ignore[possibly-undefined]
-    return jnp.asarray(geometry.shares(points, cells, nodes))
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.int32), found)
 
 
 @jax.jit
-def inward_areas(points: Points, faces: dict[str, Any], thickness: Array) -> Points:
-    """The forces of a unit pressure: −∫Nn over some faces, for each point's shape function N."""
+def inward_areas(points: Points, faces: dict[str, tuple[Array, Array]], thickness: Array) -> Points:
+    """The forces of a unit pressure: −∫Nn over some faces, for each point's shape function N.
+
+    ``faces`` holds, for each kind, their nodes and the cells that own them.
+    """
     forces = jnp.zeros_like(points)
     for kind, (nodes, owners) in faces.items():
-        element = ELEMENTS[kind]
-        block = Block(nodes, element, element.mass_degree)
-        at, weights = block.rule
-        tangents = jnp.array(slopes(points.T, block))
-        if element.dimension == 1:
-            normals = jnp.stack([tangents[1, 0], -tangents[0, 0]])
-        else:
-            normals = jnp.cross(tangents[:, 0], tangents[:, 1], axis=0)
-        normals = normals.reshape(-1, len(weights), len(nodes))
-        normals *= thickness[owners] if thickness.ndim else thickness
-        table = (weights[:, None] * element.values(at)).astype(points.dtype)
-        shares = jnp.einsum("qn,iqf->fni", table, normals, precision="highest")
-        forces = forces.at[nodes].add(-shares)
+        block = Block(nodes, ELEMENTS[kind], ELEMENTS[kind].mass_degree)
+        normals = _normals(points, block) * (thickness[owners] if thickness.ndim else thickness)
+        forces -= jax.vmap(_integrals, (0, None, None), 1)(normals, block, len(points))
     return forces
+
+
+@jax.jit
+def shares(points: Points, region: dict[str, Array] | Array) -> Float[Array, " points"]:
+    """Each point's share of a force that is spread evenly over cells or faces, or over nodes."""
+    weights = jnp.zeros(len(points), points.dtype)
+    if not isinstance(region, dict):
+        return weights.at[region].set(1 / len(region))
+    points = points / jax.lax.stop_gradient(jnp.ptp(points))  # so that squares stay in range
+    for kind, nodes in region.items():
+        block = Block(nodes, ELEMENTS[kind], ELEMENTS[kind].mass_degree)
+        if block.element.dimension == points.shape[1]:
+            weights += nodal_masses(points, [block], jnp.ones((), points.dtype))
+        else:
+            areas = jnp.linalg.norm(_normals(points, block), axis=0)
+            weights += _integrals(areas, block, len(points))
+    return weights / weights.sum()
+
+
+def _normals(points: Points, faces: Block) -> Float[Array, "dimension rule faces"]:
+    """The outward normals, as long as a face's area is against that of its reference cell."""
+    tangents = jnp.array(slopes(points.T, faces))
+    if faces.element.dimension == 1:
+        normals = jnp.stack([tangents[1, 0], -tangents[0, 0]])
+    else:
+        normals = jnp.cross(tangents[:, 0], tangents[:, 1], axis=0)
+    return normals.reshape(len(normals), -1, len(faces.cells))
+
+
+def _integrals(
+    values: Float[Array, "rule faces"], faces: Block, count: int
+) -> Float[Array, " points"]:
+    """∫Nf over the reference cells of some faces, for the shape function N of each point."""
+    at, weights = faces.rule
+    table = (weights[:, None] * faces.element.values(at)).astype(values.dtype)
+    return jax.ops.segment_sum(matmul(values.T, table).ravel(), faces.cells.ravel(), count)
 
 
 def _is_pair(value: Any) -> bool:

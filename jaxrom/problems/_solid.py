@@ -147,7 +147,8 @@ class Solid(MechanicalSystem):
             nodes = np.setdiff1d(geometry.select(loaded, mesh.points, "loaded"), unused)
             if not is_free[nodes].any():
                 raise ValueError("No loaded node is free to move. Choose others, or use `base`.")
-            loaded = geometry.shares(mesh.points, mesh.cells, nodes)
+            region = geometry.region(mesh.points, mesh.cells, nodes) or nodes
+            loaded = _loads.shares(jnp.asarray(mesh.points - mesh.points[nodes[0]]), region)
         numbers = {
             "points": mesh.points,
             "young": young,
@@ -208,7 +209,9 @@ class Solid(MechanicalSystem):
             placing.add("points")
         if not placing:
             return super().replace(**changes)
-        placed = with_tables(self, origin_of(self), **{name: changes.pop(name) for name in placing})
+        moved = {name: changes.pop(name) for name in placing}
+        is_curved = None if "cells" in moved else self._layout.is_curved
+        placed = with_tables(self, self._layout.origin, is_curved, **moved)
         return super(Solid, placed).replace(**changes)
 
     @property
@@ -224,7 +227,11 @@ class Solid(MechanicalSystem):
         from jax.experimental.sparse import BCOO
 
         density = self.density * self.thickness
-        entries = _consistent(pattern, self._rest, self._blocks(for_mass=True), density)
+        # A cell of the first order, in such a body, needs one degree more than for its row sums.
+        blocks = integration.blocks_of(
+            kinds_of(self.cells), lambda x: x.mass_degree + (not x.middles)
+        )
+        entries = _consistent(pattern, self._rest, blocks, density)
         shape = (self.state_size // 2,) * 2
         return BCOO(
             (entries, pattern.indices), shape=shape, indices_sorted=True, unique_indices=True
@@ -311,7 +318,7 @@ class Solid(MechanicalSystem):
         field = self.points if values is None else as_real(values, "values")
         if field.ndim != 2 or len(field) != len(self.points):
             raise ValueError(f"values has shape {field.shape}. Pass one row for each point.")
-        return integration.by_cell(integration.positions(field, blocks), blocks)
+        return _interpolated(field, blocks)
 
     def nearest(self, point: Numbers) -> int:
         """The node of the body that is nearest a point.
@@ -371,11 +378,10 @@ class Solid(MechanicalSystem):
             x for i, load in enumerate(self.loads) for x in load.covers(start, end, f"loads[{i}]")
         ]
 
-    def _blocks(self, for_mass: bool = False) -> list[integration.Block]:
-        cells, is_curved = kinds_of(self.cells), self._layout.is_curved
-        if for_mass:
-            return integration.blocks_of(cells, lambda element: element.mass_degree)
-        return integration.blocks_of(cells, lambda element: element.energy_degree(is_curved))
+    def _blocks(self) -> list[integration.Block]:
+        """The cells of each kind, with the rule for their energy."""
+        is_curved = self._layout.is_curved
+        return integration.blocks_of(kinds_of(self.cells), lambda x: x.energy_degree(is_curved))
 
     @property
     def _rest(self) -> Float[Array, "points dimension"]:
@@ -433,8 +439,8 @@ class Solid(MechanicalSystem):
 
     def _inertia(self) -> Float[Array, " unknowns"]:
         """The force that gives the whole body, held nodes and all, a unit acceleration."""
-        density = self.density * self.thickness
-        return _lumped(self._rest, self._blocks(for_mass=True), density, self._free)
+        blocks = integration.blocks_of(kinds_of(self.cells), lambda x: x.mass_degree)
+        return _lumped(self._rest, blocks, self.density * self.thickness, self._free)
 
     def _spread(self, shares: Float[Array, " points"]) -> Float[Array, " unknowns"]:
         return shares[self._free // self.points.shape[1]]
@@ -461,7 +467,7 @@ class Solid(MechanicalSystem):
             areas = _loads.inward_areas(self._rest, region, self.thickness)
             forces = load.size * areas.ravel()[self._free]
         else:
-            forces = self._along(load.size, self._spread(region))
+            forces = self._along(load.size, self._spread(_loads.shares(self._rest, region)))
         return (self.level[number] if self.level.ndim else self.level) * forces
 
 
@@ -480,6 +486,11 @@ def _free(points: Array, clamped: Array, supports: tuple[Support, ...], size: in
 @eqx.filter_jit
 def _lumped(points: Array, blocks: list[integration.Block], density: Array, free: Array) -> Array:
     return integration.nodal_masses(points, blocks, density)[free // points.shape[1]]
+
+
+@eqx.filter_jit
+def _interpolated(field: Array, blocks: list[integration.Block]) -> Array:
+    return integration.by_cell(integration.positions(field, blocks), blocks)
 
 
 @eqx.filter_jit
@@ -588,7 +599,7 @@ def solid_states(model: Any, ys: Numbers) -> tuple[Solid, Array]:
     return solid, states
 
 
-def with_tables(solid: S, origin: Origin | None, **changes: Any) -> S:
+def with_tables(solid: S, origin: Origin | None, is_curved: bool | None, **changes: Any) -> S:
     """A copy with another mesh, supports or loads, or the same, and the tables that follow."""
     names = ("cells", "clamped", "supports", "loads")
     cells, clamped, supports, loads = (changes.get(x, getattr(solid, x)) for x in names)
@@ -609,22 +620,19 @@ def with_tables(solid: S, origin: Origin | None, **changes: Any) -> S:
         raise ValueError("clamped is not a list of rising indices. Build a new Solid with it.")
     supports = _loads.as_supports(supports, mesh, clamped)
     loads = _loads.as_loads(loads, mesh.points)
+    is_free = free_mask(mesh.points.shape, clamped, supports)
     fields = {
         "points": jnp.asarray(mesh.points) if "points" in changes else solid.points,
         "cells": _stored(mesh.cells),
         "clamped": jnp.asarray(clamped),
         "supports": supports,
         "loads": loads,
-        "_layout": Layout.of(mesh, free_mask(mesh.points.shape, clamped, supports), loads, origin),
+        "_layout": Layout.of(mesh, is_free, loads, origin, is_curved),
     }
     placed = copy.copy(solid)
     for name, value in fields.items():
         object.__setattr__(placed, name, value)
     return placed
-
-
-def origin_of(solid: Solid) -> Origin | None:
-    return solid._layout.origin
 
 
 def exact_points(solid: Solid) -> Float[np.ndarray, "points dimension"]:

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import meshio
@@ -106,13 +108,22 @@ def test_a_fitted_solid_is_saved_drawn_and_written(tmp_path):
     y0, noise = solid.state(), jaxrom.Wiener(0, 0.8 * solid.stable_step(), 3000)
     runs = jaxrom.solve(solid, y0, noise, VERLET, 30)
     basis = jaxrom.cotangent_lift(runs.ys, 12, weights=solid.mass)
-    rom = jaxrom.reduce(solid, basis, jaxrom.EnergyQuadrature(runs.ys, 1e-3))
-    assert rom.points < len(solid.cells) / 2
+    rtol = 1e-3
+    rom = jaxrom.reduce(solid, basis, jaxrom.EnergyQuadrature(runs.ys, rtol))
+    # Each sampled cell is there for one independent equation. While the square of the strain is
+    # below rtol, those are the quadratic and cubic terms of the energy in 6 modes, for each of
+    # Lamé's constants. With a unit modulus, the stress is the strain.
+    assert solid.von_mises(runs.ys).max() ** 2 < rtol
+    assert rom.points <= 2 * (math.comb(7, 2) + math.comb(8, 3)) < len(solid.cells)
     jaxrom.save(tmp_path / "plate.jaxrom", rom)
     sol = jaxrom.solve(jaxrom.load(tmp_path / "plate.jaxrom"), rom.project(y0), noise, VERLET, 30)
-    assert (
-        jaxrom.relative_error(solid.displacement(rom.lift(sol)), solid.displacement(runs.ys)) < 0.05
-    )
+    unsampled = jaxrom.solve(jaxrom.reduce(solid, basis), rom.project(y0), noise, VERLET, 30)
+    ours, galerkin = (solid.displacement(rom.lift(x)) for x in (sol, unsampled))
+    # A force that is off by rtol moves a response by as much, and a frequency by half as much,
+    # whose phase then drifts.
+    drift = rtol * (1 + solid.frequencies(1)[0] * sol.ts[-1] / 2)
+    assert jaxrom.relative_error(ours, galerkin) < drift
+    assert jaxrom.relative_error(ours, solid.displacement(runs.ys)) < 0.05
 
     [dots] = jaxrom.plot.mesh(rom, sol.ys[-1]).lines
     assert len(dots.get_xdata()) == rom.points

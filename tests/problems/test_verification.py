@@ -1,0 +1,63 @@
+"""The rows of ``docs/verification.md``."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks import verification
+from jaxrom._meshes import quadrature
+from jaxrom._meshes.elements import ELEMENTS
+
+ROUND_OFF = 1e-13
+slow = pytest.mark.examples
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_each_rule_is_exact_to_its_degree(dimension):
+    for degree in range(1, 6):
+        points, weights = quadrature.rule((dimension,), degree)
+        for powers in itertools.product(range(degree + 1), repeat=dimension):
+            if sum(powers) <= degree:
+                exact = math.prod(map(math.factorial, powers))
+                exact /= math.factorial(sum(powers) + dimension)
+                assert weights @ np.prod(points**powers, axis=1) == pytest.approx(exact, ROUND_OFF)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_every_kind_passes_the_patch_test_and_turns_without_stress(dimension):
+    errors = verification.patch_test(dimension)
+    assert len(errors) == {2: 5, 3: 8}[dimension]
+    assert not {kind: own for kind, own in errors.items() if not max(own) < ROUND_OFF}
+
+
+@pytest.mark.parametrize(("dimension", "coarse"), [(2, 8), pytest.param(3, 3, marks=slow)])
+def test_the_stress_of_every_kind_converges_at_its_order(dimension, coarse):
+    orders = verification.orders(dimension, coarse)
+    expected = {kind: 2 if ELEMENTS[kind].middles else 1 for kind in orders}
+    # The next term of the error is smaller by the size of a cell, and shifts the order as much.
+    assert orders == pytest.approx(expected, abs=0.5 / coarse)
+
+
+@pytest.mark.parametrize("kind", verification.SCIKIT_FEM)
+def test_stiffness_and_mass_are_those_of_scikit_fem(kind):
+    assert max(verification.against_scikit_fem(kind)) < 1e-10
+
+
+def test_the_panels_frequencies_are_those_of_calculix(data):
+    assert verification.panel(data / "panel.msh").error < 0.005
+
+
+@pytest.mark.parametrize(
+    ("problem", "tolerance"),
+    [
+        (verification.tapered_membrane, 0.005),
+        (verification.cooks_membrane, 0.005),
+        pytest.param(verification.bar_at_rest, 0.005, marks=slow),
+        pytest.param(verification.swinging_bar, 0.02, marks=slow),
+        pytest.param(verification.clamped_beam, 0.005, marks=slow),
+    ],
+)
+def test_published_values(problem, tolerance):
+    assert problem().error < tolerance
