@@ -236,6 +236,24 @@ def colour_of(source: Source) -> Coloured | None:
     return next((x for x in leaves if isinstance(x, Coloured)), None)
 
 
+def density_of(noise: Wiener, frequencies: np.ndarray) -> np.ndarray:
+    """The one-sided spectral density of the signal dW/dt."""
+    source, dt = noise.source, float(noise.dt)
+    if colour_of(source) is None:
+        return np.full(len(frequencies), 2.0)
+    while not isinstance(source, Coloured):
+        if isinstance(source, Coarsened):
+            source, dt = source.fine, dt / source.factor
+        else:
+            assert isinstance(source, Window | Offset)
+            source = source.source
+    rate = source.samples / (source.steps * dt)
+    # Padding the taps gives their response on a grid that is fine enough for straight lines.
+    size = 16 * len(source.taps)
+    gain = np.abs(np.fft.rfft(np.asarray(source.taps, float), size)) ** 2
+    return np.interp(frequencies, np.fft.rfftfreq(size, 1 / rate), 2 * gain / rate, right=0)
+
+
 def time_at(noise: Wiener, steps: Array) -> Array:
     """The time after so many steps."""
     return noise.t0 + steps.astype(noise.dt.dtype) * noise.dt

@@ -58,6 +58,7 @@ class Stationary(eqx.Module):
         spectrum: ``(F, ...)``, the one-sided density. Its trapezoid integral is the variance.
         density: ``(len(bins) - 1, ...)``, the probability density, or None without ``bins``.
             Its integral is the share of the saves that lie within the edges.
+        cases: the parameter values of a sweep; empty otherwise.
     """
 
     mean: Any
@@ -67,6 +68,7 @@ class Stationary(eqx.Module):
     frequencies: Float[Array, " frequencies"] | None
     spectrum: Any
     density: Any
+    cases: dict[str, Array] = eqx.field(default_factory=dict)
 
     def __repr__(self) -> str:
         shapes = (
@@ -135,7 +137,7 @@ def stationary(
         jax.debug.callback(functools.partial(_warn, bool(values)), doubts)
     else:
         _warn(bool(values), doubts)
-    return statistics
+    return dataclasses.replace(statistics, cases=job.cases)
 
 
 class _Request(NamedTuple):

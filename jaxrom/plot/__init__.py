@@ -9,6 +9,7 @@ from jaxrom.plot._figures import (
     space_time,
 )
 from jaxrom.plot._mesh import mesh
+from jaxrom.plot._spectrum import spectrum
 
 __all__ = [
     "energy_drift",
@@ -18,4 +19,5 @@ __all__ = [
     "mesh",
     "singular_values",
     "space_time",
+    "spectrum",
 ]
