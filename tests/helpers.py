@@ -1,6 +1,7 @@
 """Systems written as a user would write them, and independent checks."""
 
 import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxrom
 from jaxrom.problems import NLS
@@ -16,6 +18,11 @@ from jaxrom.problems import NLS
 ROOT = Path(__file__).parent.parent
 METHODS = [jaxrom.Heun(), jaxrom.R2(), jaxrom.Midpoint(), jaxrom.StormerVerlet()]
 METHOD_NAMES = [type(method).__name__ for method in METHODS]
+# R2 is Heun's code with other weights, so the costly tests of that code leave it to the long run.
+EACH_KIND_OF_METHOD = [
+    pytest.param(method, id=name, marks=[pytest.mark.examples] if name == "R2" else [])
+    for method, name in zip(METHODS, METHOD_NAMES, strict=True)
+]
 
 
 class Tangled(jaxrom.HamiltonianSystem):
@@ -148,3 +155,8 @@ def python(code, *args, **options):
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600, **options)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def as_a_user(code, *args):
+    """`python`, without the flags by which the suite turns XLA's optimiser off."""
+    return python(code, *args, env={k: v for k, v in os.environ.items() if k != "XLA_FLAGS"})

@@ -117,7 +117,7 @@ def test_derivatives_in_the_parameters_the_increments_and_the_snapshots():
     def loss(beta, y0, dw, snapshots):
         noise = Wiener.from_increments(dw, 0.05)
         rom = jaxrom.reduce_ensemble(Kubo(0.1, 0.2), snapshots, noise, 4).replace(beta=beta)
-        sol = jaxrom.solve(rom, rom.project(y0), noise, VERLET)
+        sol = jaxrom.solve(rom, rom.project(y0), noise, VERLET, throw=False)
         return jnp.sin(rom.lift(sol)).sum() + rom.mean_energy(sol).sum()
 
     check_derivatives(loss, 0.3, Y0, normal(6, 8, 1) / 5, normal(6, 5, 2))

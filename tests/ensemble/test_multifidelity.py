@@ -20,25 +20,29 @@ def observe(y):
     return y.sum() + y @ y / 10
 
 
-def estimate(seed, modes, budget=120):
-    rom = jaxrom.reduce(Modes(), jaxrom.Basis(np.eye(3)[:, modes]))
-    noise = Wiener(seed, 0.02, 50, 3)
+@pytest.fixture(scope="module")
+def rom():
+    return jaxrom.reduce(Modes(), jaxrom.Basis(np.eye(3)[:, :1]))
+
+
+def estimate(rom, seed, budget=120):
+    noise = Wiener(seed, 0.05, 20, 3)
     return jaxrom.multifidelity(
-        rom, [1, 1, 1], noise, budget, jaxrom.Heun(), observe=observe, cost_ratio=20
+        rom, [1, 1, 1], noise, budget, jaxrom.Heun(), observe=observe, cost_ratio=10
     )
 
 
-def test_intervals_cover_the_truth_though_the_reduced_model_is_biased():
+def test_intervals_cover_the_truth_though_the_reduced_model_is_biased(rom):
     truth = 3 / np.e + (3 / np.e**2 + 1.13 * (1 - np.e**-2) / 2) / 10
-    found = [estimate(seed, [0]) for seed in range(150)]
+    found = [estimate(rom, seed) for seed in range(150)]
     errors, stderr = np.array([(e.mean[-1] - truth, e.stderr[-1]) for e in found]).T
     assert 0.90 <= np.mean(np.abs(errors) < 1.96 * stderr) <= 0.99
     assert abs(errors.mean()) < 3 * errors.std() / 150**0.5
     assert 0.8 < errors.std() / np.sqrt(np.mean(stderr**2)) < 1.2
     assert np.median([e.gain for e in found]) > 2
-    assert all(16 * 1.05 + e.full_paths + e.reduced_paths / 20 <= 120 for e in found)
+    assert all(16 * 1.1 + e.full_paths + e.reduced_paths / 10 <= 120 for e in found)
 
 
-def test_a_budget_below_the_pilot_is_refused():
+def test_a_budget_below_the_pilot_is_refused(rom):
     with pytest.raises(ValueError, match="budget ≥ 40"):
-        estimate(0, [0], budget=10)
+        estimate(rom, 0, budget=10)

@@ -46,7 +46,7 @@ def test_the_order_without_noise(method, order):
     assert order_of([np.linalg.norm(y - exact) for y in ends]) == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize("order", [4, 6])
+@pytest.mark.parametrize("order", [pytest.param(4, marks=pytest.mark.examples), 6])
 def test_commuting_noise_gives_half_the_order(order):
     fine, errors = Wiener(0, 1 / 256, 256, paths=2000), []
     angle = 1 + fine.increments().sum(axis=(1, 2))
@@ -71,12 +71,18 @@ def test_other_noise_gives_order_one(model, method):
     assert order_of(errors) / 2 == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("method", [Midpoint(1e-15), StormerVerlet()])
+# Composing is the same code for both, and `test_methods.py` shows each to be symplectic.
+@pytest.mark.parametrize(
+    "method", [pytest.param(Midpoint(1e-15), marks=pytest.mark.examples), StormerVerlet()]
+)
 def test_it_is_symplectic(method):
     def flow(y):
         return jaxrom.solve(Driven(), y, Wiener(0, 0.3, 5), Composed(method, 6), throw=False).ys[-1]
 
-    jacobian, j = jax.jacfwd(flow)(jnp.array([1, -0.4, 0.2, 0.7])), np.eye(4, k=2) - np.eye(4, k=-2)
+    jacobian, j = (
+        jax.jit(jax.jacfwd(flow))(jnp.array([1, -0.4, 0.2, 0.7])),
+        np.eye(4, k=2) - np.eye(4, k=-2),
+    )
     np.testing.assert_allclose(jacobian.T @ j @ jacobian, j, atol=1e-13)
 
 

@@ -6,32 +6,45 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import NLS, Kubo
-from tests.helpers import METHOD_NAMES, METHODS, Forced, Tangled, normal, symplectic_defect
+from tests.helpers import (
+    EACH_KIND_OF_METHOD,
+    METHOD_NAMES,
+    METHODS,
+    Forced,
+    Tangled,
+    normal,
+    symplectic_defect,
+)
 
 each_method = pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
 FACTORS = np.array([4, 8, 16, 32])
 
 
+class Clocked(jaxrom.HamiltonianSystem):
+    """A system of one degree of freedom, with time as its first channel."""
+
+    model: jaxrom.HamiltonianSystem
+
+    def hamiltonian(self, q, p):
+        return 0 * q[0]
+
+    def noise_hamiltonians(self, q, p):
+        return jnp.append(self.model.hamiltonian(q, p), self.model.noise_hamiltonians(q, p))
+
+    def noise_forces(self, q, p):
+        forces = jnp.column_stack([self.model.force(q, p), self.model.noise_forces(q, p)])
+        return jnp.pad(forces, ((0, 0), (0, len(self.noise_hamiltonians(q, p)) - forces.shape[1])))
+
+
 def ends_on_coarser_grids(model, y0, noise, method):
     """The last state for each factor. Idle steps pad the grids, to compile once."""
-
-    class Clocked(jaxrom.HamiltonianSystem):  # time is the first channel
-        def hamiltonian(self, q, p):
-            return 0 * q[0]
-
-        def noise_hamiltonians(self, q, p):
-            return jnp.append(model.hamiltonian(q, p), model.noise_hamiltonians(q, p))
-
-        def noise_forces(self, q, p):
-            forces = jnp.column_stack([model.force(q, p), model.noise_forces(q, p)])
-            return jnp.pad(forces, ((0, 0), (0, 1 + noise.channels - forces.shape[1])))
 
     dw = np.pad(noise.increments(), ((0, 0), (0, 0), (1, 0)), constant_values=float(noise.dt))
     for factor in FACTORS:
         coarse = dw.reshape(len(dw), -1, factor, dw.shape[-1]).sum(axis=2)
         coarse = np.pad(coarse, ((0, 0), (0, noise.steps // FACTORS[0] - coarse.shape[1]), (0, 0)))
         yield jaxrom.solve(
-            Clocked(), y0, Wiener.from_increments(coarse, 1.0), method, noise.steps
+            Clocked(model), y0, Wiener.from_increments(coarse, 1.0), method, noise.steps
         ).ys[:, -1]
 
 
@@ -64,11 +77,17 @@ class Shears(jaxrom.HamiltonianSystem):
         return jnp.stack([p[0] ** 2 / 2, -q[0]])
 
 
-@each_method
-def test_strong_order_one_half_when_noises_do_not_commute(method):
+@pytest.fixture(scope="module")
+def shears():
+    """A noise, and the q that it leads to, from a grid 16 times finer."""
     noise = Wiener(1, 1 / 512, 512, 2, paths=500)
     dw = np.asarray(noise.refine(16).increments())
-    exact = ((np.cumsum(dw[..., 1], axis=1) - dw[..., 1] / 2) * dw[..., 0]).sum(axis=1)
+    return noise, ((np.cumsum(dw[..., 1], axis=1) - dw[..., 1] / 2) * dw[..., 0]).sum(axis=1)
+
+
+@pytest.mark.parametrize("method", EACH_KIND_OF_METHOD)
+def test_strong_order_one_half_when_noises_do_not_commute(method, shears):
+    noise, exact = shears
     ends = ends_on_coarser_grids(Shears(), [0, 0], noise, method)
     errors = [np.sqrt(np.mean((y[:, 0] - exact) ** 2)) for y in ends]
     assert abs(order(errors) - 0.5) < 0.15
@@ -81,7 +100,10 @@ def test_strong_order_one_half_when_noises_do_not_commute(method):
     ids=METHOD_NAMES[1:],
 )
 def test_symplecticity_of_the_flow(method, keeps):
-    flow = jax.jacfwd(lambda y: jaxrom.solve(Tangled(), y, Wiener(0, 0.1, 20, 2), method).ys[-1])
+    noise = Wiener(0, 0.1, 20, 2)
+    flow = jax.jit(
+        jax.jacfwd(lambda y: jaxrom.solve(Tangled(), y, noise, method, throw=False).ys[-1])
+    )
     defect = symplectic_defect(flow(jnp.asarray(normal(4))))
     assert defect < 1e-10 if keeps else defect > 1e-4
 
@@ -138,16 +160,17 @@ def test_splitting_is_symplectic_and_of_second_order_in_time():
     nls = nls.replace(profiles=nls.harmonics(3))
     y0, dw = nls.soliton(), np.array([0.5, 1.0, -1.0])
 
-    def end(steps, method, y=y0):  # a smooth path, W = dw·t
+    def end(steps, method, y=y0, throw=True):  # a smooth path, W = dw·t
         noise = Wiener.from_increments(np.tile(dw / steps, (steps, 1)), 1 / steps)
-        return jaxrom.solve(nls, y, noise, method, steps).ys[-1]
+        return jaxrom.solve(nls, y, noise, method, steps, throw=throw).ys[-1]
 
     exact = end(4000, jaxrom.Heun())
     coarse, fine = (
         jaxrom.relative_error(end(steps, jaxrom.Splitting()), exact) for steps in (20, 40)
     )
     assert 3.8 < coarse / fine < 4.2
-    assert symplectic_defect(jax.jacfwd(lambda y: end(20, jaxrom.Splitting(), y))(y0)) < 1e-11
+    flow = jax.jit(jax.jacfwd(lambda y: end(20, jaxrom.Splitting(), y, throw=False)))
+    assert symplectic_defect(flow(y0)) < 1e-11
 
 
 def test_splitting_checks_the_flows():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
@@ -44,8 +44,10 @@ def test_increments_are_independent_normals_after_many_steps(dt):
     assert len(np.unique(z)) == z.size
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(steps=st.integers(1, 700), paths=st.integers(1, 5), save_every=st.integers(1, 800))
+@example(steps=700, paths=3, save_every=601)  # a save spans blocks, and the last is ragged
+@example(steps=641, paths=2, save_every=7)  # a block holds many saves
 def test_a_solve_sees_the_same_path_whatever_its_sizes(steps, paths, save_every):
     w = np.cumsum(np.pad(Wiener(3, 0.1, 700, paths=5).increments(), ((0, 0), (1, 0), (0, 0))), 1)
     sol = jaxrom.solve(

@@ -71,7 +71,10 @@ def test_two_processes_on_the_loopback_address(tmp_path):
             np.testing.assert_allclose(found["mean"], expected.mean(axis=0), atol=1e-13)
 
 
-@pytest.mark.parametrize("name", ["solve", "sweep", "moments"])
+# The steps of `solve` are those that `moments` lowers.
+@pytest.mark.parametrize(
+    "name", [pytest.param("solve", marks=pytest.mark.examples), "sweep", "moments"]
+)
 def test_lowering_for_cuda_has_no_callback_no_cpu_switch_and_full_precision(name):
     nls, noise = NLS(n=8, length=8.0), Wiener(0, 0.01, 10, paths=3)
     rom = jaxrom.reduce(nls, jaxrom.complex_svd(np.random.default_rng(0).normal(size=(9, 16)), 4))
@@ -90,5 +93,8 @@ def test_lowering_for_cuda_has_no_callback_no_cpu_switch_and_full_precision(name
     assert "callback" not in text and "xla_cpu" not in text and "lapack" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
-    if name == "solve":
-        assert "callback" in jax.jit(functools.partial(loss, throw=True)).lower(1.0).as_text()
+
+
+def test_the_callback_that_cuda_is_spared_shows_in_lowered_code():
+    run = jax.jit(lambda y0: jaxrom.solve(KUBO, y0, NOISE, HEUN).ys)
+    assert "callback" in run.lower(jnp.ones(2)).as_text()

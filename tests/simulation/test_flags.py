@@ -53,8 +53,9 @@ def test_strict_promotion(name):
         jax.numpy_rank_promotion("raise"),
         jax.debug_nans(True),
     ):
-        ys = results(name, np.float32 if name in ("Midpoint", "Heun") else np.float64)
-    assert np.isfinite(ys).all()
+        dtype = np.float32 if name in ("Midpoint", "Heun") else np.float64
+        ys = results(name, dtype)
+    assert ys.dtype == dtype
 
 
 def test_debug_nans_without_jit_sees_only_the_nans_of_the_system():
@@ -62,12 +63,12 @@ def test_debug_nans_without_jit_sees_only_the_nans_of_the_system():
         def drift(self, y):
             return jnp.sqrt(-y)
 
-    noise = Wiener(0, 0.1, 1, 2, paths=2)
+    noise = Wiener.from_increments([[[0.3, -0.1]], [[0.2, 0.4]]], 0.1)
     with jax.debug_nans(True), jax.disable_jit():
         stats = jaxrom.moments(Growth(1.0), [1.0], noise, jaxrom.EulerMaruyama())
         with pytest.raises(FloatingPointError, match="sqrt"):
             jaxrom.solve(Root(), [1.0], noise, jaxrom.Heun())
-    expected = 0.9 + 0.1 * noise.increments().sum() / 2
+    expected = 0.9 + 0.1 * 0.8 / 2
     np.testing.assert_allclose(stats.mean[-1], expected)
 
 

@@ -6,13 +6,15 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import NLS, Kubo
-from tests.helpers import METHOD_NAMES, METHODS, Blowup, Forced, check_derivatives, normal
+from tests.helpers import EACH_KIND_OF_METHOD, Blowup, Forced, check_derivatives, normal
 
 
-@pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
+# `throw=False` spares the compilation of the messages. A failure would still show, as NaN.
+@pytest.mark.parametrize("method", EACH_KIND_OF_METHOD)
 def test_parameters_states_and_increments(method):
     def loss(a, beta, nu, y0, dw):
-        sol = jaxrom.solve(Forced(a, beta, nu), y0, Wiener.from_increments(dw, 0.05), method, 3)
+        noise = Wiener.from_increments(dw, 0.05)
+        sol = jaxrom.solve(Forced(a, beta, nu), y0, noise, method, 3, throw=False)
         return jnp.sin(sol.ys).sum()
 
     check_derivatives(loss, 0.3, 0.4, 0.2, normal(4) / 2, normal(10, 2) / 5)
@@ -22,7 +24,7 @@ def test_through_a_sweep_and_moments():
     noise, heun = Wiener(0, 0.05, 300, 2, paths=5), jaxrom.Heun()
 
     def loss(a, betas, y0):
-        swept = jaxrom.sweep(Forced(a), y0, noise, {"beta": betas}, heun, 300).ys
+        swept = jaxrom.sweep(Forced(a), y0, noise, {"beta": betas}, heun, 300, throw=False).ys
         stats = jaxrom.moments(Forced(a), y0, noise, heun, 100)
         return jnp.sin(swept).sum() + (stats.mean + stats.variance + stats.stderr).sum()
 
@@ -33,20 +35,22 @@ def test_through_a_stiff_grid():
     nls, weights = NLS(n=1024), normal(2048, seed=3)
 
     def loss(epsilon, y0):
-        return (
-            jaxrom.solve(nls.replace(epsilon=epsilon), y0, Wiener(0, 0.01, 20), save_every=20).ys[
-                -1
-            ]
-            @ weights
-        )
+        model, noise = nls.replace(epsilon=epsilon), Wiener(0, 0.01, 20)
+        return jaxrom.solve(model, y0, noise, save_every=20, throw=False).ys[-1] @ weights
 
     check_derivatives(loss, 1.0, nls.soliton())
 
 
 def test_a_hessian_vector_product_matches_the_closed_form():
     noise = Wiener(0, 2e-5, 25_000)
-    ours = lambda x: jaxrom.solve(Kubo(*x), [1, 0], noise, save_every=25_000).ys[-1, 0]  # noqa: E731
-    exact = lambda x: Kubo(*x).exact([1, 0], 0.5, noise.increments().sum())[0]  # noqa: E731
+    w = noise.increments().sum()
+
+    def ours(x):
+        return jaxrom.solve(Kubo(*x), [1, 0], noise, save_every=25_000, throw=False).ys[-1, 0]
+
+    def exact(x):
+        return Kubo(*x).exact([1, 0], 0.5, w)[0]
+
     x, v = jnp.array([0.3, 0.2]), jnp.array([1.0, -2.0])
     found, expected = (
         jax.jit(lambda x, f=f: jax.jvp(jax.grad(f), (x,), (v,))[1])(x) for f in (ours, exact)

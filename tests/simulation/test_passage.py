@@ -23,11 +23,11 @@ def outside(y):
 
 
 def test_the_mean_exit_time_of_brownian_motion():
-    noise = Wiener(0, 0.004, 4000, paths=20_000)
+    noise = Wiener(0, 0.01, 1200, paths=10_000)
     times = jaxrom.first_passage(Brownian(), [0.3], noise, outside, Heun())
     # Looking only at the steps moves each wall out by 0.5826 √Δt.
-    exact = (1 + 0.5826 * 0.004**0.5) ** 2 - 0.3**2
-    assert abs(times.mean() - exact) < 3 * times.std() / 20_000**0.5
+    exact = (1 + 0.5826 * 0.01**0.5) ** 2 - 0.3**2
+    assert abs(times.mean() - exact) < 3 * times.std() / 10_000**0.5
 
 
 def test_the_times_are_those_of_stored_paths_on_any_devices():

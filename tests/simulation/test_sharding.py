@@ -15,6 +15,10 @@ from jaxrom.problems import Kubo
 KUBO, HEUN, NOISE = Kubo(0.3), jaxrom.Heun(), jaxrom.Wiener(0, 0.05, 5, paths=8)
 STARTS = np.linspace(0.1, 1, 16).reshape(8, 2)
 each_kind = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+# Outside `jit`, explicit axes are turned into automatic ones, which then take the same code.
+explicit_first = pytest.mark.parametrize(
+    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.examples), AxisType.Explicit], ids=str
+)
 
 
 def factors():
@@ -48,7 +52,7 @@ def test_devices_take_their_own_results_and_placed_arrays():
         close(ends(first, devices=others), turned(STARTS, factors() ** 2))
 
 
-@each_kind
+@explicit_first
 @pytest.mark.parametrize("spread", [False, True])
 def test_sharded_starts(kind, spread):
     devices, y0 = jax.devices() if spread else None, sharded(kind, spec=("i", "j"))
@@ -94,7 +98,7 @@ def test_shard_map_and_its_gradient(kind):
 def test_shard_map_sums_the_gradient_of_a_shared_parameter():
     def total(beta, starts):
         noise = jaxrom.Wiener(0, 0.05, 5)
-        return jax.vmap(lambda y: jaxrom.solve(Kubo(beta), y, noise).ys[-1, 0])(starts)
+        return jax.vmap(lambda y: jaxrom.solve(Kubo(beta), y, noise, throw=False).ys[-1, 0])(starts)
 
     mesh = sharded(AxisType.Auto).sharding.mesh
     mapped = jax.shard_map(total, mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i"))
@@ -142,7 +146,7 @@ def test_the_limits_of_nested_control_groups(tmp_path, line, folder, name):
     assert cgroup_limits(tmp_path / "cgroup", tmp_path) == [500, 900]
 
 
-@each_kind
+@explicit_first
 def test_learning_takes_snapshots_and_cases_that_are_sharded_in_any_way(kind):
     nls, noise = jaxrom.problems.NLS(32), jaxrom.Wiener(0, 0.01, 7)
     plain = jaxrom.solve(nls, nls.soliton(), noise, HEUN)

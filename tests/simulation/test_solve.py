@@ -59,13 +59,19 @@ def test_a_users_vmap_equals_a_sweep_and_new_values_do_not_recompile():
 
 
 def test_results_agree_without_the_one_kernel_switch(monkeypatch):
-    def run():  # a new `observe` forces a new trace
-        return jaxrom.solve(
-            NLS(n=32), NLS(n=32).soliton(), Wiener(0, 0.01, 50), observe=lambda y: y
-        ).ys
+    nls, noise = NLS(n=32), Wiener(0, 0.01, 50)
+    y0 = nls.soliton()
+
+    def run(throw=True):  # a new `observe` forces a new trace
+        return jaxrom.solve(nls, y0, noise, jaxrom.Heun(), observe=lambda y: y, throw=throw).ys
+
+    def is_tagged():
+        return "xla_cpu_small_call" in jax.jit(lambda: run(throw=False)).lower().as_text()
 
     fused = run()
+    assert is_tagged() == (jax.__version_info__ < (0, 11))
     monkeypatch.setenv("JAXROM_ONE_KERNEL", "0")
+    assert not is_tagged()
     np.testing.assert_allclose(run(), fused, atol=1e-13)
 
 

@@ -188,7 +188,8 @@ def test_a_reduced_model_reads_the_time_and_has_derivatives():
 
     def loss(omega, t0):
         late = Wiener(0, noise.dt, noise.steps, 0, t0=t0)
-        return jaxrom.solve(rom.replace(omega=omega), z, late, jaxrom.StormerVerlet()).ys[-1] @ z
+        model = rom.replace(omega=omega)
+        return jaxrom.solve(model, z, late, jaxrom.StormerVerlet(), throw=False).ys[-1] @ z
 
     check_derivatives(loss, 2.0, 0.5)
 

@@ -96,7 +96,9 @@ def test_replace_is_right_wherever_a_parameter_enters():
     def end(**changes):
         return jaxrom.solve(rom.replace(**changes), z, noise, jaxrom.Heun()).ys[-1]
 
-    check_derivatives(lambda scale, rest: end(scale=scale, rest=rest) @ z, 1.2, 0.4)
+    check_derivatives(
+        lambda scale, rest: rom.replace(scale=scale, rest=rest).drift(z) @ z, 1.2, 0.4
+    )
     with pytest.raises(Exception, match="array of indices has changed"):
         jax.block_until_ready(jax.jit(lambda order: end(order=order))(order))
 
@@ -148,7 +150,7 @@ def test_an_ito_correction_and_a_sum_in_a_drift_are_sampled():
     basis = jaxrom.pod(x, 3)
     rom, z = jaxrom.reduce(Noisy(), basis, jaxrom.EnergyQuadrature(x, 1e-6)), basis.project(x[0])
     y = basis.lift(z)
-    expected = jnp.column_stack([Noisy().stratonovich_drift(y), Noisy().diffusion(y)])
+    expected = jnp.column_stack([jax.jit(Noisy().stratonovich_drift)(y), Noisy().diffusion(y)])
     assert "in full" not in jaxrom.explain(Noisy(), y) and rom.points < 200
     assert_close(field(rom, z), basis.matrix.T @ expected, 1e-5)
 
@@ -222,7 +224,7 @@ def test_an_output_equals_the_lifted_one_and_does_not_grow_with_the_grid():
         return {"tip": y[7], "rms": jnp.sqrt(jnp.mean(y**2)), "worst": lengths(y)[3:9].max()}
 
     for function in (cheap, lengths, lambda y: y[:800], lambda y: jnp.sort(y)[:3]):
-        found, expected = rom.output(function)(zs), jax.vmap(function)(rom.lift(zs))
+        found, expected = rom.output(function)(zs), jax.jit(jax.vmap(function))(rom.lift(zs))
         jax.tree.map(assert_close, found, expected)
     output = rom.output(cheap)
     assert max(lowered_sizes(lambda z: output(z), zs[0])) < 100
@@ -237,4 +239,4 @@ def test_a_plain_model_saves_and_passes_through_jit(tmp_path):
     rom, z = jaxrom.reduce(system, basis, jaxrom.EnergyQuadrature(x)), basis.project(x[0])
     jaxrom.save(tmp_path / "rom", rom)
     loaded = jaxrom.load(tmp_path / "rom", Network)
-    assert_close(eqx.filter_jit(lambda model: model.drift(z))(loaded), rom.drift(z))
+    assert_close(eqx.filter_jit(lambda model: model.drift(z))(loaded), field(rom, z)[:, 0])

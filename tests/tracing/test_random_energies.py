@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental import sparse
@@ -88,12 +89,26 @@ def check(first, second, ending):
     return jaxrom.explain(system, x[0])
 
 
+@pytest.mark.parametrize(("number", "ending"), list(enumerate(ENDINGS)))
+def test_each_covered_operation_is_followed(number, ending):
+    names = list(COVERED)[number :: len(ENDINGS)]
+    assert "in full" not in check(names[:3], names[3:], ending)
+
+
+@pytest.mark.parametrize(("number", "ending"), [(0, "sum"), (1, "norm")])
+def test_each_other_operation_stays_right(number, ending):
+    names = list(OTHERS)[number::2]
+    assert "in full" in check(["sin", *names[:2]], names[2:], ending)
+
+
+@pytest.mark.examples
 @given(chains(COVERED), chains(COVERED), st.sampled_from(sorted(ENDINGS)))
 @settings(max_examples=12)
 def test_covered_operations_are_all_followed(first, second, ending):
     assert "in full" not in check(first, second, ending)
 
 
+@pytest.mark.examples
 @given(chains(OTHERS), chains(COVERED | OTHERS), st.sampled_from(sorted(ENDINGS)))
 @settings(max_examples=8)
 def test_other_operations_stay_right(first, second, ending):
