@@ -15,6 +15,7 @@ nav:
   - When reduction does not pay: limits.md
   - Models from snapshots: inference.md
   - Monte Carlo: monte-carlo.md
+  - Stationary statistics: statistics.md
   - Gradients: gradients.md
   - Files: files.md
   - Diffrax, plots and xarray: interop.md
