@@ -154,9 +154,14 @@ def test_a_streaming_basis_is_near_the_best_and_its_bound_holds(builder):
 def test_a_chart_keeps_the_kind_far_from_its_origin(builder):
     basis = builder(normal(20, 12), 4)
     chart = jaxrom.BasisChart(basis, normal(20, 12))
+    np.testing.assert_allclose(chart(chart.origin).matrix, basis.matrix, atol=1e-14)
     moved = chart(normal(*chart.origin.shape))
     assert moved.kind == basis.kind and np.abs(moved.matrix - basis.matrix).max() > 0.1
+    if builder is jaxrom.cotangent_lift:
+        np.testing.assert_allclose(
+            moved.matrix, np.kron(np.eye(2), moved.matrix[:6, :2]), atol=1e-13
+        )
     if basis.is_symplectic:
         assert symplectic_defect(moved.matrix) < 1e-12
-    else:
+    if builder is not jaxrom.svd_like:
         np.testing.assert_allclose(moved.matrix.T @ moved.matrix, np.eye(4), atol=1e-13)

@@ -19,6 +19,11 @@ def test_errors_by_hand():
         [found.path, found.strong, found.weak], [[0.2], [(6 / 70) ** 0.5], [0.2]]
     )
     np.testing.assert_allclose(budget["integration"].strong, [0.5])
+    # Here no two measures agree, so that none can stand in for another.
+    total = jaxrom.error_budget(ys, reference, 2 * reference, path=1)["total"]
+    np.testing.assert_allclose(total.path, [(20 / 180) ** 0.5])
+    np.testing.assert_allclose(total.strong, [(40 / 280) ** 0.5])
+    np.testing.assert_allclose(total.weak, [0.4])
     with pytest.raises(ValueError, match="Lift a reduced"):
         jaxrom.relative_error(ys[..., :1], reference)
 
@@ -67,3 +72,4 @@ def test_the_sdeim_terms_add_up_to_the_measured_energy_change_and_obey_their_bou
         abs(terms.diffusion) <= terms.diffusion_bound
     ).all()
     assert (abs(terms.drift) / terms.drift_bound).max() > 1e-2
+    assert (abs(terms.diffusion) / terms.diffusion_bound).max() > 1e-2

@@ -33,10 +33,10 @@ class Driven(Spring):
 
 
 class Relaxing(jaxrom.SDE):
-    """Sites that relax to a background."""
+    """Heat that spreads, and relaxes to a background."""
 
     def drift(self, y):
-        return 300 - y
+        return 300 - y + jnp.diff(jnp.pad(y, 1, mode="edge"), 2) / 4
 
 
 def run(system, y0, dt, t0=0.0):
