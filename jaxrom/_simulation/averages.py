@@ -50,7 +50,8 @@ class Cosines(eqx.Module):
 
     @classmethod
     def of(cls, samples: Int[Array, ""], block: int, dtype: jnp.dtype) -> "Cosines":
-        phases = _orders(dtype) * (jnp.pi * jnp.arange(block, dtype=dtype) / samples.astype(dtype))
+        angles = jnp.pi * jnp.arange(block, dtype=dtype) / samples.astype(dtype)
+        phases = _orders(dtype) * angles[None]
         return cls(samples, jnp.stack([jnp.cos(phases), jnp.sin(phases)]))
 
     def empty(self, like: Float[Array, " signals"]) -> Sums:
@@ -70,7 +71,7 @@ class Cosines(eqx.Module):
         cosines, sines = self.tables[:, :, : len(x)]
         weights = jnp.cos(start) * cosines - jnp.sin(start) * sines
         # n samples hold only n cosines.
-        weights *= jnp.where(orders == 0, 1, math.sqrt(2) * (orders < samples)) / samples
+        weights *= jnp.where(orders == 0, 1, jnp.where(orders < samples, math.sqrt(2), 0)) / samples
         first = sums.first + weights @ deviations
         second = sums.second + weights @ deviations**2
         return Sums(origin, first, second)
@@ -169,7 +170,8 @@ def _drifts(tally: Tally, harmless: Array, paths: int, cosines: Array) -> Bool[A
     # The cosines of exp(−t/τ), for each τ. Its effect on the average is `bias` times its size.
     orders = _orders(shared.dtype)[1:].T
     decay_times = jnp.asarray(_DECAY_TIMES, shared.dtype)[:, None]
-    shapes = (orders <= cosines.astype(shared.dtype)) / (1 + (jnp.pi * orders * decay_times) ** 2)
+    shapes = 1 / (1 + (jnp.pi * orders * decay_times) ** 2)
+    shapes = jnp.where(orders <= cosines.astype(shared.dtype), shapes, 0)
     lengths = jnp.linalg.norm(shapes, axis=1, keepdims=True)
     sizes = (shapes / lengths) @ shared
     bias = 1 / (math.sqrt(2) * lengths)

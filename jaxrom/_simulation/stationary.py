@@ -216,7 +216,8 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
     schedule = job.schedule(cases, width, least=block_steps)
     cosines = Cosines.of(request.samples, schedule.saves, job.y0.dtype)
     windows = Windows(request.samples, request.segment, schedule.saves) if request.segment else None
-    places = ((jnp.arange(kept) + 0.5) / max(kept, 1) * request.samples.astype(float)).astype("i4")
+    spread = (np.arange(kept) + 0.5) / max(kept, 1)
+    places = (request.samples.astype(float) * spread).astype(jnp.int32)
 
     def one_chunk(first: Array) -> tuple[Record, Array | None, Failure]:
         def report(save: Array) -> None:

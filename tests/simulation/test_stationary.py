@@ -152,7 +152,8 @@ def test_it_warns_of_a_transient_and_of_aliasing():
 
 
 def test_float32_in_any_units():
-    with jax.enable_x64(False):
+    strictly = jax.numpy_dtype_promotion("strict")
+    with jax.enable_x64(False), strictly, jax.numpy_rank_promotion("raise"):
         plain, tiny, huge = (respond(Duffing(size=x), white()) for x in (1.0, 1e-12, 1e12))
     assert abs(plain.variance - 1) < 3 * plain.variance_stderr
     for other, unit in ((tiny, 1e-12), (huge, 1e12)):
