@@ -1,79 +1,106 @@
-"""Sparse linear systems, solved by SciPy's SuperLU from inside compiled code.
+"""Sparse linear systems, solved from inside compiled code.
 
-It pivots, and needs no pattern before the program runs. That suits statics, and a mass matrix.
+A small matrix is inverted, and stays in the compiled loop. A large one is factorised on the
+host when a solve first needs it, and is known there by a fingerprint of its entries.
 """
 
-import atexit
-import collections
 import functools
-import queue
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int, UInt32
 
+from jaxrom._core.arrays import matmul
 from jaxrom._core.host import on_host
+from jaxrom._core.store import store
 
-Solve: TypeAlias = Callable[[np.ndarray, str], np.ndarray]
-
-# The factors that are kept at first, and the memory that more of them may take.
-_KEPT = 6
-_MOST_BYTES = 2**31
-# A float64 and its index.
-_ENTRY_BYTES = 12
-# The matrices whose fingerprints are remembered once their factors are dropped.
-_REMEMBERED = 4096
+SMALL = 400
+"""Up to this size, a product with the dense inverse takes less time than a call to the host."""
 
 
-def factorise(matrix: Any, is_symmetric: bool) -> Any:
-    """SuperLU's factors of a SciPy matrix, or None if it is singular.
+class Factors(NamedTuple):
+    """What a solve needs of a matrix, as arrays that a loop can carry. They have no derivative.
 
-    A symmetric one is pivoted on its diagonal. Drop the factors in the thread that made them:
-    SuperLU frees them nowhere else.
+    Attributes:
+        numbers: the inverse of a small matrix, or the entries of a large one.
+        mark: the fingerprint of a large one.
     """
-    import scipy.sparse.linalg
 
-    options: dict[str, Any] = {"diag_pivot_thresh": 0.0 if is_symmetric else 1e-3}
-    try:
-        return scipy.sparse.linalg.splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}, **options
-        )
-    except RuntimeError:
-        return None
+    numbers: Float[Array, "size size"] | Float[Array, " entries"]
+    mark: UInt32[Array, " 4"]
 
+    @classmethod
+    def of(
+        cls,
+        data: Float[Array, " entries"],
+        indices: Int[Array, "entries 2"],
+        size: int,
+        pivoted: bool = False,
+    ) -> "Factors":
+        """Those of the matrix with these entries. Indices past ``size`` mark padding.
 
-def is_definite(factors: Any, least_pivot: float = 0.0) -> bool:
-    """Whether the symmetric matrix with these factors is positive definite."""
-    if factors is None or not np.array_equal(factors.perm_r, factors.perm_c):
-        return False
-    return bool(factors.U.diagonal().min() > least_pivot)
+        A ``pivoted`` matrix goes to the host at any size, where it is solved in float64.
+        """
+        data = lax.stop_gradient(data)
+        if pivoted or size > SMALL:
+            return cls(data, _fingerprint(data, indices))
+        dense = jnp.zeros((size, size), data.dtype).at[*indices.T].add(data, mode="drop")
+        return cls(_inverse(dense), jnp.zeros(4, jnp.uint32))
+
+    def solve(
+        self,
+        indices: Int[Array, "entries 2"],
+        b: Float[Array, " size"],
+        transposed: bool = False,
+        rough: bool = False,
+    ) -> Float[Array, " size"]:
+        """A⁻¹b or A⁻ᵀb, which is NaN if A is singular.
+
+        A ``rough`` solve may round the factors to float32. That suits a preconditioner, and
+        takes half the time where the factors do not fit the processor's cache.
+        """
+        if self.numbers.ndim == 2:
+            return matmul(b, self.numbers) if transposed else matmul(self.numbers, b)
+
+        def host(*arrays: np.ndarray) -> list[np.ndarray]:
+            return [store.solve(*arrays, transposed=transposed, rough=rough)]
+
+        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
+        return on_host(host, [like], self.mark, self.numbers, indices, b)[0]
 
 
 def sparse_solver(
-    data: Float[Array, " entries"], indices: Int[Array, "entries 2"], size: int
+    data: Float[Array, " entries"],
+    indices: Int[Array, "entries 2"],
+    size: int,
+    pivoted: bool = False,
 ) -> Callable[[Array], Array]:
-    """x ↦ A⁻¹x, for the matrix with these entries. It is NaN if A is singular."""
-    rows, columns = indices[:, 0], indices[:, 1]
-    fixed = lax.stop_gradient(data)
-    mark = _fingerprint(fixed, indices)
+    """x ↦ A⁻¹x for the matrix with these entries, differentiable in them and in x."""
+    rows, columns = indices.T
+    factors = Factors.of(data, indices, size, pivoted)
 
     def product(x: Array) -> Array:
         return jax.ops.segment_sum(data * x.at[columns].get(mode="fill", fill_value=0), rows, size)
 
-    def solve(how: str, _: Any, b: Array) -> Array:
-        def host(*arrays: np.ndarray) -> list[np.ndarray]:
-            return [_store.solve(how, *arrays)]
+    def solve(_: Any, b: Array, transposed: bool = False) -> Array:
+        return factors.solve(indices, b, transposed)
 
-        return on_host(host, [jax.ShapeDtypeStruct(b.shape, b.dtype)], mark, fixed, indices, b)[0]
+    transposed = functools.partial(solve, transposed=True)
+    return lambda b: lax.custom_linear_solve(product, b, solve, transposed)
 
-    ways = functools.partial(solve, "N"), functools.partial(solve, "T")
-    return lambda b: lax.custom_linear_solve(product, b, *ways)
+
+# A batched call of LAPACK waits for other threads of XLA's pool, so two at once can deadlock.
+@sequential_vmap
+def _inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    # With a unit diagonal, the choice of pivots does not depend on the units of the unknowns.
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    return jnp.linalg.inv(matrix * scale * scale[:, None]) * scale * scale[:, None]
 
 
 def _fingerprint(data: Array, indices: Array) -> UInt32[Array, " 4"]:
@@ -87,95 +114,3 @@ def _fingerprint(data: Array, indices: Array) -> UInt32[Array, " 4"]:
             x = (x ^ (x >> shift)) * odd
         sums.append(x.sum(dtype=jnp.uint32))
     return jnp.stack(sums)
-
-
-class _Factors(NamedTuple):
-    solve: Solve
-    nbytes: int
-
-
-class _Store:
-    """The factors last used, in one thread of their own, which makes and frees them all.
-
-    XLA calls from any thread of its pool, and factors that are freed in another would leak.
-    A sweep takes its cases in turn, so a store of fixed size would drop each matrix just before
-    its next use. This one grows when it is asked for one that it has dropped, and shrinks again
-    as new ones come.
-    """
-
-    def __init__(self) -> None:
-        self._kept: collections.OrderedDict[bytes, _Factors] = collections.OrderedDict()
-        self._dropped: collections.OrderedDict[bytes, None] = collections.OrderedDict()
-        self._room = _KEPT
-        self._requests: queue.SimpleQueue[tuple[Future, Callable[[], Any]]] = queue.SimpleQueue()
-        self._thread: threading.Thread | None = None
-        self._lock = threading.Lock()
-
-    def solve(self, how: str, *arrays: np.ndarray) -> np.ndarray:
-        return self._in_own_thread(functools.partial(self._solve, how, *arrays))
-
-    def clear(self) -> None:
-        if self._kept:
-            self._in_own_thread(self._kept.clear)
-
-    def _in_own_thread(self, task: Callable[[], Any]) -> Any:
-        with self._lock:
-            if self._thread is None or not self._thread.is_alive():
-                # An executor would refuse the solves that are under way when Python exits.
-                self._thread = threading.Thread(target=self._serve, name="jaxrom", daemon=True)
-                self._thread.start()
-        answer: Future[Any] = Future()
-        self._requests.put((answer, task))
-        return answer.result()
-
-    def _serve(self) -> None:
-        while True:
-            answer, task = self._requests.get()
-            try:
-                answer.set_result(task())
-            except Exception as error:  # such as MemoryError, which the caller should see
-                answer.set_exception(error)
-
-    def _solve(
-        self, how: str, mark: np.ndarray, data: np.ndarray, indices: np.ndarray, b: np.ndarray
-    ) -> np.ndarray:
-        key = mark.tobytes() + str(len(b)).encode()
-        if key not in self._kept:
-            self._room = self._room + 1 if key in self._dropped else max(self._room - 1, _KEPT)
-            self._dropped.pop(key, None)
-            self._kept[key] = _prepare(data.astype(float), indices, len(b))
-            self._make_room()
-        self._kept.move_to_end(key)
-        return self._kept[key].solve(b.astype(float), how)
-
-    def _make_room(self) -> None:
-        def is_too_large() -> bool:
-            return sum(x.nbytes for x in self._kept.values()) > _MOST_BYTES
-
-        # A step may need the mass and one more matrix, however large they are.
-        while len(self._kept) > self._room or (len(self._kept) > 2 and is_too_large()):
-            self._dropped[self._kept.popitem(last=False)[0]] = None
-        while len(self._dropped) > _REMEMBERED:
-            self._dropped.popitem(last=False)
-
-
-def _prepare(data: np.ndarray, indices: np.ndarray, size: int) -> _Factors:
-    import scipy.sparse
-
-    real = (indices < size).all(axis=1) & (data != 0)  # the rest is padding
-    matrix = scipy.sparse.csr_array((data[real], tuple(indices[real].T)), shape=(size, size))
-    factors, scale = None, np.abs(matrix.diagonal()) ** 0.5
-    # With a unit diagonal, the choice of pivots does not depend on the units of the unknowns.
-    scale = 1 / np.where(scale > 0, scale, scale.max() or 1)
-    if np.isfinite(data).all():
-        factors = factorise(matrix * scale * scale[:, None], is_symmetric=False)
-    if factors is None:
-        return _Factors(lambda b, _: np.full_like(b, np.nan), 0)
-    return _Factors(
-        lambda b, how: scale * factors.solve(scale * b, how), _ENTRY_BYTES * factors.nnz
-    )
-
-
-_store = _Store()
-# SuperLU prints an error at exit if a thread still holds factors.
-atexit.register(_store.clear)

@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxrom._core.arrays import as_real, is_traced, matmul
-from jaxrom._core.factors import factorise, is_definite, sparse_solver
+from jaxrom._core.direct import least_pivot
+from jaxrom._core.factors import sparse_solver
 
 Matrix: TypeAlias = Any
 """An array of up to two axes, or a ``BCOO``."""
 
 # With a unit diagonal, a smaller pivot is the round-off of a zero.
 _LEAST_PIVOT = 1e-13
-# Up to this size, a product with the dense inverse costs less than a call to the host.
-_SMALL = 256
+# The entries of a row that a sparse product sums at once, and the least size at which that pays.
+_STRIP = 8
+_MANY_ENTRIES = 50_000
 # The digests of the matrices last found to be definite, which `replace` need not factorise again.
 _definite: collections.deque[bytes] = collections.deque(maxlen=64)
 
@@ -97,6 +99,45 @@ def times(matrix: Matrix, x: Array) -> Array:
     return jnp.expand_dims(matrix, range(matrix.ndim, x.ndim)) * x
 
 
+def multiplier(matrix: Matrix) -> Callable[[Array], Array]:
+    """x ↦ Mx for a vector, prepared for many products.
+
+    XLA scatters one entry at a time, which is most of the time of a sparse product. So the rows
+    of a mesh's matrix are cut into strips, which are summed in vector units before that.
+    """
+    if not is_sparse(matrix) or matrix.nse < max(_MANY_ENTRIES, 2 * _STRIP * matrix.shape[0]):
+        return functools.partial(times, matrix)
+    size = matrix.shape[0]
+    matrix = matrix if matrix.indices_sorted else matrix.sort_indices()
+    rows, columns = matrix.indices.T
+    counts = jax.ops.segment_sum(jnp.ones_like(rows), rows, size)
+    padding = -counts % _STRIP
+    slots = jnp.arange(len(rows), dtype=rows.dtype) + (jnp.cumsum(padding) - padding)[rows]
+    length = (len(rows) // _STRIP + size) * _STRIP
+    slots = jnp.where((rows < size) & (columns < size), slots, length)
+
+    def in_strips(values: Array) -> Array:
+        spread = jnp.zeros(length, values.dtype).at[slots].set(values, mode="drop")
+        return spread.reshape(-1, _STRIP).T
+
+    owners = in_strips(rows).max(axis=0)
+    lanes = list(zip(in_strips(matrix.data), in_strips(columns), strict=True))
+
+    def product(x: Array) -> Array:
+        sums = sum(data * x.at[where].get(mode="promise_in_bounds") for data, where in lanes)
+        return jnp.zeros_like(x).at[owners].add(sums, mode="promise_in_bounds")
+
+    return product
+
+
+def diagonal_of(matrix: Matrix, size: int) -> Array:
+    """The diagonal of a matrix with ``size`` rows."""
+    if is_sparse(matrix):
+        rows, columns = matrix.indices.T
+        return jax.ops.segment_sum(jnp.where(rows == columns, matrix.data, 0), rows, size)
+    return jnp.diagonal(matrix) if matrix.ndim == 2 else jnp.broadcast_to(matrix, size)
+
+
 def require_definite(matrix: Matrix, name: str, remedy: str) -> None:
     """Refuse a concrete matrix that is not symmetric and positive definite."""
     if is_traced(matrix):
@@ -129,7 +170,7 @@ def _fault(matrix: Matrix) -> str | None:
 
 def _has_positive_pivots(scaled: Any) -> bool:
     if is_sparse(scaled):
-        return is_definite(factorise(scaled, is_symmetric=True), _LEAST_PIVOT)
+        return least_pivot(scaled) > _LEAST_PIVOT
     try:
         return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > _LEAST_PIVOT)
     except np.linalg.LinAlgError:
@@ -138,9 +179,6 @@ def _has_positive_pivots(scaled: Any) -> bool:
 
 def divider(matrix: Matrix) -> Callable[[Array], Array]:
     """x ↦ M⁻¹x for a positive definite M, and a vector or the columns of a matrix."""
-    if is_sparse(matrix) and matrix.shape[0] <= _SMALL:
-        identity = jnp.eye(matrix.shape[0], dtype=matrix.dtype)
-        return functools.partial(matmul, divider(matrix.todense())(identity))
     if is_sparse(matrix):
         solve = sparse_solver(matrix.data, matrix.indices, matrix.shape[0])
         return lambda x: solve(x) if x.ndim == 1 else jax.vmap(solve, 1, 1)(x)

@@ -4,15 +4,17 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.cpu import unfused_derivative
 from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.implicit import ImplicitMethod
+from jaxrom._integrators.long_steps import long_steps
 from jaxrom._integrators.method import Plan, Step
-from jaxrom._systems.field import Field, Map
+from jaxrom._systems.field import Field, Map, Tangent
+from jaxrom._systems.mechanical import MechanicalField
 from jaxrom._systems.tangent import tangent_solver
 
 # Past this ½Δt‖L‖, solving for the linear part beats plain iteration.
@@ -26,7 +28,9 @@ class Midpoint(ImplicitMethod):
     Its strong order is 1 for commuting noises, and ½ otherwise.
 
     The equation is solved by fixed-point iteration, with the linear part solved
-    exactly when it is stiff. Where that fails, Newton–Krylov takes over.
+    exactly when it is stiff. Where that fails, Newton–Krylov takes over. A sparse
+    `MechanicalSystem` is factorised once, and again only where that stops converging.
+    Through large rotations at long steps it may gain energy: use `EnergyMomentum`.
 
     Args:
         rtol: an iteration ends once ‖update‖₁ ≤ atol + rtol ‖y‖₁ for q and for p,
@@ -47,7 +51,7 @@ class Midpoint(ImplicitMethod):
 
     def _plan(self, field: Field, like: Array, dt: Array) -> Plan:
         plain, tangent = functools.partial(_in_turn, field, dt), field.tangent
-        linear = field.linear_solver(dt) if tangent is None else tangent_solver(*tangent, field, dt)
+        linear = field.linear_solver(dt) if tangent is None else None
         field.is_uniform |= linear is not None and linear.is_uniform
         stop = self._stopping(field, like, 2 if field.is_paired else field.parts)
 
@@ -58,12 +62,36 @@ class Midpoint(ImplicitMethod):
 
             return step
 
-        best = plain if linear is None else linear.iteration
-        steps = (solved_by(best, picard), solved_by(best, newton))
+        # A structure's pattern is that of its velocities alone.
+        if isinstance(field, MechanicalField) and tangent and tangent.pattern.size < like.size:
+            # Plain iteration solves with the mass, which is no cheaper unless that is diagonal.
+            unfactored = solved_by(plain, picard) if field.mass.ndim < 2 else None
+            impulse = functools.partial(_impulse, field, dt)
+            return long_steps(field, tangent, dt, stop, impulse, unfactored)
+
+        usual = last_resort = plain if linear is None else linear.iteration
+        if tangent is not None:
+            linear = tangent_solver(tangent, field, dt)
+            usual, last_resort = linear.iteration, functools.partial(_renewed, tangent, field, dt)
+        steps = (solved_by(usual, picard), solved_by(last_resort, newton))
         if linear is None or linear.stiffness is None:
             return Plan(field, steps, is_implicit=True)
         first = jnp.where(linear.stiffness > _STIFF, 1, 0)
         return Plan(field, (solved_by(plain, picard), *steps), first, is_implicit=True)
+
+
+def _impulse(
+    field: MechanicalField, dt: Array, q: Array, v: Array, momentum: Array, t: Array, dw: Array
+) -> Array:
+    """Half the change of p, with all forces taken in the middle of the step."""
+    return field.moving((q + dt / 2 * v, momentum), v, dt / 2, dw / 2, t)[1]
+
+
+def _renewed(tangent: Tangent, field: Field, dt: Array, y: Parts, dw: Array, t: Array) -> Map:
+    """The preconditioned map, with factors of the Jacobian at this very step."""
+    state = lax.stop_gradient(field.join(y))
+    here = tangent._replace(y0=state, t0=lax.stop_gradient(t))
+    return tangent_solver(here, field, dt).iteration(y, dw, t)
 
 
 def _in_turn(field: Field, dt: Array, y: Parts, dw: Array, t: Array) -> Map:

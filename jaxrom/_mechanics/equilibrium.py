@@ -18,7 +18,7 @@ from jaxrom._mechanics.relaxation import relax
 from jaxrom._mechanics.spectrum import lowest
 from jaxrom._simulation.failure import SolveError
 from jaxrom._systems.linearisation import at_rest, require_pattern
-from jaxrom._systems.mechanical import MechanicalSystem
+from jaxrom._systems.mechanical import MechanicalSystem, require_forces
 from jaxrom._systems.patterns import Pattern
 
 
@@ -55,6 +55,7 @@ def equilibrium(system: MechanicalSystem, y0: Numbers, t: Numbers = 0.0) -> Floa
     """
     state, time = state_and_time(y0, t, "y0")
     pattern = require_pattern(system, state, "equilibrium")
+    require_forces(system, time)
     q, findings = _equilibrium(system, pattern, halves(state)[0], time)
     rest = jnp.concatenate([q, jnp.zeros_like(q)])
     return reported(functools.partial(_report, type(system).__name__), findings, rest)

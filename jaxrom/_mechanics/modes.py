@@ -18,7 +18,7 @@ from jaxrom._core.marks import nan_unless
 from jaxrom._mechanics.inputs import reported, state_and_time
 from jaxrom._mechanics.spectrum import Spectrum, lowest
 from jaxrom._systems.linearisation import Linearisation, at_rest, require_pattern
-from jaxrom._systems.mechanical import MechanicalSystem
+from jaxrom._systems.mechanical import MechanicalSystem, require_forces
 from jaxrom._systems.patterns import Pattern
 
 # Modes found beyond those asked for. They keep the last of those apart from the rest of the
@@ -66,6 +66,7 @@ def modes(
     """
     state, time = state_and_time(y, t, "y")
     pattern = require_pattern(system, state, "modes")
+    require_forces(system, time)
     k = count(k, "k")
     if k > pattern.size:
         raise ValueError(f"k={k} is more than the {pattern.size} unknowns. Ask for fewer modes.")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxrom._core.factors import factorise, is_definite
+from jaxrom._core.direct import factorise_definite
 from jaxrom._core.host import on_host
 from jaxrom._systems.patterns import Pattern
 
@@ -105,11 +105,12 @@ def _eigenpairs(stiffness: Any, mass: Any, count: int) -> tuple[np.ndarray, np.n
     # Lanczos finds the eigenvalues nearest the shift, which are the lowest only if none lies
     # below it. By Sylvester's law of inertia, the signs of the pivots tell.
     shift = -_FIRST_SHIFT
-    while not is_definite(factors := factorise(stiffness - shift * mass, is_symmetric=True)):
+    while (factors := factorise_definite((stiffness - shift * mass).tocsr())) is None:
         shift *= _SHIFT_GROWTH
-    assert factors is not None
+        if not np.isfinite(shift):  # the mass is not definite
+            return np.full(count, np.nan), np.full((size, count), np.nan), np.nan
     operator: Any = scipy.sparse.linalg.LinearOperator
-    inverse = operator(mass.shape, factors.solve, dtype=float)
+    inverse = operator(mass.shape, lambda b: factors.solve(b, False), dtype=float)
     start = np.random.default_rng(0).normal(size=size)
     search: Any = functools.partial(scipy.sparse.linalg.eigsh, sigma=shift, OPinv=inverse)
     vectors = search(stiffness, count, mass, v0=start)[1]

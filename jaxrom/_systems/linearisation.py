@@ -12,14 +12,19 @@ from jaxtyping import Float
 from jaxrom._core.arrays import is_traced
 from jaxrom._core.factors import sparse_solver
 from jaxrom._core.matrices import times
-from jaxrom._systems.mechanical import MechanicalField, MechanicalSystem, mechanical_field
-from jaxrom._systems.patterns import Pattern, traced_pattern
+from jaxrom._systems.mechanical import (
+    MechanicalField,
+    MechanicalSystem,
+    mechanical_field,
+    sparse_pattern,
+)
+from jaxrom._systems.patterns import Pattern
 from jaxrom._systems.reading import numbers_of
 
 # Up to this many unknowns, a dense matrix costs less than reading the code for a pattern.
 _FEW = 128
 # A dense matrix of more unknowns than this takes gigabytes, with its indices and factors.
-_MOST_DENSE = 4096
+MOST_DENSE = 4096
 
 
 class Linearisation(NamedTuple):
@@ -59,7 +64,7 @@ class Linearisation(NamedTuple):
 
     def solver(self, entries: Float[Array, " entries"]) -> Callable[[Array], Array]:
         """x ↦ A⁻¹x for the matrix with these entries, which is factorised once."""
-        return sparse_solver(entries, self.pattern.indices, self.pattern.size)
+        return sparse_solver(entries, self.pattern.indices, self.pattern.size, pivoted=True)
 
 
 def at_rest(
@@ -68,11 +73,6 @@ def at_rest(
     """The linearisation about a position, with no velocity."""
     field = mechanical_field(system, jnp.concatenate([q, q]))
     return Linearisation(field, pattern, q, jnp.zeros_like(q), t)
-
-
-def sparse_pattern(system: MechanicalSystem, like: Float[Array, "... state"]) -> Pattern | None:
-    """The places where M, C or K has an entry, if the system's code shows them to be few."""
-    return traced_pattern(_all_matrices, system, like, like.shape[-1] // 2)
 
 
 def require_pattern(system: Any, like: Float[Array, " state"], caller: str) -> Pattern:
@@ -92,7 +92,7 @@ def require_pattern(system: Any, like: Float[Array, " state"], caller: str) -> P
     pattern = sparse_pattern(system, like) if unknowns > _FEW else None
     if pattern is not None:
         return pattern
-    if unknowns <= _MOST_DENSE:
+    if unknowns <= MOST_DENSE:
         return Pattern.full(unknowns)
     cause = (
         "its code does not show a sparse stiffness. Write its forces with indexing, sums and "
@@ -104,12 +104,6 @@ def require_pattern(system: Any, like: Float[Array, " state"], caller: str) -> P
             "parameters in, and use `replace`"
         )
     raise ValueError(
-        f"`{caller}` takes dense matrices of up to {_MOST_DENSE:,} unknowns. This "
+        f"`{caller}` takes dense matrices of up to {MOST_DENSE:,} unknowns. This "
         f"{type(system).__name__} has {unknowns:,}, and {cause}."
     )
-
-
-def _all_matrices(system: MechanicalSystem, x: Array) -> Array:
-    """A function whose Jacobian is M + C + K."""
-    field = mechanical_field(system, jnp.concatenate([x, x]))
-    return times(field.mass, x) - field.net_force(x, x, jnp.ones((), x.dtype))

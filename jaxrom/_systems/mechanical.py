@@ -1,20 +1,29 @@
 """Structures: a mass matrix, a potential, and perhaps a damping matrix."""
 
 import contextvars
+import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, cast_floats
-from jaxrom._core.checks import Check
-from jaxrom._core.matrices import Matrix, as_matrix, divider, is_sparse, require_definite, times
+from jaxrom._core.checks import Check, enforce
+from jaxrom._core.factors import SMALL
+from jaxrom._core.matrices import Matrix, as_matrix, diagonal_of, divider, require_definite, times
+from jaxrom._core.rules import has_jvp
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import FORCE, HAMILTONIAN, HamiltonianSystem
+from jaxrom._systems.patterns import Pattern, ask, traced_pattern
 from jaxrom._systems.pieces import Piece, at_time, bind
+from jaxrom._systems.reading import Outline
+from jaxrom._systems.tangent import wants_factors
+from jaxrom._tracing.dependence import inputs_read
 
 _REMEDY = "Give every unknown a positive mass, and leave out those that are held fixed."
 
@@ -62,7 +71,9 @@ class MechanicalSystem(HamiltonianSystem):
         system, momentum, velocity = _known.get()
         if self is system and p is momentum:
             return velocity
-        p = jnp.asarray(p)
+        return self._divide(jnp.asarray(p))
+
+    def _divide(self, p: Array) -> Array:
         return divider(self._matrix("mass", p))(p)
 
     def _potential(self, q: Array, p: Array, t: Any) -> Array:
@@ -113,13 +124,23 @@ class MechanicalSystem(HamiltonianSystem):
         pieces = [potential, *(others if damping is None else others[:-1])]
         return MechanicalField(self, pieces, whole, mass, damping)
 
+    def _sparsity(self, like: Array) -> Pattern | None:
+        """That of M, C and K, if the steps can solve for the velocity alone."""
+        if not wants_factors(self, like):
+            return None
+        if not _steps_in_velocity(Outline.of(self, like.shape[-1], like.dtype)):
+            return super()._sparsity(like)
+        unknowns = like.shape[-1] // 2
+        return sparse_pattern(self, like) or (Pattern.full(unknowns) if unknowns <= SMALL else None)
+
+    def _time_checks(self, start: Any, end: Any) -> list[Check]:
+        """Whether the forces are known between these times."""
+        return []
+
     def _checks(self, like: Array) -> list[Check]:
         mass = self._matrix("mass", self._split(like)[1])
         message = f"{type(self).__name__}.mass is not positive definite. {_REMEDY}"
-        if is_sparse(mass):
-            diagonal = jnp.where(mass.indices[:, 0] == mass.indices[:, 1], mass.data, 0)
-            mass = jnp.zeros(mass.shape[0], mass.dtype).at[mass.indices[:, 0]].add(diagonal)
-        passed = ((jnp.diagonal(mass) if mass.ndim == 2 else mass) > 0).all()
+        passed = (diagonal_of(mass, like.shape[-1] // 2) > 0).all()
         return [*super()._checks(like), Check(passed, message)]
 
 
@@ -161,6 +182,22 @@ class MechanicalField(AssembledField):
         silent = jnp.zeros(self.channels, q.dtype)
         return self.moving(state, velocity, jnp.ones((), q.dtype), silent, t)[1]
 
+    def potential(self, q: Array, t: Array) -> Array:
+        """V."""
+        return self.pieces[0].value((q, q), t).astype(q.dtype)
+
+    def without_potential(self) -> "MechanicalField":
+        """The field of the damping, the forces and the noise."""
+        field = copy.copy(self)
+        field.pieces = self.pieces[1:]
+        return field
+
+    def noise_moves_q(self, like: Array) -> bool:
+        """Whether a noise Hamiltonian reads p."""
+        state, one = self.split(like), jnp.ones((), like.dtype)
+        dw = jnp.ones(self.channels, like.dtype)
+        return bool(inputs_read(lambda dw: self.moving(state, state[1], one, dw, one)[0], dw))
+
     def sparse_form(self, x: Parts, dt: Array, t: Array) -> tuple[Parts, Parts]:
         state = self.sparse_state(x)
         return state, self.moving(state, x[1], dt, jnp.zeros(self.channels, dt.dtype), t)
@@ -178,3 +215,31 @@ def mechanical_field(system: MechanicalSystem, like: Array) -> MechanicalField:
     field = cast_floats(system, like.dtype)._field(like)
     assert isinstance(field, MechanicalField)
     return field
+
+
+def require_forces(system: MechanicalSystem, t: Array) -> None:
+    """Refuse a time at which the forces are not known, as past the end of a record."""
+    enforce(system._time_checks(t, t))
+
+
+def sparse_pattern(system: MechanicalSystem, like: Float[Array, "... state"]) -> Pattern | None:
+    """The places where M, C or K has an entry, if the system's code shows them to be few."""
+    return traced_pattern(_all_matrices, system, like, like.shape[-1] // 2)
+
+
+def _all_matrices(system: MechanicalSystem, x: Array) -> Array:
+    """A function whose Jacobian is M + C + K."""
+    field = mechanical_field(system, jnp.concatenate([x, x]))
+    return times(field.mass, x) - field.net_force(x, x, jnp.ones((), x.dtype))
+
+
+@functools.lru_cache(maxsize=32)
+def _steps_in_velocity(outline: Outline) -> bool:
+    """Whether q moves by the velocity alone, and the force has a forward derivative."""
+
+    def question(system: MechanicalSystem) -> bool:
+        like = jnp.zeros(outline.size, outline.dtype)
+        is_smooth = has_jvp(functools.partial(_all_matrices, system), like[: like.size // 2])
+        return is_smooth and not mechanical_field(system, like).noise_moves_q(like)
+
+    return ask(outline, question)

@@ -24,7 +24,7 @@ _recent: collections.deque[tuple[Any, list[Any], Any]] = collections.deque(maxle
 
 
 class Pattern(eqx.Module):
-    """The places of a square matrix's entries, which are symmetric and hold the diagonal.
+    """The places of a square matrix's entries, among them the whole diagonal.
 
     Attributes:
         indices: the row and the column of each entry, row by row.
@@ -41,20 +41,18 @@ class Pattern(eqx.Module):
         """The least such pattern that holds that of a SciPy matrix of booleans."""
         import scipy.sparse
 
-        whole = (matrix + matrix.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).tocsr()
+        whole = (matrix + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).tocsr()
         whole.sort_indices()
-        return cls._placed(np.stack(whole.tocoo().coords, axis=1), colour_columns(whole))
+        indices, colours = np.stack(whole.tocoo().coords, axis=1), colour_columns(whole)
+        with jax.ensure_compile_time_eval():
+            arrays = jnp.asarray(indices, jnp.int32), jnp.asarray(colours, jnp.int32)
+        return cls(*arrays, int(colours.max()) + 1)
 
     @classmethod
     def full(cls, size: int) -> "Pattern":
         """That of a dense matrix."""
-        return cls._placed(np.indices((size, size), np.int32).reshape(2, -1).T, np.arange(size))
-
-    @classmethod
-    def _placed(cls, indices: np.ndarray, colours: np.ndarray) -> "Pattern":
-        with jax.ensure_compile_time_eval():
-            arrays = jnp.asarray(indices, jnp.int32), jnp.asarray(colours, jnp.int32)
-        return cls(*arrays, int(colours.max()) + 1)
+        indices = jnp.indices((size, size), jnp.int32).reshape(2, -1).T
+        return cls(indices, jnp.arange(size, dtype=jnp.int32), size)
 
     @property
     def size(self) -> int:
@@ -62,7 +60,7 @@ class Pattern(eqx.Module):
 
     def entries(
         self, product: Callable[[Array], Array], like: Float[Array, " size"]
-    ) -> Float[Array, " entries"]:
+    ) -> Float[Array, "entries ..."]:
         """Those of a linear map, from one product for each colour (Curtis, Powell and Reid)."""
         rows, columns = self.indices.T
 
@@ -105,6 +103,13 @@ def traced_pattern(probe: Probe, system: Any, like: Array, size: int) -> Pattern
     pattern = None if matrix is None else Pattern.of(matrix)
     _recent.appendleft(((probe, outline), indices, pattern))
     return pattern
+
+
+def ask(outline: Outline, question: Callable[[Any], bool]) -> bool:
+    """The answer to a question about the code of a system, for which no values are needed."""
+    answers = []
+    jax.eval_shape(lambda *own: answers.append(question(outline.filled(own))), *outline.numbers)
+    return answers[0]
 
 
 def _is_equal(a: Any, b: Any) -> bool:

@@ -1,101 +1,71 @@
 """The sparse linear part of a stiff system, as a preconditioner of its implicit steps."""
 
-import collections
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxrom._core.arrays import Parts, is_traced
+from jaxrom._core.arrays import Parts
 from jaxrom._core.factors import sparse_solver
 from jaxrom._core.matrices import is_sparse
 from jaxrom._systems.analysis import analyse
-from jaxrom._systems.field import Field, LinearSolver, Map
-from jaxrom._systems.patterns import Pattern
-from jaxrom._systems.reading import Outline, numbers_of
-from jaxrom._tracing import rewrites
-from jaxrom._tracing.graph import Graph
-from jaxrom._tracing.sparsity import colour_columns, jacobian_pattern
+from jaxrom._systems.field import Field, LinearSolver, Map, Tangent
+from jaxrom._systems.patterns import Pattern, ask, traced_pattern
+from jaxrom._systems.reading import Outline
 
-# With fewer unknowns in a part, Newton–Krylov costs less than the calls to the host.
+# With fewer unknowns in a part, Newton–Krylov costs less than a factorisation saves.
 _LARGE = 256
-_recent: collections.deque[tuple[Outline, list[Any], Any]] = collections.deque(maxlen=8)
+
+
+def wants_factors(system: Any, like: Array) -> bool:
+    """Whether a system is large or has a sparse mass. The FFT serves a periodic one better."""
+    if getattr(system, "translation_invariant", False):
+        return False
+    if is_sparse(system._mass()):
+        return True
+    is_large = like.shape[-1] >= _LARGE * system._parts
+    return is_large and not _is_periodic(Outline.of(system, like.shape[-1], like.dtype))
+
+
+@functools.lru_cache(maxsize=32)
+def _is_periodic(outline: Outline) -> bool:
+    def has_circulant_drift(system: Any) -> bool:
+        analysis = analyse(system, outline.size, outline.dtype, False)
+        terms = analysis.equation(system, outline.dtype, periodic=True).terms
+        return any(term.is_circulant and term.is_drift for term in terms)
+
+    return ask(outline, has_circulant_drift)
 
 
 def find_pattern(system: Any, like: Array) -> Pattern | None:
-    """The pattern of a large system whose index arrays are concrete, if it is sparse.
-
-    A periodic system has none, since the FFT serves it better.
-    """
-    small = like.shape[-1] < _LARGE * system._parts and not is_sparse(system._mass())
-    if small or getattr(system, "translation_invariant", False):
+    """The pattern of the drift's Jacobian, if it is sparse and worth factorising."""
+    if not wants_factors(system, like):
         return None
-    outline, numbers = Outline.of(system, like.shape[-1], like.dtype), numbers_of(system)
-    indices = [
-        x for x, blank in zip(numbers, outline.numbers, strict=True) if blank.dtype.kind in "iu"
-    ]
-    if is_traced(indices):
-        return None
-    for other, old, pattern in _recent:
-        if other == outline and all(
-            a is b or np.array_equal(a, b) for a, b in zip(indices, old, strict=True)
-        ):
-            return pattern
-    _recent.appendleft((outline, indices, _pattern(system, outline, numbers)))
-    return _recent[0][-1]
+    return traced_pattern(_sparse_equation, system, like, like.shape[-1])
 
 
-def _pattern(system: Any, outline: Outline, numbers: Sequence[Any]) -> Pattern | None:
-    graph, analysis = (
-        Graph(rewrites.SPARSE, values_only=True),
-        analyse(system, outline.size, outline.dtype, False),
-    )
-    parameters = [graph.argument(blank, "parameter") for blank in outline.numbers]
-    y, is_periodic = (
-        graph.argument(jax.ShapeDtypeStruct((outline.size,), outline.dtype), "state"),
-        [],
-    )
-
-    def step(y: Array, *numbers: Array) -> Array:
-        own = outline.filled(numbers)
-        field, one = own._field(y), jnp.ones((), y.dtype)
-        terms = analysis.equation(own, y.dtype, periodic=True).terms
-        is_periodic.append(any(term.is_circulant and term.is_drift for term in terms))
-        return jnp.subtract(*map(field.join, field.sparse_form(field.split(y), one, one)))
-
-    outputs = graph.trace(step, [y, *parameters])
-    if is_periodic[0]:
-        return None
-    pairs = zip(parameters, numbers, strict=True)
-    known = {x: np.ones(x.shape, x.dtype) if is_traced(v) else v for x, v in pairs}
-    if (matrix := jacobian_pattern(outputs, [y], known)) is None:
-        return None
-    colours, indices = colour_columns(matrix), np.stack(matrix.tocoo().coords, axis=1)
-    return Pattern._placed(indices, colours)
+def _sparse_equation(system: Any, y: Array) -> Array:
+    field, one = system._field(y), jnp.ones((), y.dtype)
+    return jnp.subtract(*map(field.join, field.sparse_form(field.split(y), one, one)))
 
 
-def tangent_solver(pattern: Pattern, y0: Array, t0: Array, field: Field, dt: Array) -> LinearSolver:
-    """Corrects each iterate by (I − ½Δt L)⁻¹, with L the Jacobian of the drift at the start.
+def tangent_solver(tangent: Tangent, field: Field, dt: Array) -> LinearSolver:
+    """Corrects each iterate by (I − ½Δt L)⁻¹, with L the Jacobian of the drift at one state.
 
     The solution does not depend on L. For a linear system, the first iterate is exact.
     """
-    indices, colours = jnp.asarray(pattern.indices), jnp.asarray(pattern.colours)
-    rows, columns = indices[:, 0], indices[:, 1]
+    pattern, y0, t0 = tangent
+    rows, columns = pattern.indices.T
 
     def both(x: Array) -> Array:
-        return jnp.stack([*map(field.join, field.sparse_form(field.split(x), dt / 2, t0))])
+        return jnp.stack([*map(field.join, field.sparse_form(field.split(x), dt / 2, t0))], axis=1)
 
     slope = jax.linearize(both, field.sparse_start(y0))[1]
-    images = lax.map(
-        lambda c: slope((colours == c).astype(y0.dtype)),
-        jnp.arange(pattern.count, dtype=colours.dtype),
-    )
-    entries = lax.stop_gradient(images[colours[columns], :, rows].T)
+    entries = lax.stop_gradient(pattern.entries(slope, y0).T)
     mass, change = jnp.where(jnp.isfinite(entries), entries, 0)
-    solve = sparse_solver(mass - change, indices, y0.size)
+    solve = sparse_solver(mass - change, pattern.indices, y0.size, pivoted=True)
 
     def iteration(y: Parts, dw: Array, t: Array) -> Map:
         def update(x: Parts) -> Parts:
@@ -105,10 +75,8 @@ def tangent_solver(pattern: Pattern, y0: Array, t0: Array, field: Field, dt: Arr
 
         return update
 
-    diagonal = jax.ops.segment_sum(jnp.where(rows == columns, mass, 0), rows, y0.size)
-    return LinearSolver(
-        iteration, _radius(jnp.abs(change) / diagonal[rows], rows, columns, y0.size)
-    )
+    sizes = jnp.abs(change) / pattern.diagonal(mass)[rows]
+    return LinearSolver(iteration, _radius(sizes, rows, columns, y0.size))
 
 
 def _radius(sizes: Array, rows: Array, columns: Array, size: int) -> Array:

@@ -1,0 +1,135 @@
+"""The factorisation that suits a SciPy matrix: multifrontal Cholesky, or SuperLU.
+
+Drop a `Solver` in the thread that made it, since SuperLU frees its factors nowhere else.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrom._core.cholesky import cholesky
+from jaxrom._core.elimination import Stage, plan_elimination
+
+# Dense fronts pay on a mesh with this many entries, in all and to a row. On a smaller one, or on
+# a chain, SuperLU solves as fast and needs no plan.
+_MANY_ENTRIES = 100_000
+_WIDE_ROWS = 12
+# With a unit diagonal, entries that mirror each other to this many epsilons are equal.
+_ASYMMETRY = 1000
+# A float64 and its index.
+_ENTRY_BYTES = 12
+
+_plans: collections.deque[tuple[Any, list[Stage]]] = collections.deque(maxlen=4)
+
+
+class Solver(NamedTuple):
+    """``solve(b, transposed)`` in float64, and the memory that its factors take."""
+
+    solve: Callable[[np.ndarray, bool], np.ndarray]
+    nbytes: int
+
+
+def factorise(matrix: Any, eps: float, rough: bool = False) -> Solver | None:
+    """The solver of a CSR matrix whose entries have the round-off ``eps``, or None if singular."""
+    # With a unit diagonal, the choice of pivots does not depend on the units of the unknowns.
+    sizes = np.abs(matrix.diagonal()) ** 0.5
+    scale = 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+    scaled = matrix.copy()
+    scaled.data *= scale[scaled.indices] * np.repeat(scale, np.diff(scaled.indptr))
+    inner = _by_fronts(scaled, rough) if _suits_fronts(scaled, eps) else None
+    inner = inner or _by_halves(scaled, eps, rough) or _by_superlu(scaled, is_symmetric=False)
+    if inner is None:
+        return None
+    return inner._replace(solve=lambda b, transposed: scale * inner.solve(scale * b, transposed))
+
+
+def factorise_definite(matrix: Any) -> Solver | None:
+    """The solver of a symmetric CSR matrix, or None if that is not positive definite."""
+    if _suits_fronts(matrix, np.inf):
+        return _by_fronts(matrix, rough=False)
+    return _by_superlu(matrix, is_symmetric=True)
+
+
+def least_pivot(matrix: Any) -> float:
+    """That of a symmetric matrix, which is positive just if the matrix is positive definite."""
+    return _least_pivot(_superlu(matrix, is_symmetric=True))
+
+
+def _suits_fronts(matrix: Any, eps: float) -> bool:
+    if matrix.nnz < max(_MANY_ENTRIES, _WIDE_ROWS * matrix.shape[0]):
+        return False
+    matrix.sort_indices()
+    mirror = matrix.T.tocsr()
+    if not (_has_same_places(matrix, mirror) and (matrix.diagonal() > 0).all()):
+        return False
+    return bool(np.abs(matrix.data - mirror.data).max() <= _ASYMMETRY * eps)
+
+
+def _has_same_places(a: Any, b: Any) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def _by_fronts(matrix: Any, rough: bool) -> Solver | None:
+    stages = next((x for old, x in list(_plans) if _has_same_places(old, matrix)), None)
+    if stages is None:
+        pattern = matrix.astype(bool)
+        pattern.data[:] = True
+        stages = plan_elimination(pattern)
+        _plans.appendleft((pattern, stages))
+    factors = cholesky(matrix, stages, np.float32 if rough else np.float64)
+    return factors and Solver(lambda b, _: factors.solve(b), factors.nbytes)
+
+
+def _by_halves(matrix: Any, eps: float, rough: bool) -> Solver | None:
+    """Eliminates the first half of the unknowns if its block is diagonal, as that of q often is."""
+    n = matrix.shape[0] // 2
+    diagonal = matrix.diagonal()[:n]
+    if n == 0 or not diagonal.all() or matrix[:n, :n].count_nonzero() > n:
+        return None
+    upper, lower = matrix[:n, n:], matrix[n:, :n]
+    if not (upper.count_nonzero() and lower.count_nonzero()):
+        return None
+    schur = factorise((matrix[n:, n:] - lower @ (upper / diagonal[:, None])).tocsr(), eps, rough)
+    if schur is None:
+        return None
+
+    def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
+        above, below = (lower.T, upper.T) if transposed else (upper, lower)
+        second = schur.solve(b[n:] - below @ (b[:n] / diagonal), transposed)
+        return np.concatenate([(b[:n] - above @ second) / diagonal, second])
+
+    return schur._replace(solve=solve)
+
+
+def _by_superlu(matrix: Any, is_symmetric: bool) -> Solver | None:
+    """A symmetric matrix is pivoted on its diagonal, and must be positive definite."""
+    factors = _superlu(matrix, is_symmetric)
+    if factors is None or (is_symmetric and not _least_pivot(factors) > 0):
+        return None
+
+    def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
+        return factors.solve(b, "T" if transposed else "N")
+
+    return Solver(solve, _ENTRY_BYTES * factors.nnz)
+
+
+def _superlu(matrix: Any, is_symmetric: bool) -> Any:
+    import scipy.sparse.linalg
+
+    columns = matrix.tocsc(copy=True)
+    columns.eliminate_zeros()
+    options: dict[str, Any] = {"diag_pivot_thresh": 0.0 if is_symmetric else 1e-3}
+    try:
+        return scipy.sparse.linalg.splu(
+            columns, "MMD_AT_PLUS_A", options={"SymmetricMode": True}, **options
+        )
+    except RuntimeError:  # singular
+        return None
+
+
+def _least_pivot(factors: Any) -> float:
+    if factors is None or not np.array_equal(factors.perm_r, factors.perm_c):
+        return 0.0
+    return float(factors.U.diagonal().min())
