@@ -51,6 +51,9 @@ class Method(eqx.Module):
     _is_ito: ClassVar[bool] = False
     # Whether a step backwards undoes a step.
     _is_symmetric: ClassVar[bool] = False
+    # Whether it keeps a structure's energy at any step. It then reads the structure's potential,
+    # so a reduced model cannot take it.
+    _keeps_energy: ClassVar[bool] = False
 
     @property
     def _factorises(self) -> bool:
