@@ -29,6 +29,7 @@ from jaxrom._inference.infer import infer
 from jaxrom._inference.report import InferenceReport
 from jaxrom._integrators.baoab import BAOAB
 from jaxrom._integrators.composed import Composed
+from jaxrom._integrators.energy_momentum import EnergyMomentum
 from jaxrom._integrators.explicit import R2, EulerMaruyama, Heun
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
@@ -73,6 +74,7 @@ __all__ = [
     "Basis",
     "BasisChart",
     "Composed",
+    "EnergyMomentum",
     "EnergyQuadrature",
     "EnergyTerms",
     "EnsembleErrors",

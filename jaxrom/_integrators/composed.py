@@ -96,6 +96,8 @@ class Composed(Method):
 
 def for_reduced(method: Method | None) -> Method | None:
     """The integrator that a reduced model takes, where the full one takes ``method``."""
-    if isinstance(method, Composed) and isinstance(method.method, Splitting):
-        return Composed(Midpoint(), method.order)
-    return Midpoint() if isinstance(method, Splitting) or (method and method._is_ito) else method
+    if isinstance(method, Composed):
+        return Composed(for_reduced(method.method) or Midpoint(), method.order)
+    if isinstance(method, Splitting) or (method and (method._is_ito or method._keeps_energy)):
+        return Midpoint()
+    return method

@@ -15,6 +15,7 @@ from jaxrom._simulation.job import Job
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
 from jaxrom._systems.ito import ItoSDE
+from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.pieces import Piece
 from jaxrom._systems.sde import SDE
 
@@ -98,6 +99,8 @@ def advice(job: Job, is_implicit: bool) -> str:
     remedy = "Use a smaller dt or, for a stiff system, method=Midpoint()"
     if is_implicit:
         remedy = "Use a smaller dt, or raise the method's max_iterations or rtol"
+    if is_implicit and isinstance(job.model, MechanicalSystem) and not job.method._keeps_energy:
+        remedy += ". Long steps through large rotations need method=jaxrom.EnergyMomentum()"
     if isinstance(job.model, ItoSDE) and not job.method._is_ito:
         remedy += f". If the diffusion has a kink, so that the Itô correction jumps, use {_EULER}"
     return remedy
