@@ -21,6 +21,9 @@ Matrix: TypeAlias = Any
 
 # With a unit diagonal, a smaller pivot is the round-off of a zero.
 _LEAST_PIVOT = 1e-13
+DENSE_GAIN = 16
+"""The entries that a dense product takes in the time that a sparse one takes for one."""
+
 # The entries of a row that a sparse product sums at once, and the least size at which that pays.
 _STRIP = 8
 _MANY_ENTRIES = 50_000
@@ -105,6 +108,8 @@ def multiplier(matrix: Matrix) -> Callable[[Array], Array]:
     XLA scatters one entry at a time, which is most of the time of a sparse product. So the rows
     of a mesh's matrix are cut into strips, which are summed in vector units before that.
     """
+    if is_sparse(matrix) and matrix.shape[0] ** 2 <= DENSE_GAIN * matrix.nse:
+        return functools.partial(matmul, matrix.todense())
     if not is_sparse(matrix) or matrix.nse < max(_MANY_ENTRIES, 2 * _STRIP * matrix.shape[0]):
         return functools.partial(times, matrix)
     size = matrix.shape[0]

@@ -22,7 +22,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, halves
-from jaxrom._core.factors import Factors
+from jaxrom._core.factors import SMALL, Factors
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.matrices import diagonal_of, multiplier
 from jaxrom._integrators.anderson import Bounds, Found, accelerate
@@ -32,6 +32,7 @@ from jaxrom._systems.field import Tangent
 from jaxrom._systems.linearisation import Linearisation
 from jaxrom._systems.mechanical import MechanicalField
 from jaxrom._systems.patterns import Pattern
+from jaxrom._tracing.densify import densified
 from jaxrom._tracing.staging import staged
 
 Impulse: TypeAlias = Callable[[Array, Array, Array, Array, Array], Array]
@@ -94,7 +95,9 @@ def long_steps(
         return p + impulse(q, v, momentum, t + dt / 2, dw) - momentum
 
     # What depends on the parameters alone is done once a run, and what v leaves alone once a step.
-    ahead, residual = staged(balance, (q0, p0, jnp.zeros(field.channels, dt.dtype), dt), (p0,))
+    early = q0, p0, jnp.zeros(field.channels, dt.dtype), dt
+    fast = densified(balance, *early, p0) if pattern.size <= SMALL else balance
+    ahead, residual = staged(fast, early, (p0,))
     weights = jnp.sqrt(masses / masses.max())
     # `atol` bounds the change of q and that of p.
     atol = stop.atol / (jnp.maximum(lax.stop_gradient(jnp.abs(dt)) / 2, masses) / weights).max()

@@ -17,13 +17,16 @@ from jaxrom._systems.reading import Outline
 
 # With fewer unknowns in a part, Newton–Krylov costs less than a factorisation saves.
 _LARGE = 256
+# From this size on, a dense mass is reason enough: each plain iteration would solve with it.
+_COUPLED = 32
 
 
 def wants_factors(system: Any, like: Array) -> bool:
-    """Whether a system is large or has a sparse mass. The FFT serves a periodic one better."""
+    """Whether a system is large, or has a mass matrix. The FFT serves a periodic one better."""
     if getattr(system, "translation_invariant", False):
         return False
-    if is_sparse(system._mass()):
+    mass = system._mass()
+    if is_sparse(mass) or (mass is not None and mass.ndim == 2 and len(mass) >= _COUPLED):
         return True
     is_large = like.shape[-1] >= _LARGE * system._parts
     return is_large and not _is_periodic(Outline.of(system, like.shape[-1], like.dtype))

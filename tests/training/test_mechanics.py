@@ -66,16 +66,19 @@ def test_far_from_zero_both_q_and_p_are_right():
 
 
 def test_the_tolerance_applies_to_the_observed_output():
+    """A fit of the state stops only once p is within the tolerance. So p past it shows that the
+    output was fitted instead. This output is nearly the lowest mode, which the modes left out are
+    orthogonal to, while p weights each of those by its frequency."""
     system, y0, noise, cases = beads()
 
-    def middle(y):
-        return y[N // 2]
+    def sway(y):
+        return np.sin(np.pi * X) * system.masses @ y[:N]
 
-    rom, report = jaxrom.fit(system, y0, noise, cases, 1e-2, VERLET, observe=middle)
-    assert report.met and report.error < 0.7 * report.p_error
+    rom, report = jaxrom.fit(system, y0, noise, cases, 1e-2, VERLET, observe=sway)
+    assert report.error <= 1e-2 < report.p_error
     fresh = Wiener(5, noise.dt, noise.steps)
-    full = jaxrom.solve(system, y0, fresh, VERLET, observe=middle).ys
-    found = jaxrom.solve(rom, rom.project(y0), fresh, VERLET, observe=rom.output(middle)).ys
+    full = jaxrom.solve(system, y0, fresh, VERLET, observe=sway).ys
+    found = jaxrom.solve(rom, rom.project(y0), fresh, VERLET, observe=rom.output(sway)).ys
     assert jaxrom.relative_error(found, full) < 1e-2
 
 
