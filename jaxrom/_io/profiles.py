@@ -94,7 +94,11 @@ def _directions(entries: list[Entry]) -> list[int]:
             return 0
         if habit:
             return habit
-        return (entry.line <= known[0]) - (entry.line >= known[-1])
+        if entry.level is not None:  # it leads to the end that has no level
+            leads_on = entry.line == known[-1] < points[-1].line
+            leads_up = entry.line == known[0] > points[0].line
+            return leads_on - leads_up
+        return (entry.line < known[0]) - (entry.line > known[-1])
 
     return [direction(entry) for entry in entries]
 

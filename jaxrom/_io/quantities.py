@@ -20,6 +20,9 @@ _QUANTITY = re.compile(
     rf"\s*(?P<unit>{_SLOPE}|{_DENSITY}|{_HERTZ})?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(rf"{_SLOPE}|{_DENSITY}|{_HERTZ}", re.IGNORECASE)
+# The delimiter is chosen on this many lines.
+_SAMPLE = 500
 _BLANK = re.compile(r"[-—*]*|n/?a|nan", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*\"?(#|%|!|//)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -30,6 +33,7 @@ class Quantity(NamedTuple):
 
     values: tuple[float, ...]
     unit: str
+    is_signed: bool = False
 
 
 class Line(NamedTuple):
@@ -58,13 +62,14 @@ def read_sheet(path: Path) -> Sheet:
         if not _COMMENT.match(line) and not re.search(r"\d[\s,;|\"]*g?[ _-]?rms", line, re.I)
     }
 
-    def data(delimiter: str | None) -> dict[int, list[str]]:
-        rows = {n: _cells(line, delimiter) for n, line in bare.items()}
+    def data(delimiter: str | None, most: int = len(bare)) -> dict[int, list[str]]:
+        rows = {n: _cells(bare[n], delimiter) for n in list(bare)[-most:]}
         return {n: cells for n, cells in rows.items() if _is_data(cells)}
 
     def fitness(delimiter: str | None) -> int:
-        """How many lines it cuts into quantities, with nothing spoilt."""
-        rows = [cells for cells in data(delimiter).values() if not any(map(_is_spoilt, cells))]
+        """How many of the last lines it cuts into quantities, with nothing spoilt."""
+        rows = data(delimiter, _SAMPLE).values()
+        rows = [cells for cells in rows if not any(map(_is_spoilt, cells))]
         return sum(sum(map(_is_quantity, cells)) > 1 for cells in rows)
 
     delimiter = max((";", "|", "\t", ",", None), key=fitness)
@@ -80,7 +85,7 @@ def read_sheet(path: Path) -> Sheet:
             )
     mark = _decimal_mark(path, rows)
     return Sheet(
-        [Line(n, [_read(path, n, cell, mark) for cell in cells]) for n, cells in rows.items()],
+        [Line(n, [_read(path, n, cell, mark) for cell in _with_units(rows[n])]) for n in rows],
         [_headings(line, delimiter) for n, line in lines.items() if n < first],
         [line for n, line in lines.items() if n not in rows],
     )
@@ -95,6 +100,15 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     line = re.sub(rf"(?i){_SLOPE}", lambda found: "dB/" + _interval(found[0]), line)
     line = re.sub(r"(?i)^(\s*[\d.,]+(?:k?hz)?) (-|—|to|bis) (?=\d)", r"\1-", line)
     return [cell.strip('":') for cell in line.split()]
+
+
+def _with_units(cells: list[str]) -> list[str]:
+    """A unit in a column of its own joins the bare number before it."""
+    cells = list(cells)
+    for i in range(1, len(cells)):
+        if _UNIT.fullmatch(cells[i]) and _is_quantity(joined := f"{cells[i - 1]} {cells[i]}"):
+            cells[i - 1 : i + 1] = joined, ""
+    return cells
 
 
 def _interval(slope: str) -> str:
@@ -175,4 +189,4 @@ def _read(path: Path, line: int, cell: str, mark: str) -> Quantity | str | None:
     unit = (found["unit"] or found["own"] or "").lower()
     if found["own"] and found["own"].lower() != unit:  # as in "20 Hz to 2 kHz"
         values[0] *= 1e3 ** (found["own"].lower().startswith("k") - unit.startswith("k"))
-    return Quantity(tuple(values), unit)
+    return Quantity(tuple(values), unit, cell.startswith(("+", "-")))

@@ -26,6 +26,7 @@ _OVERALL = re.compile(
 _SLOPE = re.compile(r"slope|steigung|db\W*(per |an? )?(o[ck]t|de[ck])")
 _DENSITY = re.compile(r"/\s*\(?(k?hz|√|sqrt|rt)|per hz|hz\^?-1|[ap]sd|dens|dichte|level|ampl")
 _FREQUENCY = re.compile(r"hz|freq|cps|rad/s|rpm|^(f\d?|from|to|start|end|stop|band|range)$")
+_NUMBER_IN_TITLE = re.compile(r"\d\s*(k?hz\b|g?[ _-]?rms)|^[\d.]+$")
 _IGNORED = re.compile(r"tol|abort|alarm|rms|area|octaves|^db$")
 
 Role = Literal["frequency", "level", "slope", "other"]
@@ -159,7 +160,8 @@ def _headings(above: list[list[str]], width: int, used: list[int]) -> list[str]:
     found: list[list[str]] = []
     for cells in reversed(above[-2:]):
         is_wide = sum(map(bool, cells)) > 1
-        if is_wide and (not found or any(map(_role, cells))):
+        is_title = any(_NUMBER_IN_TITLE.search(cell) for cell in cells)
+        if is_wide and not is_title and (not found or any(map(_role, cells))):
             found.insert(0, cells)
     if not any(_role(cell) for cells in found for cell in cells):
         found = found[-1:] if found and len(found[-1]) == width else []
@@ -209,6 +211,8 @@ def _entry(path: Path, line: Line, columns: list[_Column]) -> Entry:
         unit = cell.unit or heading
         value = cell.values[0]
         is_slope = cell.unit.startswith("db") or role == "slope"
+        # Under "g²/Hz or dB/oct", a sign is what tells a slope.
+        is_slope |= cell.is_signed and bool(_SLOPE.search(unit))
         if role == "frequency" and not is_slope:
             band += [_in_hertz(where, end, unit) for end in cell.values]
         elif len(cell.values) > 1:

@@ -36,6 +36,8 @@ def test_the_standards_have_their_published_rms(text, rms, read):
     "text",
     [
         "20 0.026\n50 0.16\n800 0.16\n2000 0.026",
+        "Random vibration, 20-2000 Hz\n20,0.026\n50,0.16\n800,0.16\n2000,0.026",
+        "GEVS, 14.1 Grms\n20,0.026\n50,0.16\n800,0.16\n2000,0.026",
         "20 0,026\n50 0,16\n800 0,16\n2000 0,026",
         "Test 3, 2024;;\n\nFrequenz;PSD\nHz;g²/Hz\n20;0,026\n50;0,16\n800;0,16\n2.000;0,026\n;;",
         'f,S,note\n20,0.026,start\n50,0.16,\n800,0.16,\n"2,000",2.6E-02,"the end, at last"',
@@ -64,6 +66,9 @@ def test_levels_as_people_type_them(text, encoding, read):
         "Hz,g²/Hz,Slope (dB/oct)\n20,,3\n80,0.04,0\n350,,-3\n2000,,",
         "Hz,g²/Hz,Slope (dB/oct)\n20,,\n80,0.04,3\n350,0.04,\n2000,,-3",
         "From (Hz),To (Hz),Level\n20,80,+3 dB/oct\n80,350,0.04 g²/Hz\n350,2000,-3 dB/oct",
+        "Hz,g²/Hz or dB/oct\n20-80,+3\n80-350,0.04\n350-2000,-3",
+        "Frequency,Level,Unit\n20,3,dB/oct\n80,0.04,g²/Hz\n350,0.04,g²/Hz\n2000,-3,dB/oct",
+        "20\n80 0.04 +3 dB/oct\n350 0.04 -3 dB/oct\n2000",
         "Hz;g/√Hz\n20-80;9,965784 dB/decade\n80-350;0,2\n350-2000;-3 dB/Okt",
     ],
 )
