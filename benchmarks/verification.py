@@ -116,12 +116,12 @@ def orders(dimension: int, coarse: int) -> dict[str, float]:
     small, errors = 1e-8, []
     for across in (coarse, 2 * coarse):
         solid, local, is_inner, _, sites = samples(dimension, across)
-        u = small * (np.exp(local @ k)[:, None] * k).real.ravel()
+        u = small * np.real(np.exp(local @ k)[:, None] * k).ravel()
         inner, stiffness = np.repeat(is_inner, dimension), solid.stiffness()
         forces = -stiffness[inner][:, ~inner] @ u[~inner]
         u[inner] = scipy.sparse.linalg.cg(stiffness[inner][:, inner], forces, rtol=1e-10)[0]
         places = np.asarray(solid.quadrature_points(local))
-        exact = 2 * LAME * (np.exp(places @ k)[:, None, None] * np.outer(k, k)).real
+        exact = 2 * LAME * np.real(np.exp(places @ k)[:, None, None] * np.outer(k, k))
         stress = np.asarray(solid.stress(np.tile(u, 2), "quadrature"))[:, :dimension, :dimension]
         squares = (stress / small - exact) ** 2
         errors.append({kind: np.sqrt(squares[own].mean()) for kind, own in sites.items()})
@@ -166,7 +166,7 @@ def against_scikit_fem(kind: str) -> tuple[float, float]:
     exact = skfem.Basis(mesh, theirs, quadrature=rule(6))
     mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(exact).toarray()
     mass = mass if element.middles else np.diag(mass.sum(axis=1))
-    same = scipy.spatial.KDTree(exact.doflocs.T).query(x)[1]
+    same = np.asarray(scipy.spatial.KDTree(exact.doflocs.T).query(x)[1])
     unknowns = (d * same[:, None] + np.arange(d)).ravel()
     pairs = (
         (solid.stiffness(), stiffness[unknowns][:, unknowns].toarray()),

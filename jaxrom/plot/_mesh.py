@@ -14,6 +14,9 @@ from jaxrom.problems._solid import exact_points, sampled_places, solid_states
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The intervals along the longest axis of a picture in space.
+_TICKS = 4
+
 
 def mesh(
     model: Any, y: Numbers, ax: "Axes | None" = None, scale: float = 1.0, at: str | None = None
@@ -70,12 +73,22 @@ def mesh(
         label = f"{len(marks)} sampled {'cells' if is_simple else 'points'}"
         axes.plot(*marks.T, "r.", label=label)
         axes.legend()
-    for name, values in zip("xyz", moved[topology.used_nodes(cells)].T, strict=False):
-        margin = 0.05 * np.ptp(values)
+    _frame(axes, moved[topology.used_nodes(cells)])
+    return axes
+
+
+def _frame(axes: Any, points: Float[np.ndarray, "points dimension"]) -> None:
+    """Fit the axes to a body, at one scale."""
+    extents = np.ptp(points, axis=0)
+    for name, values, extent in zip("xyz", points.T, extents, strict=False):
+        margin = 0.05 * extent
         axes.set(**{f"{name}lim": (values.min() - margin, values.max() + margin)})
         axes.set(**{f"{name}label": name})
+        if len(extents) == 3:  # in space, the short axes of a thin part would pile up their ticks
+            ticks = max(1, round(_TICKS * extent / extents.max()))
+            axes.locator_params(name, nbins=ticks, min_n_ticks=1)
+            getattr(axes, f"{name}axis").labelpad = _TICKS * ticks
     axes.set_aspect("equal")
-    return axes
 
 
 def _triangles(

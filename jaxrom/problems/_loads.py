@@ -34,6 +34,10 @@ class Load(eqx.Module):
     size: Array
     history: Any
 
+    def __check_init__(self) -> None:
+        if callable(self.history):  # it is refused here, and not deep inside a solve
+            jax.eval_shape(lambda t: self.factor(t), jax.ShapeDtypeStruct((), self.size.dtype))
+
     @property
     def is_noise(self) -> bool:
         return isinstance(self.history, str)
@@ -112,6 +116,9 @@ class Pressure(NodalLoad):
             and `solve` a record that does not span the run.
     """
 
+    def __init__(self, on: Any, size: Any, history: Any = None) -> None:
+        super().__init__(on, size, history)
+
 
 class Force(NodalLoad):
     """A total force on some nodes of a `Solid`.
@@ -125,6 +132,9 @@ class Force(NodalLoad):
     Raises:
         ValueError: if ``history`` has none of the forms that `Pressure` lists.
     """
+
+    def __init__(self, on: Any, size: Any, history: Any = None) -> None:
+        super().__init__(on, size, history)
 
 
 class Acceleration(Load):

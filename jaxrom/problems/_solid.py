@@ -1,9 +1,10 @@
 """A hyperelastic body on a mesh."""
 
 import copy
+import inspect
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, Self, TypeVar
 
 import equinox as eqx
@@ -13,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxrom._core.arrays import Numbers, as_real, is_traced, map_states
+from jaxrom._core.arrays import Numbers, as_real, cast_floats, is_traced, map_states
 from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
-from jaxrom._core.matrices import as_scipy, times
+from jaxrom._core.matrices import as_scipy, divider, times
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
 from jaxrom._meshes.reading import MeshFile, read_mesh
@@ -36,6 +37,12 @@ _VECTORS = ("base", "base_noise", "load", "load_noise")
 _DENSE = 200
 # Against the stiffest entry, a shift that makes the stiffness of a free body regular.
 _SHIFT = -1e-9
+_RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "positive": lambda x: x > 0,
+    "at least 0": lambda x: x >= 0,
+    "above −1 and below ½": lambda x: (x > -1) & (x < 0.5),
+    "finite": np.isfinite,
+}
 
 
 class Solid(MechanicalSystem):
@@ -189,7 +196,7 @@ class Solid(MechanicalSystem):
                 of a given name; and as `Solid` does.
         """
         file = read_mesh(path)
-        names = _ARGUMENTS[: len(args)]
+        names = list(inspect.signature(Solid.__init__).parameters)[3:]  # those after the mesh
         leading = [_from_groups(file, *pair) for pair in zip(names, args, strict=False)]
         named = {name: _from_groups(file, name, value) for name, value in kwargs.items()}
         return cls(file.points, _plain(file.cells), *leading, *args[len(names) :], **named)
@@ -207,12 +214,14 @@ class Solid(MechanicalSystem):
         placing = changes.keys() & {"cells", "clamped", "supports", "loads"}
         if "points" in changes and not is_traced((changes["points"], self)):
             placing.add("points")
-        if not placing:
-            return super().replace(**changes)
-        moved = {name: changes.pop(name) for name in placing}
-        is_curved = None if "cells" in moved else self._layout.is_curved
-        placed = with_tables(self, self._layout.origin, is_curved, **moved)
-        return super(Solid, placed).replace(**changes)
+        placed = self
+        if moved := {name: changes.pop(name) for name in placing}:
+            is_curved = None if "cells" in moved else self._layout.is_curved
+            placed = with_tables(self, self._layout.origin, is_curved, **moved)
+        solid = super(Solid, placed).replace(**changes)
+        if is_traced(solid):  # as in a sweep, where an index past the end would pass in silence
+            _require_shapes(solid)
+        return solid
 
     @property
     def state_size(self) -> int:
@@ -222,20 +231,9 @@ class Solid(MechanicalSystem):
     @property
     def mass(self) -> Any:
         """M: its diagonal on cells of the first order, and otherwise a sparse matrix of JAX's."""
-        if (pattern := self._layout.pattern) is None:
+        if self._layout.pattern is None:
             return self._inertia()
-        from jax.experimental.sparse import BCOO
-
-        density = self.density * self.thickness
-        # A cell of the first order, in such a body, needs one degree more than for its row sums.
-        blocks = integration.blocks_of(
-            kinds_of(self.cells), lambda x: x.mass_degree + (not x.middles)
-        )
-        entries = _consistent(pattern, self._rest, blocks, density)
-        shape = (self.state_size // 2,) * 2
-        return BCOO(
-            (entries, pattern.indices), shape=shape, indices_sorted=True, unique_indices=True
-        )
+        return self._consistent_mass(self.density * self.thickness)
 
     def potential(self, q: Float[Array, " unknowns"]) -> Float[Array, ""]:
         """V, the energy of the strain."""
@@ -437,6 +435,29 @@ class Solid(MechanicalSystem):
             )
         return jax.tree.map(placements[at], stress)
 
+    def _consistent_mass(self, density: Array) -> Any:
+        from jax.experimental.sparse import BCOO
+
+        pattern, shape = self._layout.pattern, (self.state_size // 2,) * 2
+        assert pattern is not None
+        # A cell of the first order, in such a body, needs one degree more than for its row sums.
+        blocks = integration.blocks_of(
+            kinds_of(self.cells), lambda x: x.mass_degree + (not x.middles)
+        )
+        entries = _consistent(pattern, self._rest, blocks, density)
+        return BCOO(
+            (entries, pattern.indices), shape=shape, indices_sorted=True, unique_indices=True
+        )
+
+    def _divide(self, p: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+        """M⁻¹p. Outside the sparse solve, a uniform density is a factor that is free to sweep."""
+        density = self.density * self.thickness
+        is_ours = type(self).mass is Solid.mass
+        if self._layout.pattern is None or density.ndim or not is_ours:
+            return super()._divide(p)
+        unit = cast_floats(self._consistent_mass(jnp.ones_like(density)), p.dtype)
+        return divider(unit)(p) / density.astype(p.dtype)
+
     def _inertia(self) -> Float[Array, " unknowns"]:
         """The force that gives the whole body, held nodes and all, a unit acceleration."""
         blocks = integration.blocks_of(kinds_of(self.cells), lambda x: x.mass_degree)
@@ -471,7 +492,6 @@ class Solid(MechanicalSystem):
         return (self.level[number] if self.level.ndim else self.level) * forces
 
 
-_ARGUMENTS = tuple(Solid.__annotations__)[2:-1]
 _consistent = eqx.filter_jit(integration.MassPattern.entries)
 
 
@@ -527,8 +547,6 @@ def _from_groups(file: MeshFile, name: str, value: Any) -> Any:
 
 
 def _require_valid(solid: Solid) -> None:
-    nodes, d = solid.points.shape
-    cells = sum(len(own) for own in kinds_of(solid.cells).values())
     if solid.law not in elasticity.LAWS:
         raise ValueError(
             f"law={solid.law!r} is unknown.{suggestion(str(solid.law), elasticity.LAWS)} "
@@ -538,6 +556,24 @@ def _require_valid(solid: Solid) -> None:
         raise ValueError("Every node is clamped. Leave some free.")
     if solid.loaded is None and (solid.load is not None or solid.load_noise is not None):
         raise ValueError("A load needs a place. Pass the nodes that it acts on as `loaded`.")
+    _require_shapes(solid)
+    for label, value, _, wanted in _constants(solid):
+        values = np.zeros(0) if is_traced(value) else np.asarray(value)
+        if not (np.isfinite(values) & _RANGES[wanted](values)).all():
+            raise ValueError(f"{label} is out of range. Make it {wanted}.")
+
+
+def _require_shapes(solid: Solid) -> None:
+    for label, value, shapes, _ in _constants(solid):
+        if np.shape(value) not in shapes:
+            allowed = " or ".join(f"of shape {x}" if x else "a number" for x in shapes)
+            raise ValueError(f"{label} has shape {np.shape(value)}. Make it {allowed}.")
+
+
+def _constants(solid: Solid) -> Iterator[tuple[str, Any, list[Any], str]]:
+    """Each constant that is given: its name, its value, the shapes it may have, and its range."""
+    nodes, d = solid.points.shape
+    cells = sum(len(own) for own in kinds_of(solid.cells).values())
     number, each_cell, vector = [()], [(), (cells,)], [(d,)]
     rules = [
         ("young", each_cell, "positive"),
@@ -553,31 +589,11 @@ def _require_valid(solid: Solid) -> None:
         ("level", [(), (len(solid.loads),)], "finite"),
     ]
     for name, shapes, wanted in rules:
-        _require(getattr(solid, name), f"Solid.{name}", shapes, wanted)
+        if (value := getattr(solid, name)) is not None:
+            yield f"Solid.{name}", value, shapes, wanted
     for i, load in enumerate(solid.loads):
         shapes = number if isinstance(load, Pressure) else vector
-        _require(load.size, f"The size of loads[{i}], a {type(load).__name__},", shapes, "finite")
-
-
-_RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "positive": lambda x: x > 0,
-    "at least 0": lambda x: x >= 0,
-    "above −1 and below ½": lambda x: (x > -1) & (x < 0.5),
-    "finite": np.isfinite,
-}
-
-
-def _require(value: Any, label: str, shapes: list[Any], wanted: str) -> None:
-    if value is None:
-        return
-    if np.shape(value) not in shapes:
-        allowed = " or ".join(f"of shape {x}" if x else "a number" for x in shapes)
-        raise ValueError(f"{label} has shape {np.shape(value)}. Make it {allowed}.")
-    if (
-        not is_traced(value)
-        and not (np.isfinite(x := np.asarray(value)) & _RANGES[wanted](x)).all()
-    ):
-        raise ValueError(f"{label} is out of range. Make it {wanted}.")
+        yield f"The size of loads[{i}], a {type(load).__name__},", load.size, shapes, "finite"
 
 
 def solid_states(model: Any, ys: Numbers) -> tuple[Solid, Array]:

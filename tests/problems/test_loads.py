@@ -127,6 +127,8 @@ def test_each_load_follows_its_history_and_its_level():
     solid = loaded()
     for t, factor in ((0.25, 0.5), (2.5, -1.0)):
         np.testing.assert_allclose(totals(solid, t), [[0.9, -0.1 * factor], [0, -1.2]], atol=1e-14)
+    with pytest.raises(ValueError, match="level has shape"):
+        jax.vmap(lambda x: solid.replace(level=x).level)(np.ones((4, 2)))
     wave = solid.replace(loads=[Force([1], [0, 1], jnp.sin), solid.loads[1]], level=2)
     np.testing.assert_allclose(totals(wave, 1.0), [[0, 2 * np.sin(1)], [0, -1.2]], atol=1e-14)
 
@@ -142,6 +144,7 @@ def test_quadrature_points_of_mixed_cells_are_sampled(reduced):
     solid, z = reduced.system, jnp.array([0.1, 0.2])
     # One mode leaves three powers of its amplitude, for each of Lamé's constants.
     assert reduced.points <= 6 < len(solid.quadrature_points())
+    assert {"young", "density", "mass_damping", "level"} <= set(reduced._cache.free)
     exact = jax.jit(lambda y: reduced.project(solid.drift(y, 0.5)))(reduced.lift(z))
     np.testing.assert_allclose(jax.jit(lambda z: reduced.drift(z, 0.5))(z), exact, rtol=1e-6)
     [dots] = jaxrom.plot.mesh(reduced, z, scale=0).lines
@@ -220,6 +223,7 @@ def test_float32_keeps_the_shape_of_a_distant_mesh_and_the_range_of_poisson():
         (lambda: {"loads": [Acceleration([0, 1], "white")]}, "or 'noise'"),
         (lambda: {"loads": [Acceleration([0, 1], ([0, 1, 1], [1, 2, 3]))]}, "do not rise"),
         (lambda: {"loads": [Acceleration([0, 1])], "level": [1, 2]}, "level has shape"),
+        (lambda: {"loads": [Acceleration([0, 1], lambda t: t * np.ones(2))]}, "one real number"),
         (lambda: {"supports": [("root", "z")]}, "one or more of x, y"),
         (lambda: {"supports": [("root", 1)]}, "one or more of x, y"),
     ],
