@@ -20,6 +20,7 @@ nav:
   - Files: files.md
   - Diffrax, plots and xarray: interop.md
   - GPUs and clusters: devices.md
+  - Verification: verification.md
   - Gallery: gallery.md
   - Benchmarks: benchmarks.md
   - The paper: paper.md

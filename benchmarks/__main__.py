@@ -16,6 +16,7 @@ SECTIONS = (
     "structures",
     "plain",
     "solid",
+    "scaling",
     "sparse",
     "full",
     "steps",
