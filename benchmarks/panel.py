@@ -21,6 +21,10 @@ FINER = 4
 SAVE_EVERY = 10
 RMS = 300 * 9.81
 TOLERANCE = 5e-2
+METHODS = {
+    "No `method`, so `rtol=1e-5`": None,
+    "`Midpoint(rtol=1e-3)`": jaxrom.Midpoint(1e-3),
+}
 
 
 def shaking() -> tuple[np.ndarray, np.ndarray]:
@@ -75,10 +79,7 @@ def run(settings: Settings) -> Iterator[str]:
     # With no load a run is quick, and compiles the same code.
     _, opening = timed(lambda: positions(solid.replace(level=0.0), DT, steps, None, SAVE_EVERY))
     ours = {}
-    for name, method in {
-        "`solve`, as it comes": None,
-        "`Midpoint(rtol=1e-3)`": jaxrom.Midpoint(1e-3),
-    }.items():
+    for name, method in METHODS.items():
         found, seconds = timed(
             lambda method=method: positions(solid, DT, steps, method, SAVE_EVERY)
         )
@@ -111,7 +112,7 @@ def run(settings: Settings) -> Iterator[str]:
         (
             name,
             seconds,
-            error,
+            f"{error:.4f}",
             *(f"{x / seconds:.0f}×" if error < TOLERANCE else "too far" for x in rivals.values()),
         )
         for name, (seconds, error) in ours.items()
