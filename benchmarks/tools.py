@@ -33,10 +33,20 @@ class Timing(NamedTuple):
     compile: float
 
 
-def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Timing]:
-    """Call each once to compile it, and then all in turn for some rounds."""
+def race(
+    contestants: Mapping[str, Callable[[], Any]], rounds: int = 3, calls: int = 1
+) -> dict[str, Timing]:
+    """Call each once to compile it, and then all in turn for some rounds.
+
+    One that takes under a tenth of a second makes so many ``calls`` in each.
+    """
     first = {name: timed(run) for name, run in contestants.items()}
-    times = np.min([[timed(run)[1] for run in contestants.values()] for _ in range(rounds)], axis=0)
+
+    def turn(run: Callable[[], Any]) -> float:
+        seconds = timed(run)[1]
+        return min([seconds, *(timed(run)[1] for _ in range(calls - 1 if seconds < 0.1 else 0))])
+
+    times = np.min([[turn(run) for run in contestants.values()] for _ in range(rounds)], axis=0)
     return {
         name: Timing(result, float(warm), max(cold - float(warm), 0))
         for (name, (result, cold)), warm in zip(first.items(), times, strict=True)

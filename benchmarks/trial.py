@@ -4,14 +4,16 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import jaxrom
 from benchmarks.tools import cell, race
 from jaxrom._core.timing import timed
-from jaxrom._training.accuracy import Judge
-from jaxrom._training.rival import in_words
-from jaxrom._training.runner import Grid, Member, Runner
+from jaxrom._training.criterion import PathError
+from jaxrom._training.draws import Draw
+from jaxrom._training.runner import Grid, Runner
+from jaxrom._training.stepping import Stepping
 
 HEADER = (
     "dim",
@@ -20,6 +22,7 @@ HEADER = (
     "Reduced, s",
     "Same grid",
     "Coarser grid",
+    "With lifting",
     "`fit` said",
     "Training, s",
 )
@@ -27,8 +30,10 @@ METHOD = (
     "`fit` trains on the corners of the range. The error is the worst of 16 random cases in it, on "
     "a new noise path: the larger of q's and p's, as `fit` measures it. Each speed-up is over the "
     "cheapest full run found that meets the same tolerance on those cases, among the integrators "
-    "and the steps that land on the 50 saves. Times are for each case in a sweep of the 16. "
-    '"`fit` said" is its own speed-up, which is on the same grid.'
+    "and the steps that land on the 50 saves. Times are for each case in a warm sweep. "
+    '"With lifting" is over the faster of the two rivals, when every save is lifted to the full '
+    'grid; a coarser rival is not charged for its own interpolation. "`fit` said" is its own '
+    "speed-up, on the same grid and for 16 cases."
 )
 
 
@@ -60,7 +65,10 @@ class Trial:
         full, noise = problem.full, problem.noise
         self.cases = {name: generator.uniform(*ends, 16) for name, ends in problem.ranges.items()}
         self.values = [{name: x[i] for name, x in self.cases.items()} for i in range(16)]
-        self.every, self.judge = noise.steps // 50, Judge(full.system._parts, problem.observe)
+        self.every, self.criterion = (
+            noise.steps // 50,
+            PathError(full.system._parts, problem.observe),
+        )
         self.noise = jaxrom.Wiener(99, noise.dt, noise.steps, noise.channels)
         self.truth = truth(self) if truth else np.asarray(self.sweep(full, full.methods[0], 1))
 
@@ -68,24 +76,34 @@ class Trial:
         noise = self.noise.coarsen(step) if step > 1 else self.noise
         return jaxrom.sweep(full.system, full.y0, noise, self.cases, method, self.every // step).ys
 
+    def error(self, rom: Any) -> float:
+        """The worst of a reduced model."""
+        arguments = rom.project(self.problem.full.y0), self.noise, self.cases, None, self.every
+        runs = jaxrom.sweep(rom, *arguments, throw=False).ys
+        return self.criterion.score(zip(map(rom.lift, runs), self.truth, strict=True)).error
+
     def cheapest(self, models: Sequence[Full]) -> tuple[Full, Any, int] | None:
         """The model, the method and the step, by the time of one run."""
         best, least = None, np.inf
         for full in models:
-            members = [Member(x, full.y0, self.noise) for x in self.values]
+            y0 = np.asarray(full.y0)
+            members = [Draw(jax.tree.map(np.asarray, x), y0, self.noise) for x in self.values]
             for method in full.methods:
-                runner = Runner(full.system, method, members[0], self.every)
+                runner = Runner(full.system, method, members[0], [self.every], is_reduced=False)
                 for step in (n for n in range(self.every, 0, -1) if not self.every % n):
                     grid = Grid(self.every, step)
                     call = runner.prepared(members[:1], grid)
-                    if not np.isfinite(call()).all():
+                    if not np.isfinite(call()[1]).all():
                         continue
                     if (seconds := timed(call)[1]) > least:
                         break
                     is_truth = full is self.problem.full and method is full.methods[0] and step == 1
-                    pairs = zip(runner.run(members, grid), self.truth, strict=True)
-                    errors = (self.judge.errors(full.refined(a), b).judged for a, b in pairs)
-                    if is_truth or all(error <= self.tolerance for error in errors):
+                    found = (full.refined(saves.full) for saves in runner.run(members, grid))
+                    pairs = zip(found, self.truth, strict=True)
+                    if (
+                        is_truth
+                        or self.criterion.score(pairs, self.tolerance).error <= self.tolerance
+                    ):
                         best, least = (full, method, step), seconds
                         break
         return best
@@ -98,19 +116,41 @@ class Trial:
         print(report, report.attempts, flush=True)
         arguments = rom, rom.project(y0), self.noise, self.cases, None, self.every
         sweep = functools.partial(jaxrom.sweep, *arguments, throw=False)
-        pairs = zip(sweep().ys, self.truth, strict=True)
-        return rom, report, sweep, max(self.judge.errors(rom.lift(z), y).judged for z, y in pairs)
+        return rom, report, sweep, self.error(rom)
+
+    @functools.cached_property
+    def rivals(self) -> list[tuple[Full, Any, int] | None]:
+        """The cheapest on the same grid, and on a coarser one."""
+        return [self.cheapest([self.problem.full]), self.cheapest(self.problem.coarser)]
 
     def row(self, **options: Any) -> list[Any]:
-        """That of `HEADER`."""
-        rom, report, sweep, error = self.fit(**options)
-        rivals = [self.cheapest([self.problem.full]), self.cheapest(self.problem.coarser)]
-        runs = {str(i): functools.partial(self.sweep, *x) for i, x in enumerate(rivals) if x}
-        found = race({"reduced": sweep, **runs}, 2)
-        ours, cells = found["reduced"].seconds, ["none", "none"]
-        for i, rival in enumerate(rivals):
+        """That of `HEADER`, for a sweep of the 16 cases."""
+        return self.raced(*self.fit(**options)[:2])
+
+    def raced(self, rom: Any, report: jaxrom.FitReport, repeats: int = 1) -> list[Any]:
+        """The same for a model, whose sweep holds each case so many times.
+
+        The rivals take their cases in turn, so 16 give their time.
+        """
+        cases = jax.device_put({name: np.tile(x, repeats) for name, x in self.cases.items()})
+        arguments = rom, rom.project(self.problem.full.y0), self.noise, cases, None, self.every
+        sweep = functools.partial(jaxrom.sweep, *arguments, throw=False)
+        runs = {str(i): functools.partial(self.sweep, *x) for i, x in enumerate(self.rivals) if x}
+        found = race({"reduced": sweep, "lifted": lambda: rom.lift(sweep()), **runs}, 3, 5)
+        ours, lifted = (found[name].seconds / repeats for name in ("reduced", "lifted"))
+        cells = ["none", "none"]
+        for i, rival in enumerate(self.rivals):
             if rival:
-                how = ", ".join(filter(None, (rival[0].name, in_words(*rival[1:]))))
+                how = ", ".join(filter(None, (rival[0].name, str(Stepping(*rival[1:], 0.0)))))
                 cells[i] = f"**{cell(found[str(i)].seconds / ours)}×** ({how})"
+        cells.append(f"{cell(min(found[name].seconds for name in runs) / lifted)}×")
         said = f"{cell(report.speedup)}×"
-        return [rom.dim, report.step, error, ours / 16, *cells, said, report.training_time]
+        return [
+            rom.dim,
+            report.step,
+            self.error(rom),
+            ours / 16,
+            *cells,
+            said,
+            report.training_time,
+        ]

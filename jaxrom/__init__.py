@@ -23,8 +23,8 @@ from jaxrom._diagnostics.step import step_error
 from jaxrom._ensemble.model import EnsembleModel
 from jaxrom._ensemble.multifidelity import Estimate, multifidelity
 from jaxrom._ensemble.reduce import reduce_ensemble
+from jaxrom._frames.fitting import fit_frame
 from jaxrom._frames.frame import MovingFrame
-from jaxrom._frames.tracking import fit_frame
 from jaxrom._inference.infer import infer
 from jaxrom._inference.report import InferenceReport
 from jaxrom._integrators.baoab import BAOAB
@@ -46,7 +46,6 @@ from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.quadrature import EnergyQuadrature
 from jaxrom._reduction.reduce import reduce
-from jaxrom._reduction.validity import ExtrapolationWarning
 from jaxrom._simulation.cases import grid
 from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.moments import Moments, moments
@@ -63,6 +62,8 @@ from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic
 from jaxrom._training.fit import fit
 from jaxrom._training.refine import Refinement, refine
 from jaxrom._training.report import FitReport
+from jaxrom._training.validate import Validation, validate
+from jaxrom._trust.guard import ExtrapolationWarning
 
 __version__ = _version("jaxrom")
 
@@ -105,6 +106,7 @@ __all__ = [
     "Splitting",
     "Stationary",
     "StormerVerlet",
+    "Validation",
     "Wiener",
     "complex_svd",
     "cotangent_lift",
@@ -144,4 +146,5 @@ __all__ = [
     "streaming_basis",
     "svd_like",
     "sweep",
+    "validate",
 ]

@@ -6,7 +6,7 @@ from tests.helpers import ROOT, python
 
 LAYERS = [
     *("_core", "_tracing", "_noise", "_systems", "_integrators", "_simulation", "_mechanics"),
-    "_bases",
+    *("_trust", "_bases"),
     *("_frames", "_reduction", "_ensemble", "_diagnostics", "_training", "_meshes"),
     *("_inference", "problems", "_io", "interop", "plot", "_paper", "_cli"),
 ]

@@ -25,7 +25,7 @@ def as_inexact(value: Numbers, name: str) -> Array:
     if isinstance(value, np.ndarray) and not value.dtype.isnative:
         value = value.astype(value.dtype.newbyteorder("="))
     try:
-        array = jnp.asarray(value)
+        array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         hint = " Pass its `.ys`." if hasattr(value, "ys") else ""
         raise TypeError(
@@ -64,6 +64,11 @@ def as_states(value: Numbers, name: str) -> Array:
     if jnp.iscomplexobj(array):
         return jnp.concatenate([array.real, array.imag], axis=-1)
     return array
+
+
+def strongly_typed(array: Array) -> Array:
+    """A weak type would compile apart from the same strong one."""
+    return array.astype(array.dtype) if array.weak_type else array
 
 
 def is_traced(tree: Any) -> bool:

@@ -95,5 +95,10 @@ def traced_mesh(tree: Any) -> Any:
     )
 
 
+def is_unplaced(leaves: list[Any]) -> bool:
+    """Whether no mesh is in use, and no array is tied to a device."""
+    return jax.sharding.get_abstract_mesh().empty and not any(map(_is_placed, leaves))
+
+
 def _is_placed(leaf: Any) -> bool:
     return isinstance(leaf, Array) and not isinstance(leaf, Tracer) and leaf.committed

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrom._core.arrays import is_staged, is_traced
+
 _open_bars: dict[int, Any] = {}
 _identities = itertools.count()
 
@@ -34,11 +36,16 @@ def progress_bar(total: int | None, label: str, unit: str, show: bool | None = T
     return tqdm(total=total, desc=label, unit=unit, disable=not is_shown(show))
 
 
-def open_compiled_bar(total: int, label: str, unit: str) -> Any:
-    """Return a handle by which compiled code advances a bar.
+def open_compiled_bar(
+    total: int, label: str, unit: str, show: bool | None = True, inputs: Any = None
+) -> Any:
+    """Return a handle by which compiled code advances a bar, or None if none is shown.
 
-    The handle is an array, so that a new bar does not cause a new compilation.
+    The handle is an array, so that a new bar does not cause a new compilation. Unless it is
+    asked for, no bar is put into code that is being transformed, as its ``inputs`` show.
     """
+    if not is_shown(show) or (show is None and (is_traced(inputs) or is_staged())):
+        return None
     handle = next(_identities)
     _open_bars[handle] = progress_bar(total, label, unit)
     return np.asarray(handle, np.int32)

@@ -14,6 +14,7 @@ from jaxrom._simulation.job import make_job
 from jaxrom._simulation.solve import solve
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.sde import SDE
+from jaxrom._trust.guard import quietly
 
 
 def step_error(
@@ -29,15 +30,16 @@ def step_error(
     It solves again with a half and a quarter of the step, which costs seven solves in all,
     and extrapolates at the rate that those show. The norm runs over all paths and saves. The
     result is the larger of the errors of q and of p, each relative to its motion about its
-    mean, or the largest among the arrays that ``observe`` returns, relative to their size. That
-    is the measure of `fit`. The arguments are those of `solve`.
+    mean, or the largest among the arrays that ``observe`` returns, relative to their size.
+    The arguments are those of `solve`.
     """
     job = make_job(model, y0, noise, {}, method, save_every, observe)
     own = noise.coarsen(job.step) if job.step > 1 else noise
 
     def run(factor: int) -> list[Array]:
         finer = own.refine(factor) if factor > 1 else own
-        ys = solve(model, y0, finer, job.method, factor * job.save_every, observe).ys
+        with quietly():  # the model is compared with itself
+            ys = solve(model, y0, finer, job.method, factor * job.save_every, observe).ys
         if observe is not None:
             return jax.tree.leaves(ys)
         if isinstance(model, ReducedModel) and model.frame is not None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxrom._ensemble.ownership import compare
 from jaxrom._ensemble.projection import Ahead, Projected, Stacked, ahead, gram, on_demand
 from jaxrom._ensemble.stacking import Profiles, Terms, stack, unstack
 from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.guard import Guard, Unvalidated
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.field import Field
@@ -197,9 +198,10 @@ class EnsembleModel(SDE):
         lazy = on_demand(profiles, noise.source, is_additive)
         return ahead(lazy, noise) if stores and fits else lazy
 
-    def _prepare(
-        self, noise: Wiener, cases: Mapping[str, Array]
-    ) -> tuple[Self, Wiener, list[Check]]:
+    def _guard(self, noise: Wiener, step: int, cases: Collection[str]) -> Guard:
+        return Unvalidated()
+
+    def _prepare(self, noise: Wiener, cases: Any) -> tuple[Self, Wiener, list[Check]]:
         is_same, check = compare(noise, self.noise)
         enforce([check])
         stored, sources = self._stored, (self.basis.matrix, self.noise)

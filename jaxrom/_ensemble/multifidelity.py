@@ -21,6 +21,7 @@ from jaxrom._simulation.passage import first_passage
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solve import solve
 from jaxrom._simulation.starts import Start, start_of
+from jaxrom._trust.guard import quietly
 
 _FULL_BATCH, _REDUCED_BATCH, _EVENT_PILOT = 4, 32, 512
 
@@ -142,9 +143,9 @@ def multifidelity(
 
     def reduced(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _REDUCED_BATCH)
-        found = outputs(
-            rom, z0, paths, None if rom._pace else for_reduced(method), lifted, throw=False
-        )
+        how = None if rom._pace else for_reduced(method)
+        with quietly():  # the estimate is unbiased, however wrong the model
+            found = outputs(rom, z0, paths, how, lifted, throw=False)
         if not np.isfinite(found).all():
             warnings.warn(
                 "The reduced model failed on some paths. The estimate stays unbiased, but "

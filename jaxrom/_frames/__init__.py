@@ -1,1 +1,1 @@
-"""Frames that travel with a wave. A frame turns an equation into another equation."""
+"""Frames that travel and turn with a wave. A frame turns an equation into another equation."""

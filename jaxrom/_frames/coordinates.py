@@ -1,6 +1,6 @@
 """States and bases with a frame's own coordinates added. Without a frame, nothing changes.
 
-A frame adds a canonical pair (s, π) for each axis: its shift, and the momentum
+A frame adds a canonical pair (s, π) for each axis: its shift or phase, and the momentum
 P − P̄. A canonical state becomes (q, s, p, π), and any other (y, s, π).
 """
 
@@ -12,10 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.arrays import map_states
+from jaxrom._core.compiled import hasty
 from jaxrom._frames.frame import MovingFrame
-from jaxrom._frames.shifts import momenta, translate
-from jaxrom._systems.form import Equation
 
 
 class Layout(NamedTuple):
@@ -54,7 +52,7 @@ def extended(basis: Basis, frame: MovingFrame | None) -> Basis:
     return _extended(basis, frame)
 
 
-@eqx.filter_jit
+@hasty
 def _extended(basis: Basis, frame: MovingFrame) -> Basis:
     full = Layout.of(basis.state_size, basis.is_symplectic, frame)
     small = Layout.reduced(basis, frame)
@@ -77,19 +75,3 @@ def scattered(states: Array, basis: Basis, frame: MovingFrame | None) -> Array:
     rows = np.zeros((len(states), layout.size), states.dtype)
     rows[:, layout.own], rows[:, layout.shift] = states, shifts
     return jnp.asarray(rows)
-
-
-def enter(equation: Equation, basis: Basis, frame: MovingFrame, y: Array) -> Array:
-    """The reduced states of full ones, with the frame at 0."""
-    layout, coordinates = Layout.reduced(basis, frame), basis.project(y)
-    carried = map_states(
-        lambda x: momenta(equation, equation.split(x)) - frame.momentum.astype(x.dtype),
-        basis.lift(coordinates),
-    )
-    return layout.embed(coordinates).at[..., layout.momentum].set(carried)
-
-
-def leave(grid: tuple[int, ...], basis: Basis, frame: MovingFrame, z: Array) -> Array:
-    """The full states of reduced ones."""
-    layout = Layout.reduced(basis, frame)
-    return translate(basis.lift(z[..., layout.own]), z[..., layout.shift], grid)

@@ -1,6 +1,8 @@
-"""A frame that travels with a wave on a periodic grid."""
+"""A frame that travels and turns with a wave."""
 
+import copy
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +10,26 @@ import numpy as np
 from jax import Array
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
+from jaxrom._frames.group import Group
+from jaxrom._frames.polynomial import Polynomial
+from jaxrom._frames.symmetries import carried_rates
+from jaxrom._systems.analysis import equation_of
+from jaxrom._systems.form import Equation
 from jaxrom._systems.sde import SDE
+
+
+class Symmetry(NamedTuple):
+    """What `fit` found of an equation, and its frame relies on. These names are in saved files.
+
+    Attributes:
+        size: the length of the full state.
+        unit: that of `Group`, if the frame turns.
+        carried: the keys of the noise Hamiltonians that only move the frame.
+    """
+
+    size: int
+    unit: float | None
+    carried: tuple[tuple[int, int], ...]
 
 
 class MovingFrame(eqx.Module):
@@ -18,6 +39,10 @@ class MovingFrame(eqx.Module):
     ds = (c + κ (P − P̄)) dt + Σ σᵥ ∘ dWᵛ, with P the momentum that generates shifts.
     Both c and σ may vary linearly with parameters. `fit_frame` finds all of it
     from data. Every array has a last axis for the axes of the grid.
+
+    A frame from `fit` may also turn the phase of a field ψ = q + ip. That is then the last
+    axis, in whole turns. Its c may be quadratic in the parameters, and a noise that
+    generates a shift or a turn is followed exactly. `rates` counts all of that.
 
     Args:
         speed: c, in periods per unit time.
@@ -33,6 +58,11 @@ class MovingFrame(eqx.Module):
     slopes: dict[str, tuple[Array, Array]]
     gain: Array | None
     momentum: Array
+    symmetry: Symmetry | None = eqx.field(static=True)
+    # The part of c that is quadratic in the parameters.
+    curvature: Polynomial | None
+    # A rate that s gains and u does not lose. It mends the model's own error of speed.
+    slip: Polynomial | None
 
     def __init__(
         self,
@@ -54,20 +84,59 @@ class MovingFrame(eqx.Module):
         }
         self.gain = None if gain is None else per_axis(gain, "gain")[0]
         self.momentum = jnp.broadcast_to(as_real(momentum, "momentum"), self.speed.shape)
+        self.symmetry = self.curvature = self.slip = None
+
+    @property
+    def turns(self) -> bool:
+        """Whether the last axis is the phase of a complex field."""
+        return self.symmetry is not None and self.symmetry.unit is not None
+
+    @property
+    def travels(self) -> bool:
+        """Whether it shifts the grid."""
+        return self.speed.shape[-1] > self.turns
 
     def rates(self, system: SDE) -> Array:
-        """c and then the σᵥ, as rows, at a system's parameters."""
+        """c and then the σᵥ, as rows, at the parameters of ``system``."""
+        rates = self.fitted_rates(system)
+        if self.slip is not None:
+            rates = rates.at[0].add(self.slip(system))
+        if self.symmetry is None or not self.symmetry.carried:
+            return rates
+        equation = equation_of(system, jnp.zeros(self.symmetry.size, rates.dtype), self.travels)
+        carried = carried_rates(equation, self.group(equation), [self.symmetry.carried])
+        return carried.sum(axis=0).at[: len(rates)].add(rates)
+
+    def fitted_rates(self, system: SDE) -> Array:
+        """Those of `rates`, at ``system``, whose motion is taken out of the equation for u."""
         rates = self.speed[None]
+        if self.curvature is not None:
+            rates = rates + self.curvature(system)[None]
         if self.noise_speed is not None:
             rates = jnp.concatenate([rates, self.noise_speed])
         for name, (reference, slope) in self.slopes.items():
             rates = rates + (getattr(system, name) - reference) * slope
         return rates
 
+    def group(self, equation: Equation) -> Group:
+        """The maps that it applies to the states of ``equation``."""
+        grid = (equation.period or ()) if self.travels else ()
+        return Group(grid, self.symmetry.unit if self.symmetry else None)
+
+    def extended(self, **parts: Any) -> "MovingFrame":
+        """A copy with the ``parts`` that only `fit` and `refine` find."""
+        frame = copy.copy(self)
+        for name, value in parts.items():
+            object.__setattr__(frame, name, value)
+        return frame
+
     def __repr__(self) -> str:
         speed = "traced" if is_traced(self.speed) else np.round(np.asarray(self.speed), 6)
         follows = list(self.slopes)
-        follows += ["the noise"] * (self.noise_speed is not None)
-        follows += ["the momentum"] * (self.gain is not None)
-        extra = f", following {', '.join(follows)}" if follows else ""
+        if self.noise_speed is not None or (self.symmetry and self.symmetry.carried):
+            follows.append("the noise")
+        if self.gain is not None:
+            follows.append("the momentum")
+        extra = ", the last of the phase" if self.turns else ""
+        extra += f", following {', '.join(follows)}" if follows else ""
         return f"MovingFrame(speed={speed} periods per unit time{extra})"

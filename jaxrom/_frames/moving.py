@@ -1,10 +1,12 @@
 """An equation as it is seen from a frame.
 
 With y(x) = u(x − s), each Hamiltonian gains its rate times π − (P(u) − P̄), and H gains
-½κ(π² − (P(u) − P̄)²) too. Terms that vary in space come to depend on s.
+½κ(π² − (P(u) − P̄)²) too. Terms that vary in space come to depend on s. A frame turns
+only where no term feels that. A noise Hamiltonian σP becomes σ(π + P̄), and so moves s alone.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +18,8 @@ from jax import Array
 from jaxrom._core.arrays import Parts, matmul
 from jaxrom._frames.coordinates import Layout
 from jaxrom._frames.frame import MovingFrame
-from jaxrom._frames.shifts import interpolate, momenta, translate
+from jaxrom._frames.group import Group
+from jaxrom._frames.shifts import interpolate, translate
 from jaxrom._systems.form import Equation, Now, Summands, Term, linearised
 from jaxrom._systems.skew import consistent_operator
 
@@ -27,14 +30,22 @@ def in_frame(equation: Equation, frame: MovingFrame | None, system: Any) -> Equa
     """The equation of (u, s, π), at a system's parameters."""
     if frame is None:
         return equation
-    require_period(equation)
-    view, rates = _View(equation, len(frame.speed)), frame.rates(system).astype(equation.dtype)
+    if frame.travels:
+        require_period(equation)
+    view = _View(equation, frame.group(equation))
+    rates = frame.fitted_rates(system).astype(equation.dtype)
     rows, axes = rates.shape
-    if axes != len(view.grid) or rows not in (1, 1 + equation.channels):
+    if axes != view.axes or rows not in (1, 1 + equation.channels):
         raise ValueError(
             f"The frame has {axes} axes and {rows - 1} noise speeds, but the system has "
-            f"{len(view.grid)} axes and {equation.channels} channels. Fit it with fit_frame."
+            f"{view.axes} axes and {equation.channels} channels. Fit it with fit_frame."
         )
+    carried = frame.symmetry.carried if frame.symmetry else ()
+    terms = [view.carried(x, frame) if x.key in carried else view.term(x) for x in equation.terms]
+    terms += _own_terms(view, frame, rates)
+    if frame.slip is not None:
+        slip = frame.slip(system).astype(equation.dtype)
+        terms.append(view.linear(lambda now, dt, dw: slip * dt, view.momentum))
     layout = Layout.of(equation.size, equation.parts == 2, frame)
 
     def structure(state: Parts, gradient: Parts, t: Array) -> Parts:
@@ -52,7 +63,7 @@ def in_frame(equation: Equation, frame: MovingFrame | None, system: Any) -> Equa
     return dataclasses.replace(
         equation,
         size=layout.size,
-        terms=(*map(view.term, equation.terms), *_own_terms(view, frame, rates)),
+        terms=tuple(terms),
         totals=equation.totals + (axes,) * (frame.gain is not None),
         structure=structure,
         skew=skew,
@@ -65,13 +76,15 @@ def is_followed(equation: Equation) -> bool:
     return _is_periodic(equation) and all(term.shifts for term in cheap)
 
 
-def require_period(equation: Equation) -> None:
-    if not _is_periodic(equation):
+def require_period(equation: Equation) -> tuple[int, ...]:
+    """The shape of the periodic grid."""
+    if equation.period is None or not _is_periodic(equation):
         raise ValueError(
             f"{equation.name} cannot be put in a moving frame. That needs a Hamiltonian system, "
             "or a Poisson system with a constant operator, on a periodic grid. If its code "
             "hides that, as arrays of neighbours do, declare `translation_invariant = True`."
         )
+    return equation.period
 
 
 def _is_periodic(equation: Equation) -> bool:
@@ -81,9 +94,9 @@ def _is_periodic(equation: Equation) -> bool:
 class _View:
     """Splits the longer state, and rewrites terms for it."""
 
-    def __init__(self, equation: Equation, axes: int) -> None:
-        assert equation.period is not None
-        self.equation, self.axes, self.grid = equation, axes, equation.period
+    def __init__(self, equation: Equation, group: Group) -> None:
+        self.equation, self.group = equation, group
+        self.axes, self.grid = group.axes, group.grid
         self.points = equation.size // equation.parts
 
     def field(self, state: Parts) -> Parts:
@@ -98,7 +111,27 @@ class _View:
     def padded(self, vector: Array) -> Array:
         return jnp.pad(vector, (0, 2 * self.axes // self.equation.parts))
 
+    def linear(self, weights: Any, value: Callable[[Parts], Array], **facts: Any) -> Term:
+        """An energy of the frame's own, with one column for each axis."""
+
+        def weighted(state: Parts, now: Now, w: Array) -> Array:
+            return (value(state) * w).sum()
+
+        return Term((-1, 0), "the frame", True, self.axes, weights, weighted, True, **facts)
+
+    def carried(self, term: Term, frame: MovingFrame) -> Term:
+        """A noise Hamiltonian that, perhaps with others, is a sum of the momenta."""
+
+        def value(state: Parts, now: Now, weights: Array) -> Array:
+            gradient = functools.partial(term.source, now=self.equation.never, weights=weights)
+            rates = self.group.generated_by(self.equation, gradient)[0]
+            return (rates * (self.momentum(state) + frame.momentum.astype(rates.dtype))).sum()
+
+        return dataclasses.replace(term, value=value, summands=None, is_circulant=False)
+
     def term(self, term: Term) -> Term:
+        if not self.grid:
+            term = dataclasses.replace(term, shifts="invariant")
         if term.shifts in ("data", "pointwise"):
             own = term.summands if term.shifts == "data" else _diagonal(term, self.equation)
             assert own is not None
@@ -107,7 +140,7 @@ class _View:
             return dataclasses.replace(term, is_circulant=False, **changes)
 
         def value(state: Parts, now: Now, weights: Array) -> Array:
-            u, s = self.field(state), self.shift(state)
+            u, s = self.field(state), self.shift(state)[: len(self.grid)]
             if not term.shifts:
                 u = tuple(translate(part, s, self.grid) for part in u)
             result = term.value(u, now, weights)
@@ -128,7 +161,7 @@ class _View:
 
     def _summands(self, inner: Summands, moves: bool) -> Summands:
         """If the data move, each site reads s too, and its own data are just its number."""
-        extra, tables = self.axes * moves, inner.data() if moves else ()
+        extra, tables = len(self.grid) * moves, inner.data() if moves else ()
 
         def read(state: Parts) -> list[Array]:
             shifts = [jnp.broadcast_to(s, inner.count) for s in self.shift(state)[:extra]]
@@ -193,20 +226,17 @@ def _own_terms(view: _View, frame: MovingFrame, rates: Array) -> list[Term]:
     number, axes, dtype = len(view.equation.totals), view.axes, view.equation.dtype
     speed, reference = frame.speed.astype(dtype), frame.momentum.astype(dtype)
 
-    def term(weights: Any, value: Callable[[Parts], Array], **facts: Any) -> Term:
-        def weighted(state: Parts, now: Now, w: Array) -> Array:
-            return (value(state) * w).sum()
-
-        return Term((-1, 0), "the frame", True, axes, weights, weighted, True, **facts)
+    term = view.linear
 
     def excess(state: Parts) -> Array:
-        return momenta(view.equation, view.field(state)) - reference
+        return view.group.momenta(view.equation, view.field(state)) - reference
 
     def lag(state: Parts) -> Array:
         return view.momentum(state) - excess(state)
 
     def remainder(now: Now, dt: Array, dw: Array) -> Array:
-        return (rates[0] - speed) * dt + (rates[1:] * dw[: len(rates) - 1, None]).sum(axis=0)
+        steady = (rates[0] - speed) * dt
+        return steady if len(rates) == 1 else steady + (rates[1:] * dw[:, None]).sum(axis=0)
 
     # The reference speed is the same in all cases, which then share a resolvent.
     terms = [term(lambda now, dt, dw: speed * dt, lag, is_drift=True)]

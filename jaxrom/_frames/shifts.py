@@ -1,14 +1,16 @@
 """Shifts of a periodic grid, and the momenta that generate them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.cpu import unfused
 from jaxrom._systems import circulant
 from jaxrom._systems.form import Equation
 
@@ -27,12 +29,40 @@ def translate(states: Array, shifts: Array, grid: tuple[int, ...]) -> Array:
     fields = states.reshape(*states.shape[:-1], -1, *grid)
     axes = tuple(range(-len(grid), 0))
     spectrum = jnp.fft.rfftn(fields, axes=axes)
-    for axis, k in enumerate(wavenumbers(grid)):
-        shift = jnp.expand_dims(shifts[..., axis] % 1, (-len(grid) - 1, *axes))
-        half = k[..., : spectrum.shape[-1]].astype(states.dtype)
-        angle = jnp.expand_dims(half, range(shift.ndim - half.ndim)) * shift
-        spectrum *= jnp.exp(-1j * angle.astype(spectrum.dtype))
+    spectrum = shift_spectrum(spectrum, shifts[..., None, :], grid)
     return jnp.fft.irfftn(spectrum, grid, axes).reshape(states.shape)
+
+
+def shift_spectrum(spectrum: Array, shifts: Array, grid: tuple[int, ...]) -> Array:
+    """The same move of a whole or a half spectrum, whose last axes are those of the grid."""
+    for axis, n in enumerate(grid):
+        factors = _waves(shifts[..., axis] % 1, n)[..., : spectrum.shape[axis - len(grid)]]
+        others = [other - len(grid) for other in range(len(grid)) if other != axis]
+        spectrum *= jnp.expand_dims(factors, others).astype(spectrum.dtype)
+    return spectrum
+
+
+def phasors(angles: Array) -> Array:
+    """exp(i angles), computed once however often each is read."""
+    return unfused(lambda x: lax.complex(jnp.cos(x), jnp.sin(x)), angles)
+
+
+def _waves(shift: Array, n: int) -> Array:
+    """exp(−2πi k shift) on a new last axis, for the k of an FFT of length n.
+
+    Sines would cost more than the FFT. With k = aw + b, only 2√n of them are needed.
+    """
+    width = math.isqrt(n) + 1
+
+    def powers(exponents: np.ndarray) -> Array:
+        exponents = exponents.astype(shift.dtype).reshape((1,) * shift.ndim + (-1,))
+        angle = -2 * math.pi * shift[..., None] * exponents
+        return phasors(angle)
+
+    coarse, fine = powers(np.arange(n // 2 // width + 1) * width), powers(np.arange(width))
+    rising = lax.collapse(coarse[..., None] * fine[..., None, :], -2)[..., : (n + 1) // 2]
+    nyquist = jnp.ones((*shift.shape, 1 - n % 2), rising.dtype)
+    return jnp.concatenate([rising, nyquist, rising[..., :0:-1].conj()], axis=-1)
 
 
 def momenta(equation: Equation, state: Parts) -> Array:

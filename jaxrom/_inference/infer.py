@@ -1,5 +1,6 @@
 """From snapshots and their times to a model."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 from jaxrom._bases.basis import Basis, check_dim
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.progress import progress_bar
 from jaxrom._inference.data import Bounds, Run, Split, as_runs, split
 from jaxrom._inference.polynomials import Form, padded
 from jaxrom._inference.regression import Scheme
 from jaxrom._inference.report import InferenceReport, doubts
 from jaxrom._inference.search import MOST_COEFFICIENTS, Choice, Learner, choose
+from jaxrom._inference.trust import POOR, trust_of
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.inferred import InferredModel
 
@@ -27,6 +30,7 @@ def infer(
     degree: int = 2,
     noise: Wiener | Numbers | None = None,
     cases: Mapping[str, Numbers] | None = None,
+    progress: bool | None = None,
 ) -> tuple[InferredModel, InferenceReport]:
     """Learn a reduced Hamiltonian system with a polynomial energy, from snapshots alone.
 
@@ -43,6 +47,7 @@ def infer(
         noise: the `Wiener` that drove the runs, or its increments. Noise Hamiltonians are
             then learned too.
         cases: the parameters of each entry of the first axis. All terms are affine in them.
+        progress: whether to show a bar. By default it does on a terminal or in a notebook.
 
     Returns:
         The model, and a report. It warns if the prediction is off by 30% or more.
@@ -55,23 +60,26 @@ def infer(
     # In units of the spacing of the saves, all features are of one size.
     tick = float(np.median(np.diff(runs[0].ts)))
     runs = [x._replace(ts=x.ts / tick, grid=x.grid / tick, dws=x.dws / tick**0.5) for x in runs]
-    learner = Learner(data := split(runs), dim)
+    data = split(runs)
     has_every_step = all(len(run.grid) == len(run.ts) for run in runs)
     smoothness = [True] if not has_every_step else [False] if noise is not None else [True, False]
     smoothness += [True] * (smoothness == [False] and not isinstance(noise, Wiener))
     schemes = [Scheme(x, window) for window in (1, 6, 24) for x in smoothness]
     is_field = np.iscomplexobj(snapshots[0] if isinstance(snapshots, list | tuple) else snapshots)
-    choice = choose(learner, simplest, schemes, is_field)
+    with progress_bar(None, "infer", " models", progress) as bar:
+        learner = Learner(data, dim, bar.update)
+        choice = choose(learner, simplest, schemes, is_field)
     error, final = learner.error(choice), Learner(Split(runs, data.held, ""), dim)
     if not np.isfinite(learner.coefficients(choice)).all():
         raise ValueError("The data fix no model of this size. Lower dim or degree, or add runs.")
     is_smooth = choice.scheme.is_smooth and has_every_step
     best = final if final.error(choice) <= max(1.05 * error, 1e-10) else learner
     model = _model(best, choice, bounds, tick, jax.dtypes.canonicalize_dtype(dtype), is_smooth)
+    model = dataclasses.replace(model, _trust=trust_of(model, runs, tick, noise, error))
     advice = tuple(doubts(best, choice, model, runs, error))
     floor = learner.floor(choice.space)
     report = InferenceReport(error, floor, dim, _describe(choice), data.account, advice)
-    if not error < 0.3:
+    if not error < POOR:
         warnings.warn(
             f"The inferred model is off by {error:.2g} on data that it has not seen. Print the "
             "report for advice.",

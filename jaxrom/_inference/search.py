@@ -1,7 +1,7 @@
 """Choose the basis, the terms and the regularisation by predicting data that were held out."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jaxrom._inference import regression
 from jaxrom._inference.data import Run, Split
 from jaxrom._inference.polynomials import Form, design, evaluate
 from jaxrom._inference.regression import Scheme, Sums
-from jaxrom._training.accuracy import Judge
+from jaxrom._training.criterion import PathError
 
 MOST_COEFFICIENTS = 6000
 _RIDGES = (1e-13, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
@@ -74,8 +74,8 @@ class Choice(NamedTuple):
 class Learner:
     """Fits any choice on the training runs, and measures it on the rest."""
 
-    def __init__(self, data: Split, dim: int) -> None:
-        self.data = data
+    def __init__(self, data: Split, dim: int, on_trial: Callable[[], Any] = int) -> None:
+        self.data, self.on_trial = data, on_trial
         self.coordinates = functools.cache(lambda space: Coordinates.of(data.training, dim, *space))
         self._sums = functools.lru_cache(2)(self._gather)
         self.coefficients, self.error = functools.cache(self._solve), functools.cache(self._error)
@@ -108,13 +108,14 @@ class Learner:
             return space.leave(np.asarray(x)[run.saves])
 
     def _error(self, choice: Choice) -> float:
+        self.on_trial()
         pairs = ((self.predict(choice, run)[i:], run.ys[i:]) for run, i in self.data.held)
-        return max(Judge(2, None).errors(*pair).judged for pair in pairs)
+        return PathError(2).score(pairs).error
 
     def floor(self, space: tuple[str, str]) -> float:
         """The error of projecting the data that were held out."""
         own, held = self.coordinates(space), [run.ys[i:] for run, i in self.data.held]
-        return max(Judge(2, None).errors(own.leave(own.enter(x)), x).judged for x in held)
+        return PathError(2).score((own.leave(own.enter(x)), x) for x in held).error
 
     def improve(self, best: Choice, others: Iterable[Choice], gain: float = _GAIN) -> Choice:
         """The first choice that no later one clearly beats. Round-off is no reason to change."""

@@ -11,7 +11,10 @@ from typing import Any, TypeAlias
 from jaxrom._bases.basis import Basis
 from jaxrom._ensemble.field import PathSample
 from jaxrom._ensemble.model import EnsembleModel
-from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.frame import MovingFrame, Symmetry
+from jaxrom._frames.polynomial import Polynomial
+from jaxrom._inference.report import InferenceReport
+from jaxrom._io import trust
 from jaxrom._io.systems import describe, has_changed, probe
 from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored, Window
@@ -22,20 +25,36 @@ from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.reduce import assemble
 from jaxrom._reduction.samples import Interpolation, Sample
-from jaxrom._reduction.validity import TrainedRange
+from jaxrom._simulation.moments import Moments
 from jaxrom._simulation.solution import Solution
+from jaxrom._simulation.stationary import Stationary
 from jaxrom._systems.sde import SDE
+from jaxrom._training.refine import Refinement
+from jaxrom._training.report import FitReport
+from jaxrom._training.validate import Validation
 
 Record: TypeAlias = dict[str, Any]
-Saved: TypeAlias = Basis | Wiener | Solution | ReducedModel | EnsembleModel | InferredModel
+Model: TypeAlias = ReducedModel | EnsembleModel | InferredModel
+Result: TypeAlias = Moments | Stationary | FitReport | InferenceReport | Validation | Refinement
+Saved: TypeAlias = Basis | Wiener | Solution | Model | Result
 
 _BASIS = ("matrix", "kind", "singular_values", "center", "weights")
-_SOLUTION = ("ts", "ys", "ok", "cases")
+_SOLUTION = ("ts", "ys", "ok", "cases", "trusted")
 _INFERRED = (
     *("parameters", "units", "monomials", "coefficients"),
     *("noise_monomials", "noise_coefficients", "damping"),
 )
 _FRAME = ("speed", "noise_speed", "slopes", "gain", "momentum")
+# Each of these is stored as its fields. A model or a report among those is a record of its own.
+_RESULTS: dict[str, Any] = {
+    "moments": Moments,
+    "stationary": Stationary,
+    "fit report": FitReport,
+    "inference report": InferenceReport,
+    "validation": Validation,
+    "refinement": Refinement,
+}
+_NESTED = ("model", "report")
 
 
 def to_record(obj: object) -> tuple[str, Record]:
@@ -44,8 +63,13 @@ def to_record(obj: object) -> tuple[str, Record]:
         return "basis", _fields(obj, _BASIS)
     if isinstance(obj, Solution):
         return "solution", _fields(obj, _SOLUTION)
+    for kind, cls in _RESULTS.items():
+        if isinstance(obj, cls):
+            record = _fields(obj, tuple(field.name for field in dataclasses.fields(cls)))
+            return kind, {k: to_record(x) if k in _NESTED and x else x for k, x in record.items()}
     if isinstance(obj, InferredModel):
         own = {"basis": _fields(obj.basis, _BASIS), "bounds": obj._bounds, "smooth": obj._is_smooth}
+        own["trust"] = _trust(obj)
         return "inferred model", _fields(obj, _INFERRED) | own
     if isinstance(obj, Wiener):
         return "noise", _fields(obj, ("dt", "steps", "channels", "paths", "t0")) | {
@@ -54,7 +78,7 @@ def to_record(obj: object) -> tuple[str, Record]:
     if not isinstance(obj, ReducedModel | EnsembleModel):
         raise TypeError(
             f"A {type(obj).__name__} cannot be saved. Pass save(path, obj) a basis, a "
-            "reduced model, a solution or a noise."
+            "reduced model, a solution, a noise, a report or moments."
         )
     nested = isinstance(obj.system, ReducedModel)
     size = obj.basis.state_size // (obj.paths if isinstance(obj, EnsembleModel) else 1)
@@ -66,10 +90,10 @@ def to_record(obj: object) -> tuple[str, Record]:
         sample = obj._sample and _fields(obj._sample, ("paths", "weights"))
         return "ensemble model", record | {"noise": to_record(obj.noise)[1], "sample": sample}
     return "reduced model", record | {
-        "frame": obj.frame and _fields(obj.frame, _FRAME),
+        "frame": obj.frame and _frame(obj.frame),
         "samples": [_sample(sample) for sample in obj._samples],
         "probe": _sampled_probe(obj),
-        "trained": obj._trained and _fields(obj._trained, TrainedRange._fields),
+        "trust": _trust(obj),
         "pace": obj._pace and _fields(obj._pace, Pace._fields),
     }
 
@@ -80,23 +104,27 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         return Basis(**record)
     if kind == "solution":
         return Solution(**record)
+    if kind in _RESULTS:
+        nested = {k: from_record(*record[k], restore) for k in _NESTED if record.get(k)}
+        return _RESULTS[kind](**record | nested)
     if kind == "inferred model":
-        arrays = (record[name] for name in _INFERRED)
-        return InferredModel(Basis(**record["basis"]), *arrays, record["bounds"], record["smooth"])  # type: ignore[call-arg]
+        own = {name: record[name] for name in _INFERRED}
+        own |= {"_bounds": record["bounds"], "_is_smooth": record["smooth"]}
+        return InferredModel(
+            basis=Basis(**record["basis"]), _trust=_read_trust(record, None), **own
+        )
     if kind == "noise":
-        source = _read_source(record["source"], record["channels"])
-        grid = (record[key] for key in ("dt", "steps", "channels", "paths"))
-        return Wiener(source, *grid, t0=record.get("t0", 0.0))
+        return _read_noise(record)
     inner = record["system"].get("reduced")
     system: Any = (
         from_record("reduced model", inner, restore) if inner else restore(record["system"])
     )
     basis = Basis(**record["basis"])
     if kind == "ensemble model":
-        noise: Any = from_record("noise", record["noise"], restore)
+        noise = _read_noise(record["noise"])
         sample = record["sample"] and PathSample(**record["sample"])
         return EnsembleModel(system, basis, noise, sample).with_basis(basis)
-    frame = record["frame"] and MovingFrame(**record["frame"])
+    frame = record["frame"] and _read_frame(record["frame"])
     model = assemble(Recipe(system, basis, frame, tuple(map(_read_sample, record["samples"]))))
     if (old := record.get("probe")) is not None and has_changed(old, _sampled_probe(model)):
         warnings.warn(
@@ -106,9 +134,39 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         )
     return dataclasses.replace(
         model,
-        _trained=record["trained"] and TrainedRange(**record["trained"]),
+        _trust=_read_trust(record, system._full()),
         _pace=Pace(**record["pace"]) if record.get("pace") else None,
     )
+
+
+def _trust(model: ReducedModel | InferredModel) -> Record | None:
+    return model._trust and trust.to_record(model._trust, model._full(), lambda x: to_record(x)[1])
+
+
+def _read_trust(record: Record, system: Any) -> Any:
+    if record.get("trained"):
+        return trust.from_format_1(record["trained"], system)
+    return record.get("trust") and trust.from_record(record["trust"], system, _read_noise)
+
+
+def _frame(frame: MovingFrame) -> Record:
+    record = _fields(frame, _FRAME) | {"symmetry": frame.symmetry and frame.symmetry._asdict()}
+    for name in ("curvature", "slip"):
+        own = getattr(frame, name)
+        record[name] = own and _fields(own, ("monomials", "ranges", "coefficients"))
+    return record
+
+
+def _read_frame(record: Record) -> MovingFrame:
+    kinds = {"symmetry": Symmetry, "curvature": Polynomial, "slip": Polynomial}
+    later = {name: cls(**record[name]) for name, cls in kinds.items() if record.get(name)}
+    return MovingFrame(*(record[name] for name in _FRAME)).extended(**later)
+
+
+def _read_noise(record: Record) -> Wiener:
+    source = _read_source(record["source"], record["channels"])
+    grid = (record[key] for key in ("dt", "steps", "channels", "paths"))
+    return Wiener(source, *grid, t0=record.get("t0", 0.0))
 
 
 def _sampled_probe(model: ReducedModel) -> Any:

@@ -1,4 +1,4 @@
-"""Save and load bases, reduced models, solutions and noise."""
+"""Save and load bases, reduced models, solutions, noise and reports."""
 
 import os
 import zipfile
@@ -19,7 +19,7 @@ _SIGNS_OF_DAMAGE = (
 
 
 def save(path: str | os.PathLike[str], obj: Saved) -> None:
-    """Write a basis, a reduced model, a solution or a noise to one file.
+    """Write a basis, a reduced model, a solution, a noise, a report or moments to one file.
 
     The name is used as given; ``.jaxrom`` is the usual ending. If the save fails or
     is killed, an older file of that name stays whole.

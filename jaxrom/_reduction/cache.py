@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import cast_floats, is_identical
+from jaxrom._core.compiled import hasty
 from jaxrom._frames.coordinates import extended
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.moving import in_frame
@@ -34,7 +35,7 @@ class Recipe(NamedTuple):
 
     def projection(self, analysis: Analysis, dtype: Any) -> Projection:
         system, basis, frame, _ = cast_floats(self, dtype)
-        equation = analysis.equation(system, dtype, periodic=frame is not None)
+        equation = analysis.equation(system, dtype, periodic=frame is not None and frame.travels)
         return Projection(in_frame(equation, frame, system), extended(basis, frame))
 
     def without(self, fields: Sequence[str]) -> "Recipe":
@@ -79,8 +80,7 @@ class Cache(eqx.Module):
         return Cache(self.operators, self.suits, self.analysis, self.free, None)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@hasty
 def _project(recipe: Recipe, analysis: Analysis) -> tuple[tuple[Operators, Array], tuple[str, ...]]:
     dtype = recipe.basis.matrix.dtype
     recipe = cast_floats(recipe, dtype)

@@ -1,13 +1,18 @@
 """The increment of a reduced model."""
 
+from collections.abc import Callable, Mapping
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrom._core.arrays import Parts, matmul, weighted_sum
 from jaxrom._reduction.assembly import Assembly, Ingredients
+from jaxrom._reduction.projection import Affine
 from jaxrom._reduction.samples import Interpolation
 from jaxrom._systems.field import Field, LinearSolver, Map
+from jaxrom._systems.form import Term
+from jaxrom._tracing.dependence import inputs_read
 
 
 class ReducedField(Field):
@@ -36,21 +41,12 @@ class ReducedField(Field):
         return super().partitioned()
 
     def linear_solver(self, dt: Array) -> LinearSolver | None:
-        ingredients, equation = self.ingredients, self.ingredients.projection.equation
+        ingredients = self.ingredients
         drifts = {term: x for term, x in ingredients.affine.items() if term.is_drift}
         if not drifts:
             return None
-        size, silent = ingredients.projection.basis.dim, jnp.zeros(self.channels, dt.dtype)
-        matrix, offset = jnp.eye(size, dtype=dt.dtype), jnp.zeros(size, dt.dtype)
-        for term, affine in drifts.items():
-            form, w = (
-                ingredients.velocity(term, affine.source),
-                term.weights(equation.never, dt / 2, silent),
-            )
-            matrix, offset = (
-                matrix - weighted_sum(w, form.matrix),
-                offset + weighted_sum(w, form.offset),
-            )
+        matrix, offset = self._summed(drifts, dt / 2)
+        matrix = jnp.eye(len(matrix), dtype=dt.dtype) - matrix
         inverse = _balanced_inverse(matrix)
         rest = Assembly(ingredients, 1, inverse, without=drifts)
 
@@ -59,6 +55,29 @@ class ReducedField(Field):
             return lambda x: (known + rest.increment(x, dt / 2, dw / 2, t)[0],)
 
         return LinearSolver(iteration, None)
+
+    def separated(self) -> tuple[Array, Array, Callable[..., Parts]]:
+        equation = self.ingredients.projection.equation
+        one, dw = jnp.ones((), equation.dtype), jnp.zeros(self.channels, equation.dtype)
+
+        def is_steady(term: Term) -> bool:
+            if term.is_valued or term.is_constant:
+                return False
+            return not inputs_read(lambda now, dw: term.weights(now, one, dw), equation.never, dw)
+
+        steady = {term: x for term, x in self.ingredients.affine.items() if is_steady(term)}
+        return *self._summed(steady, one), Assembly(self.ingredients, 1, without=steady).increment
+
+    def _summed(self, terms: Mapping[Term, Affine], dt: Array) -> tuple[Array, Array]:
+        """The matrix and the offset of what some affine terms add over a time."""
+        equation, size = self.ingredients.projection.equation, self.ingredients.projection.basis.dim
+        matrix, offset = jnp.zeros((size, size), dt.dtype), jnp.zeros(size, dt.dtype)
+        for term, affine in terms.items():
+            form = self.ingredients.velocity(term, affine.source)
+            weights = term.weights(equation.never, dt, jnp.zeros(self.channels, dt.dtype))
+            matrix += weighted_sum(weights, form.matrix)
+            offset += weighted_sum(weights, form.offset)
+        return matrix, offset
 
 
 def _balanced_inverse(matrix: Array) -> Array:

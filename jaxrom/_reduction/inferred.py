@@ -1,24 +1,32 @@
 """A reduced Hamiltonian system whose energies are polynomials."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.arrays import Numbers, as_real, matmul, weighted_sum
+from jaxrom._core.arrays import Numbers, as_real, as_states, matmul, weighted_sum
 from jaxrom._core.checks import Check, suggestion
 from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._reduction.decoder import OnBasis
+from jaxrom._reduction.observing import require_reduced
 from jaxrom._reduction.output import Output, output
-from jaxrom._reduction.validity import TrainedRange
+from jaxrom._reduction.trust import Trust
+from jaxrom._simulation.guard import Guard
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
+from jaxrom._trust.coverage import Coverage, Times
+from jaxrom._trust.guard import Validated
+from jaxrom._trust.watermark import marked
 
 
 class InferredModel(HamiltonianSystem):
@@ -49,6 +57,7 @@ class InferredModel(HamiltonianSystem):
     _bounds: tuple[tuple[str, float, float], ...] = eqx.field(static=True)
     # Whether it was fitted to a flow, and not to the steps of the midpoint rule.
     _is_smooth: bool = eqx.field(static=True)
+    _trust: Trust | None = eqx.field(static=True, default=None)
 
     @property
     def dim(self) -> int:
@@ -70,7 +79,14 @@ class InferredModel(HamiltonianSystem):
 
     def project(self, y: Start) -> Any:
         """The reduced states of full ones. Of a function of the model, it gives such a function."""
-        return (lambda model: self.project(y(model))) if callable(y) else self.basis.project(y)
+        if callable(y):
+            return lambda model: self.project(y(model))
+        y = as_states(y, "y")
+        z, misses = self.basis.project(y), self._trust and self._trust.misses
+        if misses is None:
+            return z
+        y, kept = jax.lax.stop_gradient((y, self.basis.lift(z)))
+        return marked(z, misses.judge(y, kept, None)[1])
 
     def lift(self, sol: Solution | Numbers) -> Array:
         """The full states of a solution, or of an array of reduced states."""
@@ -78,7 +94,7 @@ class InferredModel(HamiltonianSystem):
 
     def output(self, function: Callable[[Array], Any]) -> Output:
         """A function of one full state, as a function of reduced states."""
-        return output(function, self.basis, None, self.dim)
+        return output(function, OnBasis(self.basis))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the parameters of `infer`'s ``cases`` changed."""
@@ -112,12 +128,27 @@ class InferredModel(HamiltonianSystem):
         shares = [(2 * value - a - b) / (b - a) for value, a, b in varied]
         return weighted_sum(jnp.array([1, *shares], coefficients.dtype), coefficients)
 
-    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
-        return (Composed(Midpoint()), 1, []) if self._is_smooth else None
+    def _default(self, noise: Any, save_every: int) -> Any:
+        return (self, Composed(Midpoint()), 1, []) if self._is_smooth else None
 
-    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
-        TrainedRange(self._bounds, 0.0).warn_outside(self, self.parameters | dict(cases), 0.0, 0.0)
-        return self, noise, []
+    def _guard(self, noise: Any, step: int, cases: Collection[str]) -> Guard:
+        # Predicting past its data is what such a model is for, so only parameters are warned of.
+        return Validated.of(self._trusted.jobs, noise, step, says=tuple(self.parameters))
+
+    @property
+    def _trusted(self) -> Trust:
+        """A file of format 1 knows the range of the parameters, and no more."""
+        if self._trust is not None:
+            return self._trust
+        bounds = {name: (low, high) for name, low, high in self._bounds}
+        with jax.ensure_compile_time_eval():
+            return Trust((Coverage.of(None, bounds, {}, Times(-np.inf, np.inf)),))
+
+    def _require_observable(self, function: Any) -> None:
+        require_reduced(function, self, self.dim, self.basis.state_size, False)
+
+    def _prepare(self, noise: Any, cases: Any) -> tuple[Self, Any, list[Check]]:
+        return dataclasses.replace(self, _trust=None), noise, []
 
     def _sparsity(self, like: Array) -> None:
         return None

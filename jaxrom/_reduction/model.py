@@ -1,12 +1,13 @@
 """Reduced models. Each is just another system."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrom._bases.basis import Basis, require_length
@@ -20,16 +21,21 @@ from jaxrom._core.arrays import (
     matmul,
 )
 from jaxrom._core.checks import Check
+from jaxrom._core.compiled import hasty, short_lived
+from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.memory import require_memory
-from jaxrom._frames.coordinates import Layout, enter, leave
+from jaxrom._frames.coordinates import Layout
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._reduction.assembly import Assembly, Ingredients
 from jaxrom._reduction.cache import Cache, Recipe
+from jaxrom._reduction.decoder import Decoder, InFrame, OnBasis
 from jaxrom._reduction.field import ReducedField
+from jaxrom._reduction.observing import is_same_function, require_reduced
 from jaxrom._reduction.output import Output, output
 from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.samples import Sample
-from jaxrom._reduction.validity import TrainedRange
+from jaxrom._reduction.trust import Misses, Trust
+from jaxrom._simulation.guard import Guard, Unvalidated
 from jaxrom._simulation.solution import Solution
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.analysis import Analysis, stale_indices
@@ -37,6 +43,11 @@ from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._systems.sde import SDE
+from jaxrom._trust.guard import Validated, warn_of_extrapolation
+from jaxrom._trust.watermark import marked
+
+# So many numbers, and a few copies of them, fit the cache of a CPU core.
+_CACHED = 2**14
 
 
 class ReducedModel(SDE):
@@ -56,12 +67,12 @@ class ReducedModel(SDE):
     frame: MovingFrame | None
     _samples: tuple[Sample, ...]
     _cache: Cache
-    _trained: TrainedRange | None = eqx.field(static=True, default=None)
+    _trust: Trust | None = eqx.field(static=True, default=None)
     _pace: Pace | None = eqx.field(static=True, default=None)
 
     @property
     def dim(self) -> int:
-        """The length of the reduced state. A frame adds two for each grid axis."""
+        """The length of the reduced state. A frame adds two for each of its axes."""
         return Layout.reduced(self.basis, self.frame).size
 
     @property
@@ -81,9 +92,15 @@ class ReducedModel(SDE):
         if callable(y):
             return lambda system: self._for(system).project(y(system))
         y = as_states(y, "y")
-        z = _project(*self._view(), y)
-        if self._trained is not None and y.ndim == 1 and not is_traced(z):
-            self._trained.warn_of_start(y, self.lift(z), self.basis.center)
+        misses = self._trust and self._trust.misses
+        if misses is None:
+            return _encode(self._decoder, y)
+        z, share = _encode_start(self._decoder, misses, self.basis.center, y)
+        if y.ndim == 1 and not is_traced(share) and float(share) > misses.far:
+            warn_of_extrapolation(
+                f"The basis misses {float(share):.0%} of this state, so it is far from the starts "
+                "of the training. Run `fit` again from it."
+            )
         return z
 
     def lift(self, sol: Solution | Numbers) -> Array:
@@ -95,7 +112,7 @@ class ReducedModel(SDE):
             "The lifted states",
             "Lift a part of `sol.ys` at a time, or raise save_every.",
         )
-        return _lift(*self._view(), z)
+        return _decode(self._decoder, z)
 
     def output(self, function: Callable[[Array], Any]) -> Output:
         """A function of one full state, as a function of reduced states, for ``observe=``.
@@ -104,8 +121,7 @@ class ReducedModel(SDE):
         each value is affine, quadratic, or computed from a few entries. Anything else, and
         anything in a moving frame, is computed from the whole lifted state.
         """
-        lift = eqx.Partial(_lift, *self._view()) if self.frame else None
-        return output(function, self.basis, lift, self.dim)
+        return output(function, self._decoder)
 
     def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The full system's H at the lifted states."""
@@ -133,14 +149,17 @@ class ReducedModel(SDE):
         return dataclasses.replace(self, system=system, _cache=cache)
 
     def with_basis(self, basis: Basis) -> Self:
-        """The model on another basis, with the same frame and sample points."""
+        """The model on another basis, with the same frame and sample points.
+
+        No run of it is trusted until it has been through `validate`.
+        """
         old = self.basis
         if (basis.state_size, basis.is_symplectic) != (old.state_size, old.is_symplectic):
             raise ValueError(f"{basis} cannot take the place of {old}. Call `reduce`.")
         cache = Cache.of(self._recipe._replace(basis=basis), self._cache)
-        return dataclasses.replace(
-            self, basis=basis, _cache=cache, _pace=self._pace if basis.dim == old.dim else None
-        )
+        pace = self._pace if basis.dim == old.dim else None
+        trust = self._trust and self._trust.spoilt("has had its basis changed since it was fitted")
+        return dataclasses.replace(self, basis=basis, _cache=cache, _pace=pace, _trust=trust)
 
     def __repr__(self) -> str:
         details = [type(self.system).__name__, f"{self.basis.state_size} → {self.dim}"]
@@ -148,12 +167,22 @@ class ReducedModel(SDE):
 
     def _details(self) -> list[str]:
         details = [f"{self.basis.kind} basis"]
-        details += [f"{self.points} points"] * bool(self._samples)
-        return details + ["moving frame"] * (self.frame is not None)
+        if self._samples:
+            details.append(f"{self.points} points")
+        if self.frame is not None:
+            motions = {"moving": self.frame.travels, "turning": self.frame.turns}
+            details.append(" and ".join(x for x, does in motions.items() if does) + " frame")
+        return details
 
     @property
     def _recipe(self) -> Recipe:
         return Recipe(self.system, self.basis, self.frame, self._samples)
+
+    def _timed(self, full: float, reduced: float, rival: str) -> Self:
+        """A fitted model that remembers the seconds of a case, for the reports of `refine`."""
+        assert self._trust is not None and self._trust.origin is not None
+        origin = self._trust.origin._replace(timing=(full, reduced, rival))
+        return dataclasses.replace(self, _trust=dataclasses.replace(self._trust, origin=origin))
 
     def _full(self) -> SDE:
         return self.system._full()
@@ -163,13 +192,13 @@ class ReducedModel(SDE):
         is_direct = self.frame is not None and self.system._full() is self.system
         return dataclasses.replace(self, system=system) if is_direct else self
 
-    def _view(self) -> tuple[Recipe, Analysis | None]:
-        """What it takes to pass between full and reduced states."""
+    @property
+    def _decoder(self) -> Decoder:
         if self.frame is None:
-            return Recipe(None, self.basis, None), None  # type: ignore[arg-type]
+            return OnBasis(self.basis)
         analysis = self._cache.analysis
         analysis = analysis if isinstance(analysis, Analysis) else self._recipe.analysis(analysis)
-        return self._recipe._replace(samples=()), analysis
+        return InFrame(OnBasis(self.basis), self.frame, self.system, analysis)
 
     def _current(self) -> Self:
         cache = self._cache
@@ -177,20 +206,38 @@ class ReducedModel(SDE):
             cache = Cache.of(self._recipe, cache)
         return eqx.tree_at(lambda model: model._cache, self, cache.verified())
 
-    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
-        # Outside the trained range, the step that was validated may be unstable.
-        if self._pace is None or (self._trained and any(self._trained.outside(self.system, cases))):
+    def _default(self, noise: Any, save_every: int) -> Any:
+        if self._pace is None:
             return None
-        return self._pace.on(noise, save_every)
+        method, step, checks = self._pace.on(noise, save_every)
+        return self._with_lag(self._pace.lag(noise, step)), method, step, checks
 
-    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
-        if self._trained is not None:
-            self._trained.warn_outside(
-                self.system, cases, noise.t0, noise.t0 + noise.dt * noise.steps
-            )
+    def _with_lag(self, lag: Any) -> Self:
+        """With something added to the frame's slip, which enters no projected operator."""
+        if lag is None or self.frame is None or self.frame.slip is None:
+            return self
+        old, cache = self.frame.slip, self._cache
+        coefficients = old.coefficients + np.asarray(lag, old.coefficients.dtype)
+        frame = self.frame.extended(slip=dataclasses.replace(old, coefficients=coefficients))
+        if cache.sources is not None and cache.is_current(self._recipe):
+            cache = dataclasses.replace(cache, sources=cache.sources._replace(frame=frame))
+        return dataclasses.replace(self, frame=frame, _cache=cache)
+
+    def _guard(self, noise: Any, step: int, cases: Collection[str]) -> Guard:
+        if self._trust is None:
+            return Unvalidated()
+        jobs = [job.against(self._full(), cases) for job in self._trust.jobs]
+        return Validated.of(jobs, noise, step)
+
+    def _require_observable(self, function: Any) -> None:
+        origin = self._trust and self._trust.origin
+        is_fitted_for = origin is not None and is_same_function(function, origin.observe)
+        require_reduced(function, self, self.dim, self.basis.state_size, is_fitted_for)
+
+    def _prepare(self, noise: Any, cases: Any) -> tuple[Self, Any, list[Check]]:
         checks = self._full()._time_checks(noise.t0, noise.t0 + noise.dt * noise.steps)
-        # Without its range, the model shares compiled code with any other of its shape.
-        return dataclasses.replace(self, _trained=None, _pace=None), noise, checks
+        # Without its past, the model shares compiled code with any other of its shape.
+        return dataclasses.replace(self, _trust=None, _pace=None), noise, checks
 
     def _ingredients(self, like: Array) -> Ingredients:
         self._split(like)
@@ -270,16 +317,26 @@ def _energies(model: ReducedModel, z: Array, t: Any) -> Array:
     return jax.grad(lambda x: assembly.energy(z, x[0], x[1:], jnp.asarray(t, z.dtype)))(clocks)
 
 
-@eqx.filter_jit
-def _project(recipe: Recipe, analysis: Analysis | None, y: Array) -> Array:
-    if recipe.frame is None or analysis is None:
-        return recipe.basis.project(y)
-    return enter(analysis.equation(recipe.system, y.dtype, True), recipe.basis, recipe.frame, y)
+@hasty
+def _encode(decoder: Decoder, y: Array) -> Array:
+    return decoder.encode(y)
 
 
-@eqx.filter_jit
-def _lift(recipe: Recipe, analysis: Analysis | None, z: Array) -> Array:
-    if recipe.frame is None or analysis is None:
-        return recipe.basis.lift(z)
-    grid = analysis.equation(recipe.system, z.dtype, True).period
-    return leave(grid or (), recipe.basis, recipe.frame, z)
+@hasty
+def _encode_start(decoder: Decoder, misses: Misses, center: Any, y: Array) -> tuple[Array, Array]:
+    """The reduced states, marked where too much is lost, and the share that is."""
+    z = decoder.encode(y)
+    y, kept, center = jax.lax.stop_gradient((y, decoder.decode(z), center))
+    share, is_lost = misses.judge(y, kept, center)
+    return marked(z, is_lost), share
+
+
+@short_lived
+def _decode(decoder: Decoder, z: Array) -> Array:
+    rows = z.reshape(-1, z.shape[-1])
+    if decoder.affine is not None or is_accelerator() or len(rows) <= 1:
+        return decoder.decode(z)
+    # Several passes over the states are quicker a few at a time, while those are in the cache.
+    size = jax.eval_shape(decoder.decode, rows[0]).size
+    states = jax.lax.map(decoder.decode, rows, batch_size=max(1, _CACHED // size))
+    return states.reshape(*z.shape[:-1], size)

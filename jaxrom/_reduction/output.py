@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis, require_length
 from jaxrom._core.arrays import Numbers, as_real, map_states, matmul
+from jaxrom._reduction.decoder import Decoder
 from jaxrom._tracing.demand import Obstacle, follow
 from jaxrom._tracing.graph import Graph
 from jaxrom._tracing.nodes import Node, cone, evaluate
@@ -29,12 +30,12 @@ class Output(eqx.Module):
         return map_states(self.function, states)
 
 
-def output(function: Any, basis: Basis, lift: Callable[[Array], Array] | None, dim: int) -> Output:
-    """``function`` after ``lift``, which is that of the basis if it is None."""
+def output(function: Any, decoder: Decoder) -> Output:
+    """``function`` after decoding. Only an affine decoder can be folded into it."""
     if not callable(function):
         raise TypeError(f"{function!r} is not a function. Pass one of a full state.")
-    shortened = None if lift else _shortened(function, basis)
-    return Output(shortened or _Composed(function, lift or basis.lift), dim)
+    shortened = decoder.affine and _shortened(function, decoder.affine)
+    return Output(shortened or _Composed(function, decoder.decode), decoder.dim)
 
 
 class _Composed(eqx.Module):

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count
+from jaxrom._core.compiled import hasty
 from jaxrom._reduction.hyper import HyperReduction, Training, thin, timed_rows
 from jaxrom._reduction.nnls import sparse_nnls
 from jaxrom._reduction.projection import Projection
@@ -163,7 +164,7 @@ def _share(part: np.ndarray, whole: np.ndarray, tests: np.ndarray) -> float:
     return float(np.sqrt(np.mean(ratios**2))) if ratios.size else np.inf
 
 
-@eqx.filter_jit
+@hasty
 def _in_span(basis: Basis, states: Array) -> Array:
     return basis.lift(basis.project(states))
 

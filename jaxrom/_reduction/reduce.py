@@ -3,13 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrom._bases.basis import Basis, require_length
-from jaxrom._core.arrays import cast_floats
+from jaxrom._core.arrays import cast_floats, is_traced
 from jaxrom._core.checks import Check, enforce, require_concrete
 from jaxrom._frames.coordinates import scattered
 from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.symmetries import turns_freely
 from jaxrom._reduction.cache import Cache, Recipe
 from jaxrom._reduction.hyper import HyperReduction, Training
 from jaxrom._reduction.model import ReducedHamiltonian, ReducedModel, ReducedPoisson
@@ -59,8 +61,27 @@ def reduce(
             "A moving frame needs a basis that keeps the structure: a symplectic one "
             "for a Hamiltonian system, and unweighted pod for a Poisson system."
         )
-    recipe = Recipe(system, basis, frame)
+    if frame is not None and frame.turns:
+        _require_turning(system, basis, frame)
+    return reduced(Recipe(system, basis, frame), hyper)
+
+
+def reduced(recipe: Recipe, hyper: HyperReduction | None) -> ReducedModel:
+    """`reduce`, for parts that are known to suit each other."""
     return assemble(recipe if hyper is None else recipe._replace(samples=_sample(recipe, hyper)))
+
+
+def _require_turning(system: SDE, basis: Basis, frame: MovingFrame) -> None:
+    """A frame that turns would drop a term that feels the phase."""
+    assert frame.symmetry is not None and frame.symmetry.unit is not None
+    if is_traced((system, basis, jnp.zeros(()))):
+        return
+    states = np.asarray(basis.lift(jnp.eye(basis.dim, dtype=basis.matrix.dtype)))
+    if not turns_freely([system], states, [0.0, 1.0], frame.symmetry.unit):
+        raise ValueError(
+            f"This frame turns the phase, but a term of this {type(system).__name__} depends on "
+            "the phase. Use a frame from fit_frame, or let `fit` choose one."
+        )
 
 
 def assemble(recipe: Recipe) -> ReducedModel:

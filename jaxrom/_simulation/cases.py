@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, as_real
+from jaxrom._core.arrays import Numbers, as_real, strongly_typed
 
 
 def grid(**axes: Numbers) -> dict[str, Array]:
@@ -45,7 +45,7 @@ def as_cases(cases: Mapping[str, Numbers]) -> dict[str, Array]:
             f"cases must hold one or more arrays of one length, but its shapes are "
             f"{shapes}. For every combination of values, use jaxrom.grid(...)."
         )
-    return {name: array.astype(array.dtype) for name, array in arrays.items()}
+    return {name: strongly_typed(array) for name, array in arrays.items()}
 
 
 def count_cases(cases: Mapping[str, Array]) -> int:

@@ -1,7 +1,7 @@
 """Spread the cases or paths of a job over devices."""
 
 import collections
-import dataclasses
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrom._core.arrays import is_staged, is_traced
-from jaxrom._core.placement import anywhere, gathered, traced_mesh, typed_mesh
+from jaxrom._core.placement import anywhere, gathered, is_unplaced, traced_mesh, typed_mesh
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
 _AXIS = "members"
@@ -43,9 +43,15 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
     """
     shape = (type(job.model), type(job.method), job.y0.shape, job.noise.steps, job.noise.paths)
     is_watched = bar is not None or jax.debug_nans.value or jax.debug_infs.value
-    if not (is_watched or shape in _troubled or is_traced(job) or is_staged()):
-        results = _launch(function, dataclasses.replace(job, is_thorough=False), bar, mesh, *rest)
-        if not is_traced(results):
+    leaves = jax.tree.leaves(job)
+    if not (is_watched or shape in _troubled or is_traced(leaves) or is_staged()):
+        hopeful = copy.copy(job)
+        object.__setattr__(hopeful, "is_thorough", False)
+        if mesh is None and is_unplaced(leaves):  # as most are, which spares a few passes
+            results = hopeful, *function(hopeful, bar, mesh, *rest)
+        else:
+            results = _launch(function, hopeful, bar, mesh, *rest)
+        if not is_traced(results[-1].failure.good):
             if int(results[-1].failure.good) == job.noise.steps:
                 return results
             _troubled.append(shape)

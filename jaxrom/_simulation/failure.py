@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
         failure: its earliest failure, if it had one.
         is_implicit: whether its steps solve an equation.
         checks: conditions on the input.
+        doubts: for each case, those of the guard that some path raised.
         ends: the final state of each case's first path. Without it, that of the first run
             alone is tested for round-off.
     """
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     failure: Failure
     is_implicit: bool
     checks: Sequence[Check]
+    doubts: Any = None
     ends: jax.Array | None = None
 
 
@@ -61,6 +63,10 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     """Return ``results``, or raise now or when the traced program runs."""
     enforce(outcome.checks)
     warn_of_round_off(job, outcome.failure.state if outcome.ends is None else outcome.ends)
+    if outcome.doubts is not None and outcome.doubts.size and not is_traced(outcome.doubts):
+        doubts = np.asarray(outcome.doubts)
+        if doubts.any():
+            job.guard.warn(doubts, job.model._full(), job.cases)
     is_known = not is_traced((outcome.failure, [check.passed for check in outcome.checks]))
     if not throw or (is_known and int(outcome.failure.good) == job.noise.steps):
         return results

@@ -1,6 +1,5 @@
 """A validated request to simulate, and its batched evaluation."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import cast_floats, is_traced
+from jaxrom._core.arrays import Parts, cast_floats, is_traced, strongly_typed
 from jaxrom._core.checks import Check, count
 from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.marks import nan_unless
+from jaxrom._core.memo import remembered
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.sources import Coarsened
 from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.folds import Fold
-from jaxrom._simulation.rollout import Observe, rollout
+from jaxrom._simulation.guard import Guard
+from jaxrom._simulation.rollout import Observe, Rescue, Run, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._simulation.starts import Start, start_of, starts_of
 from jaxrom._systems.field import Tangent
@@ -59,6 +60,7 @@ class Job(eqx.Module):
     # How many steps of the caller's noise make one of this job's, and that noise's own step.
     step: int = 1
     dt: Array | None = None
+    guard: Guard = eqx.field(default_factory=Guard)
 
     @property
     def like(self) -> Array:
@@ -81,7 +83,8 @@ class Job(eqx.Module):
         dt = self.noise.dt if self.dt is None else self.dt
         return (self.noise.t0 + (steps * self.step).astype(dt.dtype) * dt).astype(self.y0.dtype)
 
-    def plan(self, model: SDE) -> Plan:
+    def plan(self, model: SDE, pieces: int = 1) -> Plan:
+        """For steps of the noise, or for so many ``pieces`` of one."""
         field, zero = model._field(self.like), jnp.int32(0)
         if self.pattern is not None:
             point = jax.lax.stop_gradient((self.start(zero, zero), self.time(zero)))
@@ -96,7 +99,24 @@ class Job(eqx.Module):
                 f"Use Wiener(..., channels={field.channels}) or, if one noise is to drive all "
                 "components of a Hamiltonian, add them up with jnp.sum."
             )
-        return self.method._plan(field, self.like, self.noise.dt.astype(self.y0.dtype))
+        return self.method._plan(field, self.like, self.noise.dt.astype(self.y0.dtype) / pieces)
+
+    def rescue(self, model: SDE) -> Rescue | None:
+        """Where a model's own long step may be unstable, it takes those of the caller's noise."""
+        if self.step == 1:
+            return None
+
+        def in_pieces(y: Parts, dw: Array, t: Array) -> Parts:
+            plan, dt = self.plan(model, self.step), self.noise.dt.astype(t.dtype) / self.step
+            parts = plan.field.parts
+
+            def piece(state: Parts, number: Array) -> tuple[Parts, None]:
+                return tuple(plan.steps[0](state, dw / self.step, t + number * dt)), None
+
+            start, numbers = tuple(plan.prime(y[:parts], t)), jnp.arange(self.step, dtype=t.dtype)
+            return (*jax.lax.scan(piece, start, numbers)[0][:parts], *y[parts:])
+
+        return Rescue(in_pieces, self.guard.is_outside(model._full()))
 
     def survey(self) -> Survey:
         """Probe the declarations of every case."""
@@ -144,6 +164,11 @@ class Job(eqx.Module):
         width = -(-total // -(-total // most))
         return width * jnp.arange(-(-total // width)), width
 
+    def trusted(self, run: Run) -> Array:
+        """For each run, whether the guard has no doubt. That of a full model never has any."""
+        has_failed = (run.good < self.noise.steps) & bool(run.checked.shape[-1])
+        return ~run.checked.any(axis=-1) & ~has_failed
+
     def times(self) -> Array:
         """The times of the saves."""
         return self.time(self.schedule().saved_steps())
@@ -156,19 +181,53 @@ class Job(eqx.Module):
         bar: Array | None,
         fold: Fold | None = None,
         schedule: Schedule | None = None,
-    ) -> tuple[Any, Array, Array]:
-        """What `rollout` returns, with leading axes ``(cases, paths)``."""
+    ) -> Run:
+        """What `rollout` returns, with leading axes ``(cases, paths)``, and the guard's doubts."""
         schedule = schedule or self.schedule(len(valid), len(paths))
 
-        def one_case(values: dict[str, Array], valid: Array, case: Array) -> Any:
-            plan, starts = self.plan(self.case(values)), self.start(case, paths)
-            one_path = functools.partial(
-                rollout, plan, schedule, self.noise, self.observe, bar, self.is_thorough, fold=fold
-            )
-            axes = (0 if starts.ndim == 2 else None, 0)
-            return jax.vmap(one_path, axes)(nan_unless(valid, starts), paths)
+        def one_case(values: dict[str, Array], valid: Array, case: Array) -> Run:
+            model, starts = self.case(values), self.start(case, paths)
+            shared = self.plan(model), schedule, self.noise, self.observe, bar, self.is_thorough
+            rescue = self.rescue(model)
+
+            def one_path(y0: Array, path: Array) -> Run:
+                run = rollout(*shared, nan_unless(valid, y0), path, self.guard.reach, rescue, fold)
+                return run._replace(checked=self.guard.doubts(model._full(), y0, path, run.checked))
+
+            return jax.vmap(one_path, (0 if starts.ndim == 2 else None, 0))(starts, paths)
 
         return jax.vmap(one_case)(cases, valid, jnp.arange(len(valid)))
+
+
+class _Ready(NamedTuple):
+    """A model and a noise as the compiled code takes them, with what follows from the two."""
+
+    model: SDE
+    noise: Wiener
+    method: Method | None
+    step: int
+    checks: list[Check]
+    guard: Guard
+
+
+@remembered
+def _ready(
+    model: SDE, noise: Wiener, swept: tuple[str, ...], save_every: int | None, _: bool
+) -> _Ready:
+    """Given ``save_every``, the model may choose its own steps. The last argument is x64."""
+    own = None if save_every is None else model._default(noise, save_every)
+    model, method, step, checks = own or (model, None, 1, [])
+    guard = model._guard(noise, step, swept) or Guard()
+    noise = noise.coarsen(step) if step > 1 else noise
+    if isinstance(model._full(), ItoSDE) and colour_of(noise.source):
+        raise ValueError(
+            "An Itô equation needs white noise, but this one has a spectrum. Subclass jaxrom.SDE: "
+            "under a smooth signal, the equation holds as it is written."
+        )
+    model, noise, noise_checks = model._current()._prepare(noise, swept)
+    # A Python number would be a constant, and each new value would compile again.
+    model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, model)
+    return _Ready(model, noise, method, step, [*checks, *noise_checks], guard)
 
 
 def make_job(
@@ -183,22 +242,20 @@ def make_job(
     """Check the arguments of a solve."""
     require_system(model)
     require_noise(noise)
-    save_every, step, dt, checks = count(save_every, "save_every"), 1, noise.dt, []
-    if method is None:
-        method, step, checks = model._default(noise, save_every, cases) or (Midpoint(), 1, [])
-    noise = noise.coarsen(step) if step > 1 else noise
-    require_method(method)
-    assert method is not None
-    if isinstance(model._full(), ItoSDE) and colour_of(noise.source):
-        raise ValueError(
-            "An Itô equation needs white noise, but this one has a spectrum. Subclass jaxrom.SDE: "
-            "under a smooth signal, the equation holds as it is written."
-        )
+    save_every = count(save_every, "save_every")
+    if method is not None:
+        require_method(method)
     if observe is not None and not callable(observe):
         raise TypeError(f"observe={observe!r} is not a function. Pass one of the state.")
+    if observe is not None:
+        model._require_observable(observe)
     starts = starts_of(model, y0, cases) if callable(y0) and cases else None
     y0 = start_of(model, y0) if starts is None else starts[0]
-    model, noise, noise_checks = model._current()._prepare(noise, cases)
+    dt, every = noise.dt, save_every if method is None else None
+    model, noise, own, step, checks, guard = _ready(
+        model, noise, tuple(cases), every, jax.enable_x64.value
+    )
+    method = method or own or Midpoint()
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
@@ -212,16 +269,17 @@ def make_job(
         return node._current() if isinstance(node, SDE) else node
 
     return Job(
-        jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, model),
-        y0.astype(y0.dtype),
+        model,
+        strongly_typed(y0),
         noise,
         cases,
         method,
         jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
         -(-save_every // step),
-        [*checks, *noise_checks],
+        checks,
         starts if starts is None else starts.astype(starts.dtype),
         model._sparsity(y0) if method._factorises else None,
         step=step,
         dt=dt if step > 1 else None,
+        guard=guard,
     )

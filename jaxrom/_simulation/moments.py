@@ -1,7 +1,8 @@
 """Statistics over noise paths, none of which is stored."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxrom._core.arrays import Numbers
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
 from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
@@ -27,6 +30,8 @@ from jaxrom._systems.sde import SDE
 class Moments(eqx.Module):
     """Statistics over paths. Each has the shape of one path's saves.
 
+    With cases, all but ``ts`` have a leading axis for them.
+
     Attributes:
         ts: the times of the saves.
         mean: the sample mean.
@@ -34,6 +39,8 @@ class Moments(eqx.Module):
         stderr: the standard error of the mean.
         paths: the number of paths that were averaged.
         failed: the number of paths that failed.
+        untrusted: the number of paths that a reduced model did not trust.
+        cases: the parameter values, if there were any.
     """
 
     ts: Array
@@ -42,10 +49,13 @@ class Moments(eqx.Module):
     stderr: Any
     paths: Array
     failed: Array
+    untrusted: Array | int = 0
+    cases: dict[str, Array] = eqx.field(default_factory=dict)
 
     def __repr__(self) -> str:
         shapes = jax.tree.map(lambda x: "×".join(map(str, x.shape)), self.mean)
-        return f"Moments(mean={shapes}, paths={self.paths}, failed={self.failed})"
+        counts = f"paths={self.paths}, failed={self.failed}, untrusted={self.untrusted}"
+        return f"Moments(mean={shapes}, {counts})"
 
 
 def moments(
@@ -56,29 +66,57 @@ def moments(
     save_every: int = 1,
     observe: Observe | None = None,
     throw: bool = True,
-    progress: bool = False,
+    progress: bool | None = None,
     devices: Devices = None,
     drop_failed: bool = False,
+    cases: Mapping[str, Numbers] | None = None,
 ) -> Moments:
     """The mean, variance and standard error over paths, in constant memory.
 
     Paths are solved a chunk at a time, and merged by the stable formulas of Chan,
-    Golub and LeVeque (1983). The arguments are those of `solve`. For a reduced
-    model, ``observe=rom.lift`` gives the statistics of the full state.
+    Golub and LeVeque (1983). For a reduced model, ``observe=rom.lift`` gives the statistics of
+    the full state.
 
-    A failed path raises. With ``throw=False`` it makes the statistics NaN from its
-    failure on. With ``drop_failed=True`` it is left out, which biases them.
+    Args:
+        model: as for `solve`, like all up to ``devices``.
+        y0: the initial state.
+        noise: at least two paths.
+        method: the integrator.
+        save_every: the number of steps between saves.
+        observe: the function whose statistics are taken.
+        throw: whether a failed path raises. If not, the statistics are NaN from its failure on.
+        progress: whether to show a bar. By default it does on a terminal or in a notebook.
+        devices: devices to spread the paths over.
+        drop_failed: whether to leave out failed paths, which biases the statistics.
+        cases: parameter values, as for `sweep`. All take the same paths.
+
+    Returns:
+        The `Moments`.
     """
-    job = make_job(model, y0, noise, {}, method, save_every, observe)
+    values = {} if cases is None else as_cases(cases)
+    job = make_job(model, y0, noise, values, method, save_every, observe)
     if (job.noise.paths or 1) < 2:
         remedy = "Use Wiener(..., paths=1000)."
         if (noise.paths or 1) > 1:
             remedy = "An ensemble model is one system: solve it, and use rom.mean(sol)."
         raise ValueError(f"moments needs at least two paths. {remedy}")
-    bar = open_compiled_bar(noise.paths or 1, "moments", "path") if progress else None
-    job, ts, statistics, used, outcome = launch(_compiled, job, bar, as_mesh(devices), drop_failed)
+    bar = open_compiled_bar(noise.paths or 1, "moments", "path", progress, job)
+    job, ts, statistics, counts, outcome = launch(
+        _compiled, job, bar, as_mesh(devices), drop_failed
+    )
     mean, variance, stderr = settle(job, outcome, statistics, throw and not drop_failed)
-    return Moments(ts, mean, variance, stderr, used, outcome.failure.count)
+    used, failed, untrusted = counts
+    return Moments(ts, mean, variance, stderr, used, failed, untrusted, job.cases)
+
+
+class _Totals(NamedTuple):
+    """What some chunks of paths add up to. All but the failure have an axis of cases."""
+
+    tallies: list[Tally]
+    failed: Array
+    untrusted: Array
+    doubts: Array
+    failure: Failure
 
 
 @eqx.filter_jit
@@ -86,34 +124,51 @@ def moments(
 def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool) -> Any:
     steps, total, survey = job.noise.steps, job.noise.paths or 1, job.survey()
     size = count_saves(steps, job.save_every) * job.save_bytes()
-    require_memory(4 * size, "The statistics", "Raise save_every, or use `observe`.")
-    firsts, width = job.chunks(size, mesh)
+    require_memory(
+        4 * size * len(survey.valid), "The statistics", "Raise save_every, or use `observe`."
+    )
+    firsts, width = job.chunks(len(survey.valid) * max(size, 64 * job.like.nbytes), mesh)
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def one_chunk(first: Array) -> tuple[list[Tally], Failure]:
-        def run(job: Job, valid: Array, first: Array, indices: Array) -> Any:
-            return job.run({}, valid, jnp.minimum(first + indices, total - 1), None)
+    def one_chunk(first: Array) -> _Totals:
+        def some_paths(job: Job, valid: Array, first: Array, indices: Array) -> Any:
+            return job.run(job.cases, valid, jnp.minimum(first + indices, total - 1), None)
 
-        ys, good, last = spread(run, (job, survey.valid, first), width, 1, mesh)
-        real = first + jnp.arange(width) < total
-        counted = real & (good[0] == steps) if drop_failed else real
-        tallies = [Tally.of(leaf[0], counted) for leaf in jax.tree.leaves(ys)]
-        failure = Failure.earliest(jnp.where(real[None], good, steps), last, steps)
-        return tallies, failure._replace(path=first.astype(jnp.int32) + failure.path)
+        run = spread(some_paths, (job, survey.valid, first), width, 1, mesh)
+        real = jnp.broadcast_to(first + jnp.arange(width) < total, run.good.shape)
+        failed = real & (run.good < steps)
+        counted = real & ~failed if drop_failed else real
+        failure = Failure.earliest(jnp.where(real, run.good, steps), run.last, steps)
+        return _Totals(
+            [jax.vmap(Tally.of)(leaf, counted) for leaf in jax.tree.leaves(run.saves)],
+            failed.sum(axis=1),
+            (real & ~job.trusted(run)).sum(axis=1),
+            run.checked.any(axis=1),
+            failure._replace(path=first.astype(jnp.int32) + failure.path),
+        )
 
-    def absorb(carry: tuple[list[Tally], Failure], first: Array) -> Any:
-        (tallies, earliest), (new, failure) = carry, one_chunk(first)
+    def absorb(old: _Totals, first: Array) -> tuple[_Totals, None]:
+        new = one_chunk(first)
         report_progress(bar, first + width)
-        merged = [a.merge(b) for a, b in zip(tallies, new, strict=True)]
-        choose = functools.partial(jnp.where, (first == 0) | (failure.good < earliest.good))
-        count = earliest.count + failure.count
-        return (merged, jax.tree.map(choose, failure, earliest)._replace(count=count)), None
+        is_earlier = (first == 0) | (new.failure.good < old.failure.good)
+        failure = jax.tree.map(functools.partial(jnp.where, is_earlier), new.failure, old.failure)
+        merged = _Totals(
+            list(map(jax.vmap(Tally.merge), old.tallies, new.tallies)),
+            old.failed + new.failed,
+            old.untrusted + new.untrusted,
+            old.doubts | new.doubts,
+            failure._replace(count=old.failure.count + new.failure.count),
+        )
+        return merged, None
 
     shapes = jax.eval_shape(one_chunk, firsts[0])
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    (tallies, failure), _ = lax.scan(absorb, empty, firsts)
+    totals, _ = lax.scan(
+        absorb, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), firsts
+    )
     tree = jax.tree.structure(job.save_shape())
-    columns = zip(*(tally.statistics() for tally in tallies), strict=True)
+    columns = zip(*map(jax.vmap(Tally.statistics), totals.tallies), strict=True)
     statistics = [jax.tree.unflatten(tree, column) for column in columns]
-    used = total - failure.count * int(drop_failed)
-    return job.times(), statistics, used, Outcome(failure, survey.is_implicit, survey.checks)
+    counts = total - totals.failed * int(drop_failed), totals.failed, totals.untrusted
+    results = jax.tree.map(lambda x: x if job.cases else x[0], (statistics, counts))
+    outcome = Outcome(totals.failure, survey.is_implicit, survey.checks, totals.doubts)
+    return job.times(), *results, outcome

@@ -18,7 +18,7 @@ from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
 from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
 from jaxrom._simulation.job import Job, make_job
-from jaxrom._simulation.rollout import rollout
+from jaxrom._simulation.rollout import Rescue, Run, rollout
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.field import Field
 from jaxrom._systems.sde import SDE
@@ -84,7 +84,7 @@ def _mark(job: Job, y: Array, t: Array) -> Array:
     return jnp.stack([jnp.reshape(job.observe(y), ()).astype(y.dtype), t])
 
 
-def _watching(job: Job, plan: Plan) -> Plan:
+def _watching(job: Job, plan: Plan, rescue: Rescue | None) -> tuple[Plan, Rescue | None]:
     k, dt = plan.field.parts, job.noise.dt.astype(job.y0.dtype)
 
     def watched(step: Step, state: Parts, dw: Array, t: Array) -> Parts:
@@ -92,11 +92,12 @@ def _watching(job: Job, plan: Plan) -> Plan:
         new = (*new[:k], _mark(job, plan.field.join(new[:k]), t + dt), *new[k:])
         return tuple(jnp.where(state[k][0] > 0, a, b) for a, b in zip(state, new, strict=True))
 
-    return plan._replace(
+    watching = plan._replace(
         field=_Marked(plan.field),
         steps=tuple(functools.partial(watched, step) for step in plan.steps),
         prime=lambda state, t: (*state, *plan.prime(state[:k], t)[k:]),
     )
+    return watching, rescue and rescue._replace(step=functools.partial(watched, rescue.step))
 
 
 @eqx.filter_jit
@@ -106,26 +107,30 @@ def _compiled(job: Job, _: None, mesh: Mesh | None) -> tuple[Array, Outcome]:
     firsts, width = job.chunks(0, mesh)
 
     def run(job: Job, valid: Array, first: Array, indices: Array) -> Any:
-        plan, schedule = _watching(job, job.plan(job.case({}))), job.schedule(1, len(indices))
+        model = job.case({})
+        plan, rescue = _watching(job, job.plan(model), job.rescue(model))
+        observe = functools.partial(lax.slice_in_dim, start_index=-2, limit_index=None)
+        shared = plan, job.schedule(1, len(indices)), job.noise, observe, None, job.is_thorough
 
-        def one(path: Array) -> Any:
-            y0 = nan_unless(valid[0], job.start(zero, path))
+        def one(path: Array) -> Run:
+            start = job.start(zero, path)
+            y0 = nan_unless(valid[0], start)
             marked = jnp.append(y0, _mark(job, y0, job.time(zero)))
-            observe = functools.partial(lax.slice_in_dim, start_index=-2, limit_index=None)
-            return rollout(plan, schedule, job.noise, observe, None, job.is_thorough, marked, path)
+            run = rollout(*shared, marked, path, lambda y: job.guard.reach(y[:-2]), rescue)
+            return run._replace(checked=job.guard.doubts(model._full(), start, path, run.checked))
 
         return jax.vmap(one)(jnp.minimum(first + indices, total - 1))
 
-    def one_chunk(first: Array) -> tuple[Array, Failure]:
-        marks, good, last = spread(run, (job, survey.valid, first), width, 0, mesh)
+    def one_chunk(first: Array) -> tuple[Array, Failure, Array]:
+        marks, good, last, doubts = spread(run, (job, survey.valid, first), width, 0, mesh)
         good = jnp.where(first + jnp.arange(width) < total, good, steps)
         failure = Failure.earliest(good[None], last[None, :, :-2], steps)
         times = jnp.where(marks[:, -1, 0] == 0, jnp.inf, marks[:, -1, 1])
-        return times, failure._replace(path=first.astype(jnp.int32) + failure.path)
+        failure = failure._replace(path=first.astype(jnp.int32) + failure.path)
+        return times, failure, doubts.any(axis=0)
 
-    times, failures = lax.map(one_chunk, firsts)
+    times, failures, doubts = lax.map(one_chunk, firsts)
     failure = jax.tree.map(lambda x: x[failures.good.argmin()], failures)
-    outcome = Outcome(
-        failure._replace(count=failures.count.sum()), survey.is_implicit, survey.checks
-    )
+    failure = failure._replace(count=failures.count.sum())
+    outcome = Outcome(failure, survey.is_implicit, survey.checks, doubts.any(axis=0)[None])
     return times.ravel()[:total], outcome

@@ -28,6 +28,30 @@ class _Progress(NamedTuple):
     memory: Parts  # what the integrator keeps from step to step
     good: Array  # the number of steps that succeeded
     last: Parts  # the state that a failed step started from
+    peaks: Array
+
+
+class Run(NamedTuple):
+    """What the driver returns of one path, or with leading axes of many.
+
+    Attributes:
+        saves: what was observed, or the result of the fold.
+        good: the number of steps that succeeded.
+        last: the state that a failed step started from, or else the final state.
+        checked: the guard's peaks. `Job.run` turns them into its doubts.
+    """
+
+    saves: Any
+    good: Array
+    last: Array
+    checked: Array
+
+
+class Rescue(NamedTuple):
+    """A safer way to take a step, and whether it is needed from the start."""
+
+    step: Step
+    is_needed: Array | bool
 
 
 def rollout(
@@ -39,11 +63,12 @@ def rollout(
     is_thorough: bool,
     y0: Array,
     path: Array,
+    reach: Callable[[Array], Array],
+    rescue: Rescue | None = None,
     fold: Fold | None = None,
-) -> tuple[Any, Array, Array]:
-    """The saves of one path, the number of its steps that succeeded, and where one failed.
+) -> Run:
+    """Run one path, and keep the peaks of ``reach`` over its saves.
 
-    The last is the state that the failed step started from, or else the final state.
     The saves are NaN from a failure on, and a failed path has no derivative.
     Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
     Given a ``fold``, its result takes the place of the saves.
@@ -51,6 +76,12 @@ def rollout(
     field = plan.field
     # Only the last strategy pays for finding the very step that fails.
     steps = plan.steps if plan.is_implicit else plan.steps * 2
+    way, is_given_up = plan.first, False
+    if rescue is not None and not plan.is_implicit and is_thorough:
+        steps = (*plan.steps, rescue.step)
+        way = jnp.where(rescue.is_needed, len(plan.steps), way)
+    elif rescue is not None and not plan.is_implicit:
+        is_given_up = rescue.is_needed
     steps = steps if is_thorough else plan.usual_steps
     careful = [False] * (len(steps) - 1) + [is_thorough]
     width = cpu_width(y0.size, field.is_dense)
@@ -84,9 +115,11 @@ def rollout(
         if jax.config.values["jax_disable_jit"] and not plan.is_implicit:
             saved, memory, taken, reached = strategies[-1]()  # a debugger can step inside
         else:
-            saved, memory, taken, reached = first_success(strategies, plan.first, alive, width)
+            saved, memory, taken, reached = first_success(strategies, way, alive, width)
         last = _select(alive, lax.stop_gradient(reached), now.last)
-        now = _Progress(tuple(part[-1] for part in saved), memory, now.good + taken, last)
+        sizes = jax.vmap(reach)(lax.stop_gradient(field.join(saved)))
+        peaks = jnp.maximum(now.peaks, sizes.max(axis=0))
+        now = _Progress(tuple(part[-1] for part in saved), memory, now.good + taken, last, peaks)
         return now, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
 
     def one_round(now: _Progress, round_: Array) -> Any:
@@ -105,7 +138,8 @@ def rollout(
     if plan.memory:
         primed = plan.prime(state, noise.t0.astype(y0.dtype))
         memory = tuple(primed[len(state) : len(state) + plan.memory])
-    first = _Progress(state, memory, jnp.int32(0), lax.stop_gradient(state))
+    peaks = reach(lax.stop_gradient(y0))
+    first = _Progress(state, memory, jnp.int32(0), lax.stop_gradient(state), peaks)
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
 
     def last_state(end: _Progress) -> Array:
@@ -120,10 +154,10 @@ def rollout(
             return (now, fold.absorb(carry[1], seen, numbers)), None
 
         (end, result), _ = lax.scan(folded, (first, fold.start(look(y0))), rounds)
-        return result, end.good, last_state(end)
+        return Run(result, jnp.where(is_given_up, 0, end.good), last_state(end), end.peaks)
 
     end, seen = lax.scan(one_round, first, rounds)
-    good = end.good
+    good = jnp.where(is_given_up, 0, end.good)
     saved_steps = schedule.saved_steps()
 
     def finish(first: Array, later: Array) -> Array:
@@ -133,7 +167,7 @@ def rollout(
         reached = (saved_steps <= good) & all_finite(y0)
         return nan_unless(jnp.expand_dims(reached, range(1, saves.ndim)), saves)
 
-    return jax.tree.map(finish, look(y0), seen), good, last_state(end)
+    return Run(jax.tree.map(finish, look(y0), seen), good, last_state(end), end.peaks)
 
 
 def _advance(

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,18 +22,33 @@ class Solution(eqx.Module):
             failure on.
         ok: whether every step succeeded, for each case and path.
         cases: the parameter values of a sweep; empty otherwise.
+        trusted: shaped as ``ok``: whether each run of a reduced model is like those that it
+            was validated on. It is all True for a full model.
     """
 
     ts: Array
     ys: Any
     ok: Array
-    cases: dict[str, Array] = eqx.field(default_factory=dict)
+    cases: dict[str, Array]
+    trusted: Array
+
+    def __init__(
+        self,
+        ts: Array,
+        ys: Any,
+        ok: Array,
+        cases: dict[str, Array] | None = None,
+        trusted: Array | None = None,
+    ) -> None:
+        self.ts, self.ys, self.ok = ts, ys, ok
+        self.cases = {} if cases is None else cases
+        self.trusted = jnp.ones(np.shape(ok), bool) if trusted is None else trusted
 
     def to_xarray(self) -> Any:
         """An ``xarray.Dataset`` with the axes case, path, time and state.
 
-        It holds ``ys`` (one variable for each array that ``observe`` returned) and
-        ``ok``. The parameters of a sweep are coordinates along the cases.
+        It holds ``ys`` (one variable for each array that ``observe`` returned), ``ok``
+        and ``trusted``. The parameters of a sweep are coordinates along the cases.
         """
         try:
             import xarray
@@ -55,6 +71,8 @@ class Solution(eqx.Module):
                 else f"ys_{name}".rstrip("_")
             )
             variables[name] = labelled(leaf, (*members, "time"), f"{name}_axis" if key else "state")
+        if "trusted" not in (*variables, *self.cases):
+            variables["trusted"] = labelled(self.trusted, members, "")
         coordinates = {"time": labelled(self.ts, ("time",), "")}
         for name, values in self.cases.items():
             taken = name in ("ok", "ys", "time", "state", *members)
@@ -69,6 +87,8 @@ class Solution(eqx.Module):
         if not is_traced((self.ts, self.ok)):
             details += [f"t={float(np.min(self.ts)):g}…{float(np.max(self.ts)):g}"]
             details += [f"ok={int(np.sum(self.ok))}/{np.size(self.ok)}"]
+        if not is_traced(self.trusted) and not np.all(self.trusted):
+            details += [f"trusted={int(np.sum(self.trusted))}/{np.size(self.trusted)}"]
         if self.cases:
             details += [f"cases over {', '.join(self.cases)}"]
         return f"Solution({', '.join(details)})"

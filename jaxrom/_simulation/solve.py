@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxrom._core.arrays import Numbers
+from jaxrom._core.compiled import compiled
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar
 from jaxrom._integrators.method import Method
@@ -35,7 +35,7 @@ def solve(
     save_every: int = 1,
     observe: Observe | None = None,
     throw: bool = True,
-    progress: bool = False,
+    progress: bool | None = False,
     devices: Devices = None,
 ) -> Solution:
     """Integrate a full or reduced model along each path of a noise.
@@ -51,17 +51,21 @@ def solve(
             channels.
         method: the integrator. The default is `Midpoint`.
         save_every: the number of steps between saves. The last step is always saved.
-        observe: a function of one state, whose value is saved in place of it.
+        observe: a function of one state, whose value is saved in place of it. For a
+            reduced model and a function f of the full state, pass ``rom.output(f)``.
         throw: whether a failed step raises `SolveError`. If not, it clears ``ok``
             for its path alone, whose saves are NaN from there on.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar. None means on a terminal or in a notebook.
         devices: devices to spread the paths or cases over, such as ``jax.devices()``.
 
     Returns:
         A `Solution`, whose ``ys`` is ``(saves, state)`` or ``(paths, saves, state)``.
+
+    Warns:
+        ExtrapolationWarning: if a fitted model does not trust some run.
     """
     job = make_job(model, y0, noise, {}, method, save_every, observe)
-    return _simulate(job, throw, progress, as_mesh(devices))
+    return simulate(job, throw, progress, as_mesh(devices))
 
 
 def sweep(
@@ -73,7 +77,7 @@ def sweep(
     save_every: int = 1,
     observe: Observe | None = None,
     throw: bool = True,
-    progress: bool = False,
+    progress: bool | None = False,
     devices: Devices = None,
 ) -> Solution:
     """`solve` for many parameter values, all on the same noise.
@@ -85,18 +89,19 @@ def sweep(
         A `Solution` whose ``ys`` and ``ok`` have a leading axis of cases.
     """
     job = make_job(model, y0, noise, as_cases(cases), method, save_every, observe)
-    return _simulate(job, throw, progress, as_mesh(devices))
+    return simulate(job, throw, progress, as_mesh(devices))
 
 
-def _simulate(job: Job, throw: bool, progress: bool, mesh: Mesh | None) -> Solution:
-    bar = open_compiled_bar(job.noise.steps, "solve", "step") if progress else None
-    job, ts, ys, ok, outcome = launch(_compiled, job, bar, mesh)
-    return Solution(ts, settle(job, outcome, ys, throw), ok, job.cases)
+def simulate(
+    job: Job, throw: bool = True, progress: bool | None = False, mesh: Mesh | None = None
+) -> Solution:
+    bar = open_compiled_bar(job.noise.steps, "solve", "step", progress, job)
+    job, ts, ys, ok, trusted, outcome = launch(_compiled, job, bar, mesh)
+    return Solution(ts, settle(job, outcome, ys, throw), ok, job.cases, trusted)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _compiled(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Array, Any, Array, Outcome]:
+def run_job(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Any, ...]:
+    """The times, the saves, which runs are ok and which trusted, and the outcome."""
     noise, cases, paths = job.noise, count_cases(job.cases), job.noise.paths or 1
     survey = job.survey()
     saves = count_saves(noise.steps, job.save_every)
@@ -117,12 +122,16 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Array, An
         return job.run(values, valid[indices], jnp.arange(paths), bar)
 
     if mesh is None or paths >= cases:
-        ys, good, last = spread(some_paths, (job, survey.valid, bar), paths, 1, mesh)
+        run = spread(some_paths, (job, survey.valid, bar), paths, 1, mesh)
     else:
-        ys, good, last = spread(some_cases, (job, survey.valid, bar), cases, 0, mesh)
+        run = spread(some_cases, (job, survey.valid, bar), cases, 0, mesh)
 
-    failure = Failure.earliest(good, last, noise.steps)
+    failure = Failure.earliest(run.good, run.last, noise.steps)
     index = tuple(slice(None) if asked else 0 for asked in (job.cases, noise.paths))
-    ys, good = jax.tree.map(lambda x: x[index], (ys, good))
-    outcome = Outcome(failure, survey.is_implicit, survey.checks, last[:, 0])
-    return job.times(), ys, good == noise.steps, outcome
+    results = run.saves, run.good == noise.steps, job.trusted(run)
+    doubts = run.checked.any(axis=1)
+    outcome = Outcome(failure, survey.is_implicit, survey.checks, doubts, run.last[:, 0])
+    return job.times(), *jax.tree.map(lambda x: x[index], results), outcome
+
+
+_compiled = compiled(run_job)

@@ -227,7 +227,9 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
         fold = Recorder(request.first, cosines, windows, request.edges, places, report)
         numbers = first + jnp.arange(width)
         indices = jnp.minimum(numbers, paths - 1)
-        records, good, last = recording.run(job.cases, survey.valid, indices, None, fold, schedule)
+        records, good, last, _ = recording.run(
+            job.cases, survey.valid, indices, None, fold, schedule
+        )
         failure = Failure.earliest(jnp.where(numbers[None] < paths, good, steps), last, steps)
         times = job.time((request.first + places) * job.save_every)
         rates = signals.rates(records.states, times) if kept else None

@@ -81,6 +81,10 @@ class Field(abc.ABC):
         """A cheap exact solver for the linear drift, if there is one."""
         return None
 
+    def separated(self) -> "tuple[Array, Array, Callable[..., Parts]] | None":
+        """A and b of a constant drift Ay + b, and the increment of all the rest, if A is small."""
+        return None
+
     def reads_time(self, like: Array) -> bool:
         one, dw = jnp.ones((), like.dtype), jnp.ones(self.channels, like.dtype)
         return bool(inputs_read(lambda t: self.increment(self.split(like), one, dw, t), one))

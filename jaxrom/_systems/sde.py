@@ -1,16 +1,18 @@
 """The base class of every system."""
 
+import dataclasses
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, Parts, as_real, cast_floats, halves, map_states
+from jaxrom._core.arrays import Numbers, Parts, as_real, cast_floats, halves, is_traced, map_states
 from jaxrom._core.checks import Check
 from jaxrom._core.placement import anywhere
 from jaxrom._systems.analysis import analyse
@@ -94,6 +96,16 @@ class SDE(eqx.Module):
         """
         return replaced(self, changes)
 
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if eqx.is_inexact_array(value) and not value.ndim and not is_traced(value):
+                return str(np.asarray(value))
+            return eqx.tree_pformat(value)
+
+        fields = (field.name for field in dataclasses.fields(self) if field.repr)
+        listed = ", ".join(f"{name}={shown(getattr(self, name))}" for name in fields)
+        return f"{type(self).__name__}({listed})"
+
     # What follows is the contract with the driver and with `reduce`.
 
     def _field(self, like: Array) -> Field:
@@ -125,7 +137,7 @@ class SDE(eqx.Module):
         """The model with anything that it precomputes brought up to date."""
         return self
 
-    def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
+    def _prepare(self, noise: Any, cases: Any) -> tuple[Self, Any, list[Check]]:
         """Once a solve, outside ``jit``: the model, the noise for its field, and checks."""
         return self, noise, []
 
@@ -133,9 +145,16 @@ class SDE(eqx.Module):
         """Whether its inputs, such as measured records, span these times."""
         return []
 
-    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
-        """The model's own method, its step as a multiple of the noise's, and checks; or None."""
+    def _default(self, noise: Any, save_every: int) -> Any:
+        """The model for its own steps, their method and multiple of the noise's, and checks."""
         return None
+
+    def _guard(self, noise: Any, step: int, cases: Collection[str]) -> Any:
+        """Once a solve, outside ``jit``: the `Guard` that judges its runs; None if all are good."""
+        return None
+
+    def _require_observable(self, function: Any) -> None:
+        """Refuse a function that is not meant for this model's state."""
 
     def _structure(self, state: Parts, gradient: Parts, t: Array) -> Parts:
         """The velocity that an energy with this gradient causes."""

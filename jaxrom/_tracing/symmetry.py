@@ -94,10 +94,13 @@ def _probe(each: AffineMap, known: Mapping[Node, Any], grid: Grid, dtype: Any) -
         lambda x, axis=axis: jnp.roll(x.reshape(grid), 1, axis).ravel() for axis in range(len(grid))
     ]
 
+    # A transform of q + ip spreads the round-off of each field over the other.
+    is_mixed = any(node.name == "fft" and node.degree for node in cone(each.nodes))
+
     def same(left: Sequence[Array], right: Sequence[Array]) -> Array:
-        bound = 100 * jnp.finfo(dtype).eps
-        pairs = zip(left, right, strict=True)
-        return jnp.array([jnp.abs(a - b).max() <= bound * jnp.abs(a).max() for a, b in pairs]).all()
+        sizes = jnp.stack([jnp.abs(a).max() for a in left])
+        misses = jnp.stack([jnp.abs(a - b).max() for a, b in zip(left, right, strict=True)])
+        return (misses <= 100 * jnp.finfo(dtype).eps * (sizes.max() if is_mixed else sizes)).all()
 
     def commutes(change: Callable[[Array], Array]) -> Array:
         passed = []

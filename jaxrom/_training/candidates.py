@@ -1,145 +1,199 @@
-"""The reduced models that `fit` chooses among."""
+"""The reduced models that can be learned from a training set."""
 
 import functools
 from collections.abc import Iterator
+from typing import Protocol
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from jaxrom._frames.frame import MovingFrame
-from jaxrom._frames.tracking import regress
+from jaxrom._frames.polynomial import Polynomial
 from jaxrom._integrators.baoab import BAOAB
+from jaxrom._integrators.composed import for_reduced
+from jaxrom._integrators.method import Method
+from jaxrom._integrators.steady import Steady
 from jaxrom._integrators.stormer_verlet import StormerVerlet
+from jaxrom._reduction.cache import Recipe
 from jaxrom._reduction.hyper import Training, thin
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.quadrature import CaseQuadrature
-from jaxrom._reduction.reduce import reduce
+from jaxrom._reduction.reduce import reduced
 from jaxrom._systems.analysis import equation_of
-from jaxrom._training import subspaces
-from jaxrom._training.accuracy import spreads
+from jaxrom._systems.form import Equation
+from jaxrom._training import policy, subspaces
+from jaxrom._training.criterion import PathError, spreads
+from jaxrom._training.draws import spread_cases
 from jaxrom._training.mechanics import find_inertia
-from jaxrom._training.runs import Study, TrainingRun
-from jaxrom._training.validation import validation_cases
+from jaxrom._training.problem import Problem
+from jaxrom._training.runs import TrainingSet, View
 
-# Multiples of eight fill a processor's vector units.
-_LADDER = (4, 8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 224, 256, 384, 512, 768)
-_SNAPSHOTS = 400
+# A frame's coordinates would leave a smaller model no room for modes.
+_SMALLEST_FRAMED = 8
+# The modes that are learned, if max_dim is lower. The energy's norm needs some to spare.
+_LEAST_RANK = 64
 
 
-class Family:
-    """Models of every size, on one kind of basis, in one frame or in none."""
+class Family(Protocol):
+    """Models of growing size, which is all that the search knows of where they come from.
+
+    Attributes:
+        dims: the sizes, in order.
+        methods: the integrators to measure a size with. The next is taken if one fails.
+        loss: about how many times its `floor` the error of a model is, at least.
+        note: what a model cannot say itself of how it was made, or "".
+    """
+
+    dims: list[int]
+    methods: tuple[Method, ...]
+    loss: float
+    note: str
+
+    def floor(self, dim: int) -> float:
+        """About the least error that a model of this size can have."""
+        ...
+
+    def slack(self, failures: int) -> float:
+        """The share of the tolerance that its sampling may miss by, after some failed sizes."""
+        ...
+
+    def model(self, dim: int, rtol: float) -> ReducedModel: ...
+
+
+class _Learned:
+    """Models on one kind of basis, in one frame or in none."""
 
     def __init__(
         self,
-        study: Study,
+        recipe: Recipe,
         spaces: subspaces.Subspaces,
         training: Training,
-        frame: MovingFrame | None,
+        equations: list[Equation],
+        criterion: PathError,
+        methods: tuple[Method, ...],
         max_dim: int,
     ) -> None:
-        self.study, self.spaces, self.training, self.frame = study, spaces, training, frame
-        self.note = [spaces.note] * bool(spaces.note)
-        self.extra = 0 if frame is None else 2 * len(frame.speed)
-        top = min(spaces.most + self.extra, max_dim - max_dim % study.equation.parts)
-        self.dims = [dim for dim in (*(d for d in _LADDER if d < top), top) if dim > self.extra]
-        self.projection_error = functools.cache(self._projection_error)
+        self.recipe, self.spaces, self.training = recipe, spaces, training
+        self.equations, self.criterion = equations, criterion
+        self.methods, self.note = methods, spaces.note
+        self.loss = policy.GALERKIN_LOSS if spaces.mean is None else policy.STEADY_LOSS
+        self.extra = 0 if recipe.frame is None else 2 * len(recipe.frame.speed)
+        top = min(spaces.most + self.extra, max_dim - max_dim % recipe.system._parts)
+        sizes = (*(dim for dim in policy.SIZES if dim < top), top)
+        self.dims = [dim for dim in sizes if dim > self.extra]
+        self._floors: dict[int, float] = {}
+        self._models: dict[tuple[int, float], ReducedModel] = {}
+
+    def floor(self, dim: int) -> float:
+        if dim not in self._floors:
+            self._floors[dim] = self._projection_error(dim)
+        return self._floors[dim]
 
     def _projection_error(self, dim: int) -> float:
-        """About the least error that a model of this size can have on the training runs."""
-        states, judge = np.asarray(self.training.states), self.study.judge
+        states = np.asarray(self.training.states)
         projected = self.spaces.projected(states, dim - self.extra)
-        if self.frame is None:
-            return judge.errors(projected, states).judged
+        if self.recipe.frame is None:
+            return self.criterion.score([(projected, states)]).error
         # What stands still in the frame does move outside it.
-        exact, found = (
-            x.reshape(len(x), judge.parts, -1).astype(float) for x in (states, projected)
-        )
+        shape = len(states), self.criterion.parts, -1
+        exact, found = states.reshape(shape).astype(float), projected.reshape(shape)
         sizes = ((exact - exact.mean(axis=(0, 2), keepdims=True)) ** 2).sum(axis=(0, 2))
         missed = ((found - exact) ** 2).sum(axis=(0, 2))
         return float(np.sqrt(missed / np.where(sizes > 0, sizes, np.inf)).max())
 
-    def shrinkage(self, smaller: int, dim: int) -> float:
-        """About how many times the error grows from one size to a smaller."""
-        return self.projection_error(smaller) / max(self.projection_error(dim), 1e-3 / dim**2)
-
-    def least_dim(self, error: float) -> int:
-        """The smallest size that projects this well, or else the largest."""
-        return next((d for d in self.dims if self.projection_error(d) <= error), self.dims[-1])
-
     def slack(self, failures: int) -> float:
-        """The share of the tolerance that the quadrature may miss by, after some failed sizes.
-
-        The phase of a wave gathers that error over the whole run. A structure is more
-        forgiving, so it starts with fewer points.
-        """
-        is_structure = self.spaces.kind == "cotangent" and self.spaces.weights is not None
-        return max(1 / 100, 1 / (10 + 15 * failures)) if is_structure else 1 / 200
+        if self.spaces.kind == "cotangent" and self.spaces.weights is not None:
+            return policy.STRUCTURE_SLACKS[min(failures, len(policy.STRUCTURE_SLACKS) - 1)]
+        return policy.WAVE_SLACK
 
     def model(self, dim: int, rtol: float) -> ReducedModel:
-        basis, study = self.spaces.basis(dim - self.extra), self.study
-        rtol = max(rtol, 100 * float(jnp.finfo(basis.matrix.dtype).eps))
-        is_mixed = any(x.columns > 1 and x.summands and x.is_drift for x in study.equation.terms)
-        cases = validation_cases(study.cases) if is_mixed else []
-        equations = [equation_of(study.system.replace(**case), study.like) for case in cases]
-        return reduce(
-            study.system, basis, CaseQuadrature(self.training, rtol, equations), self.frame
-        )
+        if (dim, rtol) not in self._models:
+            basis = self.spaces.basis(dim - self.extra)
+            reachable = max(rtol, 100 * float(np.finfo(basis.matrix.dtype).eps))
+            hyper = CaseQuadrature(self.training, reachable, self.equations)
+            self._models[dim, rtol] = reduced(self.recipe._replace(basis=basis), hyper)
+        return self._models[dim, rtol]
 
 
-def families(
-    study: Study, runs: list[TrainingRun], tolerance: float, max_dim: int
+def learned_families(
+    problem: Problem, data: TrainingSet, criterion: PathError, tolerance: float, max_dim: int
 ) -> Iterator[list[Family]]:
-    """Rounds of rival families, the likeliest first."""
-    equation, rank = study.equation, max(max_dim, 64)
-    ts = jnp.asarray(np.concatenate([run.ts for run in runs]))
-    start = jnp.stack([run.states[0] for run in runs]).mean(axis=0)
-    for frame in _frames(study, runs, tolerance, max_dim):
-        rows = jnp.concatenate([run.seen_from(frame, study.system) for run in runs])
-        inertia = (
-            find_inertia(study.system, study.like) if equation.parts == 2 and not frame else None
+    """Rounds of rival families, the likeliest first. Each is made only when it is asked for."""
+    system, rank = problem.system, max(max_dim, _LEAST_RANK)
+    equation = equation_of(system, problem.like, periodic=True)
+    own = for_reduced(problem.method) or problem.method
+    ts = np.concatenate([run.ts for run in data.runs])
+    start = np.mean([run.states[0] for run in data.runs], axis=0)
+    # Coefficients that keep their ratio over the range can share their sample points.
+    is_mixed = any(x.columns > 1 and x.summands and x.is_drift for x in equation.terms)
+    cases = spread_cases(problem.cases) if is_mixed else []
+    equations = [equation_of(system.replace(**case), problem.like) for case in cases]
+
+    for frame, runs in _views(data, tolerance, max_dim):
+        rows = np.concatenate(runs)
+        inertia = find_inertia(system, problem.like) if equation.parts == 2 and not frame else None
+        is_held = bool(inertia and inertia.has_fixed)
+        center = subspaces.find_center(rows, start, data.parts, bool(frame), is_held)
+        kept = thin(np.arange(len(ts)), policy.SNAPSHOTS)
+        # In a frame that follows all it can, a wave is nearly steady. A frame that leaves the
+        # phase alone is for matching the full model's own error of phase, step for step.
+        is_steady = frame is not None and frame.turns == (data.group.unit is not None)
+        if frame is not None and is_steady:
+            frame = frame.extended(slip=Polynomial.zero(problem.cases, frame.speed))
+        family = functools.partial(
+            _Learned,
+            Recipe(system, None, frame),  # type: ignore[arg-type]
+            training=Training(*jax.device_put((rows[kept], ts[kept]))),
+            equations=equations,
+            criterion=criterion,
+            methods=(Steady(), own) if is_steady else (own,),
+            max_dim=max_dim,
         )
-        center = subspaces.find_center(
-            study, rows, start, bool(frame), bool(inertia and inertia.has_fixed)
-        )
-        training = Training(rows, ts).thinned(_SNAPSHOTS)
-        family = functools.partial(Family, study, training=training, frame=frame, max_dim=max_dim)
+        mean = rows.mean(axis=0, dtype=float) if is_steady else None
         if equation.parts == 1:
             if equation.kind == "poisson" and equation.skew is None and frame is None:
-                rows = subspaces.with_gradients(study, runs, rows, center)
+                rows = subspaces.with_gradients(data, problem.duration, rows, center)
             # A weighted basis would not keep a Poisson system's structure.
-            fields = study.judge.parts if equation.kind == "general" else 1
-            yield [family(subspaces.orthonormal(rows, center, rank, fields))]
+            fields = data.parts if equation.kind == "general" else 1
+            yield [family(subspaces.orthonormal(rows, center, rank, fields)._replace(mean=mean))]
             continue
         # Only a cotangent lift keeps Störmer–Verlet explicit.
-        separate = (
-            isinstance(getattr(study.method, "method", study.method), StormerVerlet | BAOAB)
-            and frame is None
-        )
-        if separate or inertia:
-            yield list(map(family, subspaces.cotangent(study, rows, center, rank, inertia)))
-        if not separate:
-            yield [family(subspaces.complex_modes(study, rows, center, rank))]
+        is_apart = not frame and isinstance(getattr(own, "method", own), StormerVerlet | BAOAB)
+        if is_apart or inertia:
+            needs_momenta = criterion.reads_momenta(rows[-1])
+            is_noisy = bool(equation.channels)
+            lifts = subspaces.cotangent(
+                system, rows, center, rank, inertia, needs_momenta, is_noisy
+            )
+            yield list(map(family, lifts))
+        if not is_apart:
+            unit = data.group.unit
+            yield [
+                family(
+                    subspaces.complex_modes(system, rows, center, rank, unit)._replace(mean=mean)
+                )
+            ]
 
 
-def _frames(
-    study: Study, runs: list[TrainingRun], tolerance: float, max_dim: int
-) -> list[MovingFrame | None]:
-    """The fixed frame, and a moving one if the wave travels; the likelier first."""
-    tracks = [run.track for run in runs if run.track is not None]
-    if max_dim < 8 or not any(np.abs(track.positions).max() > track.width for track in tracks):
-        return [None]
-    sizes = np.repeat(
-        spreads(runs[0].states, study.equation.parts), study.like.size // study.equation.parts
-    )
+def _views(data: TrainingSet, tolerance: float, max_dim: int) -> Iterator[View]:
+    """The runs in each frame that is worth trying, and in none; the likeliest first."""
+    turns = data.group.unit is not None and max_dim >= _SMALLEST_FRAMED
+    standing = [(False, True), (False, False)] if turns else [(False, False)]
+    moving = [(True, True), (True, False)] if turns else [(True, False)]
+    if max_dim < _SMALLEST_FRAMED or not data.travels:
+        order = standing
+    elif _rank(data, True, tolerance) + 2 < _rank(data, False, tolerance):
+        order = [*moving, (False, False)]
+    else:
+        order = [*standing, moving[0]]
+    return (data.view(*motions) for motions in order)
 
-    def rank(frame: MovingFrame | None) -> int:
-        some = [
-            thin(run.seen_from(frame, study.system), 2 + _SNAPSHOTS // len(runs)) for run in runs
-        ]
-        rows = np.concatenate(some, dtype=float) / np.where(sizes > 0, sizes, 1)
-        rows -= rows.mean(axis=0)
-        squares = np.linalg.eigvalsh(rows @ rows.T)
-        return int((np.cumsum(squares) > (tolerance / 4) ** 2 * len(rows)).sum())
 
-    moving = regress(tracks)
-    return [moving, None] if rank(moving) + 2 < rank(None) else [None, moving]
+def _rank(data: TrainingSet, shifts: bool, tolerance: float) -> int:
+    """About how many modes the runs need, in a frame that shifts or in none."""
+    first, each = data.runs[0].states, 2 + policy.SNAPSHOTS // len(data.runs)
+    sizes = np.repeat(spreads(first, data.parts), first.shape[1] // data.parts)
+    rows = np.concatenate([thin(run, each) for run in data.view(shifts, False).runs], dtype=float)
+    rows /= np.where(sizes > 0, sizes, 1)
+    rows -= rows.mean(axis=0)
+    squares = np.linalg.eigvalsh(rows @ rows.T)
+    return int((np.cumsum(squares) > (tolerance / 4) ** 2 * len(rows)).sum())

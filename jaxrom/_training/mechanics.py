@@ -46,7 +46,7 @@ def find_inertia(system: SDE, like: Array) -> Inertia | None:
     return Inertia(jnp.asarray(vectors / values @ vectors.T, like.dtype)) if definite else None
 
 
-def slopes(system: SDE, y: Array, part: int, rows: Any) -> list[np.ndarray]:
+def slopes(system: SDE, y: Any, part: int, rows: Any) -> list[np.ndarray]:
     """How each part of the drift at ``y`` changes, along each row in one part of the state."""
 
     @jax.jit

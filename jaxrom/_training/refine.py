@@ -1,102 +1,71 @@
-"""Tune a basis for prediction, by gradient."""
+"""Tune a reduced model for prediction, by gradient."""
 
 import dataclasses
 import itertools
+import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxrom._bases.chart import BasisChart
-from jaxrom._core.arrays import Numbers, as_states
+from jaxrom._core.arrays import Numbers, map_states
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.compiled import short_lived
 from jaxrom._core.progress import progress_bar
-from jaxrom._diagnostics.errors import relative_error
-from jaxrom._frames.coordinates import Layout
-from jaxrom._frames.tracking import untranslate
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.inferred import CoefficientChart, InferredModel
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._simulation.cases import as_cases
-from jaxrom._simulation.solve import solve, sweep
+from jaxrom._reduction.trust import Trust
+from jaxrom._simulation.failure import SolveError
+from jaxrom._simulation.job import make_job
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.solve import simulate
 from jaxrom._simulation.starts import Start
-from jaxrom._systems.analysis import equation_of
+from jaxrom._training import policy
+from jaxrom._training.charts import ModelChart
+from jaxrom._training.criterion import PathError, motion, norm
 from jaxrom._training.descent import Point, follow, lbfgs
+from jaxrom._training.draws import listed, spread_cases
+from jaxrom._training.full import FullModel
+from jaxrom._training.objective import Loss, Misfit, Objective
+from jaxrom._training.problem import Problem
+from jaxrom._training.report import FitReport
+from jaxrom._training.review import review
+from jaxrom._training.runs import count_parts
+from jaxrom._training.targets import Targets
+from jaxrom._training.validate import require_model
+from jaxrom._trust.guard import quietly
 
-Loss = Callable[[Array, Array], Array]
+# That of the cases that are added inside the range.
+_SEED = 49
 
 
 class Refinement(eqx.Module):
     """What `refine` returns.
 
     Attributes:
-        model: the model with the least loss, which is the given one if no step gained.
+        model: the model with the least loss. It is the given one if no step gained, or if a
+            fitted model came out worse on unseen runs; the report says so.
         losses: the loss at the start, and after each step.
+        report: that model's, on unseen runs. None if there is no full model to run.
     """
 
     model: Any
-    losses: Array
+    losses: Float[Array, " steps"]
+    report: FitReport | None = None
 
     def __repr__(self) -> str:
-        return (
-            f"Refinement(loss {self.losses[0]:.3g} → {self.losses.min():.3g} "
-            f"in {len(self.losses) - 1} steps)"
+        steps = (
+            f"loss {self.losses[0]:.3g} → {self.losses.min():.3g} in {len(self.losses) - 1} steps"
         )
-
-
-class _Objective(eqx.Module):
-    chart: Callable[[Array], Any]
-    y0: Start
-    noise: Wiener
-    cases: Mapping[str, Any]
-    targets: Array
-    method: Method | None
-    save_every: int
-    loss: Loss | None
-
-    def __call__(self, coordinates: Array) -> Array:
-        model = self.chart(coordinates)
-        z0 = model.project(self.y0)
-        sol = _run(model, z0, self.noise, self.cases, self.method, self.save_every, False)
-        if self.loss is not None:
-            return self.loss(model.lift(sol), self.targets)
-        # The logarithm makes the steps independent of the size of the error.
-        return jnp.log(relative_error(model.lift(sol), self.targets))
-
-
-def _run(
-    model: Any, y0: Start, noise: Wiener, cases: Any, method: Any, every: int, throw: bool = True
-) -> Any:
-    if cases:
-        return sweep(model, y0, noise, cases, method, every, throw=throw)
-    return solve(model, y0, noise, method, every, throw=throw)
-
-
-class _OnBasis(eqx.Module):
-    rom: ReducedModel
-    chart: BasisChart
-
-    def __call__(self, coordinates: Array) -> ReducedModel:
-        return self.rom.with_basis(self.chart(coordinates))
-
-
-def _basis_chart(rom: ReducedModel, targets: Array, reduced: Array) -> BasisChart:
-    if rom.frame is not None:
-        shifts = reduced[..., Layout.reduced(rom.basis, rom.frame).shift]
-        grid = equation_of(rom.system, targets, periodic=True).period or ()
-        targets = untranslate(targets, shifts, grid)
-    return BasisChart(rom.basis, thin(targets.reshape(-1, targets.shape[-1]), 1000))
-
-
-@eqx.filter_jit
-def _evaluate(objective: _Objective, x: Array) -> Point:
-    return Point(x, *jax.value_and_grad(objective.__call__)(x))
+        return f"Refinement({steps})" + ("" if self.report is None else f"\n{self.report}")
 
 
 def refine(
@@ -104,90 +73,202 @@ def refine(
     y0: Start,
     noise: Wiener,
     cases: Mapping[str, Numbers] | None = None,
-    targets: Numbers | None = None,
+    targets: Any = None,
     steps: int = 50,
     optimizer: Any = None,
     method: Method | None = None,
     save_every: int = 1,
     loss: Loss | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
+    observe: Callable[[Array], Any] | None = None,
 ) -> Refinement:
-    """Move a model's basis so that its trajectories match the full model's.
+    """Move a model's parts so that its runs match the full model's, at its own step.
 
-    The basis moves along a `BasisChart`, and so keeps its kind exactly. The frame
-    and the sample points stay. Over a long run the loss is rough: refine on a short
-    one first. Of a model from `infer`, the coefficients move, and the basis stays.
+    The basis moves along a `BasisChart`, and so keeps its kind exactly. Of a model from `fit`,
+    the frame's rates and the sample weights move too. Of one from `infer`, only the
+    coefficients do. The result is then measured on unseen runs, over all that the model was
+    fitted for.
+
+    ```python
+    better = jaxrom.refine(rom, y0, noise, cases, save_every=40)
+    print(better.report)
+    ```
 
     Args:
         rom: what `reduce`, `fit` or `infer` returned.
         y0: the full initial state, or a function from the system to it.
         noise: the paths and the time grid.
-        cases: the parameter values, as for `sweep`; or none, as for `solve`.
-        targets: the full model's ``ys`` for that sweep. By default it is run.
+        cases: the parameter values, as for `sweep`; or none, as for `solve`. For a fitted model
+            without ``targets``, a few more are drawn between them.
+        targets: the ``ys`` that the sweep should give: full states, or what ``observe`` makes
+            of them. By default the full model is run.
         steps: the most steps to take.
         optimizer: an Optax optimiser. The default is L-BFGS with a line search.
-        method: the integrator, as for `fit`.
-        save_every: as for the sweep that made ``targets``.
-        loss: a scalar function of the lifted states and ``targets``. The default is
-            `relative_error`.
-        progress: whether to show a progress bar.
+        method: the integrator of both models. Without it, a fitted model takes its own, and
+            the full one that of the fit.
+        save_every: as for `solve`. A fitted model's step divides it, so 1 is slow.
+        loss: a scalar function of the lifted or observed states, and ``targets``. The default
+            is `relative_error` or, for a fitted model or an output, the error of `fit`.
+        progress: whether to show a bar. By default it does on a terminal or in a notebook.
+        observe: a function of one full state, whose arrays are matched. Without ``targets``
+            and ``loss``, the default is that of the fit.
+
+    Returns:
+        A `Refinement`.
+
+    Raises:
+        ValueError: if the targets have another shape, or the loss is not finite at the start.
     """
-    if not isinstance(rom, ReducedModel | InferredModel):
-        raise TypeError(
-            f"rom is a {type(rom).__name__}. Pass the model that `reduce` or `fit` "
-            "returned; for an ensemble, write a loop with BasisChart and with_basis."
-        )
+    started = time.perf_counter()
+    require_model(rom, targets)
     require_concrete((rom, y0, noise, jnp.zeros(())), "refine", "Use BasisChart in your own loop.")
-    steps, y0, cases = (
-        count(steps, "steps", 0),
-        y0 if callable(y0) else as_states(y0, "y0"),
-        as_cases(cases) if cases else {},
-    )
-    if targets is None and isinstance(rom, InferredModel):
-        raise ValueError(
-            "An inferred model has no full one to run. Pass the snapshots as targets=."
+    steps, save_every = count(steps, "steps", 0), count(save_every, "save_every")
+    origin = rom._trust and rom._trust.origin
+    is_fitted = isinstance(rom, ReducedModel) and (origin or rom._pace) is not None
+    is_own_goal = targets is None and loss is None
+    if origin and is_own_goal and observe is None:
+        observe = origin.observe
+    full_method = origin.method.method if origin and method is None else method
+    given = Problem.for_model(rom, y0, noise, cases or None, full_method, observe)
+    problem = _with_inner_cases(given) if is_fitted and is_own_goal else given
+
+    with progress_bar(steps, "refine", "step", progress) as bar:
+        wanted = _targets(problem, targets, save_every)
+        objective = _objective(
+            rom, problem, wanted, for_reduced(method), save_every, loss, is_fitted
         )
-    full = _run(rom.system, y0, noise, cases, method, save_every).ys if targets is None else targets
-    targets, method = as_states(full, "targets"), for_reduced(method)
-    first = _run(rom, rom.project(y0), noise, cases, method, save_every)
-    expected = (*first.ys.shape[:-1], rom.basis.state_size)
-    if targets.shape != expected:
-        raise ValueError(
-            f"targets has shape {targets.shape}, but this sweep gives {expected}. Pass "
-            "the noise, cases and save_every that made them."
-        )
+        coordinates, losses = _descend(objective, optimizer, steps, bar)
+    model: Any = rom if coordinates is None else _moved(rom, objective.chart(coordinates))
     if isinstance(rom, InferredModel):
-        moved = traced = CoefficientChart(rom)
-        origin = moved.origin
+        return Refinement(model, losses)
+    with progress_bar(None, "refine: testing", " full runs", progress) as bar:
+        try:
+            model, report = review(rom, model, given, is_fitted and is_own_goal, started, bar)
+        except SolveError as error:
+            warnings.warn(f"The refined model could not be validated. {error}", stacklevel=2)
+            return Refinement(model, losses)
+    return Refinement(model, losses, report)
+
+
+def _with_inner_cases(problem: Problem) -> Problem:
+    """On the corners of a range alone, a model may gain there and lose between them."""
+    if not any(np.ptp(np.asarray(x), axis=0).any() for x in problem.cases.values()):
+        return problem
+    inner = spread_cases(problem.cases, 0, policy.INTERIOR, _SEED)
+    cases = {n: np.concatenate([x, [y[n] for y in inner]]) for n, x in problem.cases.items()}
+    return problem._replace(cases=jax.device_put(cases))
+
+
+def _targets(problem: Problem, targets: Any, save_every: int) -> Targets:
+    leading = (*problem.axes, count_saves(problem.noise.steps, save_every))
+    if targets is None:
+        full = FullModel(problem, [save_every], progress_bar(None, "", "", False))
+        targets = np.stack(list(full.run(listed(problem), save_every))).reshape(*leading, -1)
+        return Targets(jnp.asarray(targets))
+    return Targets.of(targets, problem.observe, problem.like, leading)
+
+
+def _objective(
+    rom: Any,
+    problem: Problem,
+    targets: Targets,
+    method: Method | None,
+    save_every: int,
+    loss: Loss | None,
+    is_fitted: bool,
+) -> Objective:
+    y0, noise, cases, observe = problem.y0, problem.noise, problem.cases, problem.observe
+    with quietly():
+        first = simulate(make_job(rom, rom.project(y0), noise, cases, method, save_every, None)).ys
+    wanted = targets.observed
+    if targets.states is not None:
+        wanted = targets.states if observe is None else map_states(observe, targets.states)
+    misfit = _misfit(problem, targets.states, wanted, rom)
+    if loss is None and (is_fitted or observe is not None):
+        loss = misfit
+
+    if isinstance(rom, InferredModel):
+        chart = CoefficientChart(rom)
     else:
-        chart = _basis_chart(rom, targets, first.ys)
-        moved, origin = _OnBasis(rom, chart), chart.origin
-        traced = _OnBasis(dataclasses.replace(rom, _trained=None), chart)
-    objective = _Objective(traced, y0, noise, cases, targets, method, save_every, loss)
+        lifted = rom.lift(first)
+        error = float(misfit(lifted if observe is None else map_states(observe, lifted), wanted))
+        states = targets.states
+        if states is None:  # only the full model can tell what the basis misses
+            states = _targets(problem, None, save_every).states
+        assert states is not None
+        plain = dataclasses.replace(rom, _trust=None)
+        chart = ModelChart.of(
+            plain,
+            states,
+            first,
+            min(error, 1),
+            problem.duration,
+            cases if is_fitted else None,  # type: ignore[arg-type]
+        )
+    return Objective(chart, y0, noise, cases, wanted, method, save_every, observe, loss)
+
+
+def _misfit(problem: Problem, states: Array | None, wanted: Any, rom: Any) -> Misfit:
+    runs = int(np.prod(problem.axes))
+    arrays = [np.asarray(x) for x in jax.tree.leaves(wanted)]
+    arrays = [x.reshape(runs, *x.shape[len(problem.axes) :]) for x in arrays]
+    parts, is_still = None, [False] * len(arrays)
+    if problem.observe is None:
+        parts = count_parts(problem, list(arrays[0]))
+        arrays, is_still = np.split(arrays[0], parts, axis=-1), [False] * parts
+    elif states is not None and rom._trust and rom._trust.origin:
+        each = list(np.asarray(states).reshape(runs, -1, states.shape[-1]))
+        is_still = PathError.of(1, problem.observe, each, rom._trust.origin.tolerance).is_still
+    sizes = [
+        np.array([(norm if still else motion)(run) or np.inf for run in array], problem.like.dtype)
+        for array, still in zip(arrays, is_still, strict=True)
+    ]
+    return Misfit(parts, jax.device_put(sizes))
+
+
+def _moved(rom: Any, model: Any) -> Any:
+    """The new model, which remembers what the old one was fitted for, but is not yet trusted."""
+    if isinstance(rom, InferredModel):  # it was matched to data, as it had been
+        return dataclasses.replace(
+            model, _trust=rom._trust and Trust(rom._trust.jobs[:1], rom._trust.misses)
+        )
+    return dataclasses.replace(
+        model, _trust=rom._trust and rom._trust.spoilt("has been refined, but not validated")
+    )
+
+
+@short_lived
+def _evaluate(objective: Objective, x: Array) -> Point:
+    return Point(x, *jax.value_and_grad(objective.__call__)(x))
+
+
+def _descend(objective: Objective, optimizer: Any, steps: int, bar: Any) -> tuple[Any, Array]:
+    """The best coordinates, or None if no step gained, and the loss after each step."""
+    origin = objective.chart.origin  # type: ignore[attr-defined]
+    start = _evaluate(objective, origin)
+    if not start.is_finite:
+        objective = dataclasses.replace(objective, is_thorough=True)
+        start = _evaluate(objective, origin)
 
     def evaluate(x: Array) -> Point:
         return _evaluate(objective, x)
 
     def shown(point: Point) -> Array:
-        return jnp.exp(point.value) if loss is None else point.value
+        return jnp.exp(point.value) if objective.is_logarithm else point.value
 
-    best = start = evaluate(origin)
-    losses = [shown(start)]
+    best, losses = start, [shown(start)]
     if not start.is_finite and losses[0] != 0:
         raise ValueError(
             "The loss or its gradient is not finite for the given model. Check `loss` "
             "and `targets`, or refine on a shorter run."
         )
-    path = (
-        lbfgs(evaluate, start)
-        if optimizer is None
-        else follow(optimizer, objective.__call__, evaluate, start)
-    )
-    with progress_bar(steps, "refine", "step", progress) as bar:
-        for point in itertools.islice(path, steps):
-            best = point if point.value < best.value else best
-            losses.append(shown(point))
-            bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
-            bar.update()
-    model = rom if best is start else moved(best.x)
-    return Refinement(model, jnp.stack(losses))
+    if optimizer is None:
+        path = lbfgs(evaluate, start)
+    else:
+        path = follow(optimizer, objective.__call__, evaluate, start)
+    for point in itertools.islice(path, steps):
+        best = point if point.value < best.value else best
+        losses.append(shown(point))
+        bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
+        bar.update()
+    return None if best is start else best.x, jnp.asarray(np.stack(losses))

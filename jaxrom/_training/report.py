@@ -3,6 +3,12 @@
 import math
 
 import equinox as eqx
+import jax.numpy as jnp
+
+from jaxrom._reduction.explanation import evaluated_in_full
+from jaxrom._systems.analysis import equation_of
+from jaxrom._training.stepping import Stepping
+from jaxrom._training.trial import Verdict
 
 
 class FitReport(eqx.Module):
@@ -10,8 +16,9 @@ class FitReport(eqx.Module):
 
     Attributes:
         tolerance: the error that was asked for.
-        error: the worst relative error among the validation runs: that of the observed
-            output, or else the larger of ``q_error`` and ``p_error``.
+        error: the worst relative error among the validation runs, which had no part in
+            choosing the model: that of the observed output, or else the larger of ``q_error``
+            and ``p_error``.
         validation_runs: the number of those runs.
         dim: the length of the reduced state.
         description: the basis, the sample points, the frame and the integrator, in words.
@@ -20,7 +27,7 @@ class FitReport(eqx.Module):
         training_time: the seconds that `fit` took, compilation included.
         attempts: the pairs (dim, error) that were tried, in order. A model that fails is
             run only until one run is past the tolerance, and has that run's error.
-        advice: what limited the accuracy or the speed.
+        advice: what limited the accuracy or the speed, and what is not resolved.
         q_error: the worst error of q, relative to how far q moves about its mean over
             a run. None if the state is not (q, p).
         p_error: the same of p.
@@ -66,18 +73,73 @@ class FitReport(eqx.Module):
         lines = [
             f"Tolerance {self.tolerance:.1e} {verdict}.",
             f"  model     dim {self.dim}: {self.description}",
-            f"  error     {self.error:.1e}, the worst of {self.validation_runs} runs on "
-            "fresh noise, across the range and at its edges",
-            f"  speed-up  {self.speedup:.1f}×: {self.reduced_time:.2g} s a case in a "
-            f"sweep, against {self.full_time:.2g} s",
-            *[f"  rival     the full model by {self.rival}, on the same grid"] * bool(self.rival),
-            f"  training  {self.training_time:.0f} s, "
-            + (repaid if self.speedup > 1 else "never repaid"),
+            f"  error     {self.error:.1e}, the worst of {self.validation_runs} unseen runs, "
+            "across the range and at its edges",
         ]
         if self.q_error is not None:
-            lines.insert(
-                3, f"  state     error of q {self.q_error:.1e}, and of p {self.p_error:.1e}"
-            )
+            lines.append(f"  state     error of q {self.q_error:.1e}, and of p {self.p_error:.1e}")
+        lines.append(
+            f"  speed-up  {self.speedup:.1f}×: {self.reduced_time:.2g} s a case in a "
+            f"sweep, against {self.full_time:.2g} s"
+        )
+        if self.rival:
+            lines.append(f"  rival     the full model by {self.rival}, on the same grid")
+        lines.append(
+            f"  training  {self.training_time:.0f} s, "
+            + (repaid if self.speedup > 1 else "never repaid")
+        )
         if self.speedup <= 1:
             lines.append("Reduction does not pay here: the full model is faster.")
         return "\n".join([*lines, *self.advice])
+
+
+def reported(
+    verdict: Verdict,
+    stepping: Stepping,
+    seconds: float,
+    attempts: tuple[tuple[int, float], ...],
+    note: str = "",
+    can_grow: bool = False,
+) -> FitReport:
+    """The report on a model that has been tested and timed."""
+    model, score = verdict.model, verdict.score
+    assert model._trust and model._trust.origin and model._trust.origin.timing
+    origin, (full_time, reduced_time, rival) = model._trust.origin, model._trust.origin.timing
+    is_paired, advice = model.system._parts == 2, []
+    if score.error > origin.tolerance:
+        larger = "raise max_dim, " if can_grow else ""
+        advice.append(
+            f"This is the most accurate model tried. To do better, {larger}train on more "
+            "cases or paths, narrow the range, shorten the run, or use `refine`. If the "
+            "error stays large, no small subspace holds these runs: use the full model."
+        )
+        if is_paired and not origin.is_observed and score.parts[0] < score.parts[1] / 2:
+            advice.append(
+                "p is the harder part. If you need only q, or some output, pass it as observe=."
+            )
+    advice += [unresolved_in_words(*each) for each in verdict.unresolved.items()]
+    like = jnp.zeros(model.basis.state_size, model.basis.matrix.dtype)
+    advice += evaluated_in_full(equation_of(model.system, like))
+    return FitReport(
+        tolerance=origin.tolerance,
+        error=score.error,
+        validation_runs=len(score.runs),
+        dim=model.dim,
+        description=", ".join(filter(None, [*model._details(), note, str(stepping)])),
+        full_time=full_time,
+        reduced_time=reduced_time,
+        training_time=seconds,
+        attempts=attempts,
+        advice=tuple(advice),
+        q_error=score.parts[0] if is_paired else None,
+        p_error=score.parts[1] if is_paired else None,
+        step=stepping.step,
+        rival=rival,
+    )
+
+
+def unresolved_in_words(name: str, error: float) -> str:
+    return (
+        f"{name} hardly moves, so only its value is within the tolerance. Its fluctuation, and so "
+        f"its spread over paths, is not resolved: the error is {error:.2g} times as large."
+    )

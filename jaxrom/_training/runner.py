@@ -1,41 +1,32 @@
 """Runs of one model that share one compiled program, whatever their step and length."""
 
+import copy
+import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jaxtyping import Array, Float
 
-from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.checks import enforce
+from jaxrom._core.compiled import hasty, short_lived
 from jaxrom._core.cpu import is_accelerator
-from jaxrom._core.kernel import first_success
-from jaxrom._integrators.method import Method, Step
+from jaxrom._integrators.method import Method
+from jaxrom._noise.sources import Stored
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.guard import Guard
 from jaxrom._simulation.job import Job, make_job
-from jaxrom._simulation.rollout import cpu_width
-from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.schedule import Schedule, count_saves
 from jaxrom._simulation.solve import solve
-from jaxrom._systems.sde import SDE
+from jaxrom._training import policy
+from jaxrom._training.draws import Draw
+from jaxrom._trust.guard import quietly
 
-# The most increments to hold for one run, and the most bytes of saves for one batch.
-_TABLE, _BATCH_BYTES = 2**24, 2**29
-
-
-class Member:
-    """One run of the full system: its parameters, its start and its path."""
-
-    def __init__(self, values: dict[str, Array], y0: Array, noise: Wiener) -> None:
-        self.values, self.y0, self.noise = values, y0, noise
-
-    @functools.cached_property
-    def increments(self) -> np.ndarray:
-        return np.asarray(self.noise.increments())
+# The most increments to hold for one run, and the most runs in a batch on a GPU.
+_TABLE, _BATCH = 2**24, 16
 
 
 class Grid(NamedTuple):
@@ -54,105 +45,112 @@ class Grid(NamedTuple):
     stretch: float = 1.0
 
 
-class Runner:
-    """Gives full states, at most ``stride`` steps apart, from a full or a reduced model.
+class Saves(NamedTuple):
+    """Those of one run, which are NaN from a failure on: its own states, and the full ones."""
 
-    It has no fallback, so a step that would need one fails.
+    own: Float[np.ndarray, "saves dim"]
+    full: Float[np.ndarray, "saves state"]
+
+
+class Runner:
+    """Runs a full or a reduced model from full starts, saving at any of some ``strides``.
+
+    It leaves out the driver's last resort, so a step that would need that fails.
     """
 
     def __init__(
-        self, model: SDE, method: Method, like: Member, stride: int, is_reduced: bool = False
+        self, model: Any, method: Method, like: Draw, strides: Sequence[int], is_reduced: bool
     ) -> None:
         self.model, self.method, self.is_reduced = model, method, is_reduced
-        y0 = jnp.zeros(model.dim, like.y0.dtype) if is_reduced else like.y0  # type: ignore[attr-defined]
-        grid = Wiener(0, like.noise.dt, like.noise.steps, like.noise.channels, t0=like.noise.t0)
-        cases = {name: value[None] for name, value in like.values.items()}
-        self.job = make_job(model, y0, grid, cases, method, stride, None)
+        noise, self.longest = like.noise, min(max(strides), like.noise.steps)
+        y0 = np.zeros(model.dim, like.y0.dtype) if is_reduced else like.y0
+        grid = Wiener(0, noise.dt, noise.steps, noise.channels, t0=noise.t0)
+        cases = jax.device_put({name: value[None] for name, value in like.values.items()})
+        job = make_job(model, y0, grid, cases, method, min(strides), None)
+        self.job = dataclasses.replace(job, is_thorough=False, guard=Guard())
+        self.steps = noise.steps
         self.has_table = grid.steps * grid.channels <= _TABLE
-        size = count_saves(grid.steps, stride) * like.y0.nbytes
-        self.batch = max(1, min(_BATCH_BYTES // size, 16)) if is_accelerator() else 1
+        size = count_saves(grid.steps, min(strides)) * like.y0.nbytes
+        self.batch = max(1, min(policy.BUDGET // size, _BATCH)) if is_accelerator() else 1
+
+    def with_method(self, method: Method) -> "Runner":
+        """With a method of the same kind, which shares the compiled code."""
+        other = copy.copy(self)
+        other.method, other.job = method, dataclasses.replace(self.job, method=method)
+        return other
 
     def check(self, cases: dict[str, Array]) -> None:
         """Refuse a wrong declaration, as a solve does."""
-        enforce(_survey(eqx.tree_at(lambda job: job.cases, self.job, cases)))
+        enforce(_survey(dataclasses.replace(self.job, cases=cases)))
 
-    def run(self, members: Sequence[Member], grid: Grid) -> Iterator[np.ndarray]:
-        """The saves of each member, which hold NaN if it fails. Each is run only when asked for."""
+    def run(self, draws: Sequence[Draw], grid: Grid) -> Iterator[Saves]:
+        """Each is run only when it is asked for."""
         if not self.has_table:
-            yield from (self.solve(member, grid, throw=False) for member in members)
+            yield from (self.solve(draw, grid, throw=False) for draw in draws)
             return
-        saves = count_saves(self.job.noise.steps, grid.stride)
-        for first in range(0, len(members), self.batch):
-            batch = members[first : first + self.batch]
-            found = np.asarray(self.prepared(batch, grid)())
-            yield from found[: len(batch), :saves]
+        count = count_saves(self.steps, grid.stride)
+        for first in range(0, len(draws), self.batch):
+            batch = draws[first : first + self.batch]
+            own, full = jax.device_get(self.prepared(batch, grid)())
+            own = full if own is None else own
+            yield from (Saves(own[i, :count], full[i, :count]) for i in range(len(batch)))
 
-    def prepared(self, members: Sequence[Member], grid: Grid) -> Any:
+    def prepared(self, draws: Sequence[Draw], grid: Grid) -> Callable[[], tuple[Any, Any]]:
         """A call that runs one batch, and does no other work."""
-        noise, members = self.job.noise, [*members, *[members[-1]] * (self.batch - len(members))]
         if not self.has_table:
-            return functools.partial(self.solve, members[0], grid, throw=False)
-        dws = np.zeros((len(members), noise.steps, noise.channels), self.job.y0.dtype)
-        for table, member in zip(dws, members, strict=True):
-            steps = noise.steps // grid.step
-            table[:steps] = member.increments.reshape(steps, grid.step, noise.channels).sum(axis=1)
-        inputs = jax.tree.map(lambda *x: np.stack(x), *((x.values, x.y0) for x in members))
-        counts = np.array([grid.stride, grid.length or noise.steps], np.int32) // grid.step
-        dt = np.asarray(float(noise.dt) * grid.step * grid.stretch, dws.dtype)
-        arguments = jax.device_put((*inputs, dws * dws.dtype.type(grid.stretch**0.5), dt, counts))
-        return functools.partial(_run, self.job, self.is_reduced, *arguments)
+            return functools.partial(self.solve, draws[0], grid, throw=False)
+        noise, draws = self.job.noise, [*draws, *[draws[-1]] * (self.batch - len(draws))]
+        dws = np.zeros((len(draws), noise.steps, noise.channels), self.job.y0.dtype)
+        steps = noise.steps // grid.step
+        for table, draw in zip(dws, draws, strict=True):
+            increments = np.asarray(draw.noise.increments())
+            table[:steps] = increments.reshape(steps, grid.step, noise.channels).sum(axis=1)
+        dws *= dws.dtype.type(grid.stretch**0.5)
+        inputs = jax.tree.map(lambda *x: np.stack(x), *((x.values, x.y0) for x in draws))
+        counts = np.array([grid.length or noise.steps, min(grid.stride, noise.steps)], np.int32)
+        dt = np.asarray(float(noise.dt) * grid.step * grid.stretch, noise.dt.dtype)
+        arguments = jax.device_put((*inputs, dws, dt, counts // grid.step))
+        return functools.partial(_run, self.job, self.is_reduced, self.longest, *arguments)
 
-    def solve(self, member: Member, grid: Grid, throw: bool) -> np.ndarray:
+    def solve(self, draw: Draw, grid: Grid, throw: bool) -> Saves:
         """The same run by `solve`, which has every fallback, and compiles for each grid."""
-        model: Any = self.model.replace(**member.values)
-        y0 = model.project(member.y0) if self.is_reduced else member.y0
-        noise = member.noise.coarsen(grid.step) if grid.step > 1 else member.noise
+        model = self.model.replace(**draw.values)
+        noise = draw.noise.coarsen(grid.step) if grid.step > 1 else draw.noise
         noise = noise.window(0, grid.length // grid.step) if grid.length else noise
-        ys = solve(model, y0, noise, self.method, grid.stride // grid.step, throw=throw).ys
-        return np.asarray(model.lift(ys) if self.is_reduced else ys)
+        with quietly():
+            y0 = model.project(draw.y0) if self.is_reduced else draw.y0
+            ys = solve(model, y0, noise, self.method, grid.stride // grid.step, throw=throw).ys
+        return Saves(np.asarray(ys), np.asarray(model.lift(ys) if self.is_reduced else ys))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@hasty
 def _survey(job: Job) -> Any:
     return job.survey().checks
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@short_lived
 def _run(
-    job: Job, is_reduced: bool, values: Any, y0: Array, dws: Array, dt: Array, counts: Array
-) -> Array:
-    noise, saves = job.noise, count_saves(job.noise.steps, job.save_every)
-    job = eqx.tree_at(lambda job: job.noise.dt, job, dt)
+    job: Job,
+    is_reduced: bool,
+    longest: int,
+    values: dict[str, Array],
+    y0: Float[Array, "batch state"],
+    dws: Float[Array, "batch steps channels"],
+    dt: Array,
+    counts: Array,
+) -> tuple[Array | None, Array]:
+    rounds = count_saves(job.noise.steps, job.save_every) - 1
+    schedule = Schedule(counts[0], counts[1], rounds, blocks=1, saves=1, length=longest)
 
-    def one(values: dict[str, Array], y0: Array, dws: Array) -> Array:
-        model = job.case(values)
-        rom = model if is_reduced and isinstance(model, ReducedModel) else None
-        plan, start = job.plan(model), y0 if rom is None else rom.project(y0)
-        field, t0 = plan.field, noise.t0.astype(dt.dtype)
-
-        def interval(step: Step, y: Parts, first: Array, last: Array) -> Parts:
-            def advance(i: Array, y: Parts) -> Parts:
-                dw = lax.dynamic_index_in_dim(dws, i, keepdims=False)[: field.channels]
-                return step(y, dw, t0 + i.astype(dt.dtype) * dt)
-
-            primed = plan.prime(y, t0 + first.astype(dt.dtype) * dt)
-            return lax.fori_loop(first, last, advance, primed)[: len(y)]
-
-        def save(carry: tuple[Parts, Array], _: None) -> Any:
-            y, first = carry
-            last = jnp.minimum(first + counts[0], counts[1])
-            # On a CPU a run that has failed takes no more steps. A batch takes them together.
-            last = last if is_accelerator() else jnp.where(all_finite(y), last, first)
-            ways = [functools.partial(interval, x, y, first, last) for x in plan.usual_steps]
-            y = first_success(ways, plan.first, jnp.array(True), cpu_width(start.size, False))
-            return (y, last), field.join(y)
-
-        later = lax.scan(save, (field.split(start), jnp.int32(0)), length=saves - 1)[1]
-        ys = jnp.concatenate([start[None], later])
-        return ys if rom is None else rom.lift(ys)
+    def one(values: dict[str, Array], y0: Array, dws: Array) -> tuple[Array | None, Array]:
+        model: Any = job.case(values)
+        noise = Wiener(Stored(dws[None]), dt, *dws.shape, t0=job.noise.t0)
+        start = model.project(y0) if is_reduced else y0
+        trial = dataclasses.replace(job, model=model, y0=start, noise=noise, cases={})
+        run = trial.run({}, jnp.ones(1, bool), jnp.zeros(1, jnp.int32), None, schedule=schedule)
+        ys = run.saves[0, 0]
+        return (ys, model.lift(ys)) if is_reduced else (None, ys)
 
     if len(y0) > 1:
         return jax.vmap(one)(values, y0, dws)
-    return one(*jax.tree.map(lambda x: x[0], (values, y0, dws)))[None]
+    return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (values, y0, dws))))

@@ -1,125 +1,167 @@
-"""The runs of the full model that `fit` learns from, and checks against."""
+"""Training data from runs of the full model."""
 
-import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from jaxrom._core.timing import timed
-from jaxrom._frames.frame import MovingFrame
+from jaxrom._frames.fitting import regress
+from jaxrom._frames.frame import MovingFrame, Symmetry
+from jaxrom._frames.group import Group
 from jaxrom._frames.moving import is_followed
-from jaxrom._frames.tracking import Track, clocks_at, follow, scalar_case, untranslate
-from jaxrom._integrators.method import Method
-from jaxrom._noise.wiener import Wiener, select_paths
+from jaxrom._frames.symmetries import Keys, carried_terms, phase_unit
+from jaxrom._frames.tracking import Track, clocks_at, follow, restricted, seen_from
 from jaxrom._reduction.hyper import thin
-from jaxrom._simulation.cases import count_cases
-from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.schedule import count_saves
-from jaxrom._simulation.starts import Start, start_of
-from jaxrom._systems.form import Equation
+from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.sde import SDE
-from jaxrom._training.accuracy import Judge
-from jaxrom._training.runner import Grid, Member, Runner
+from jaxrom._tracing.dependence import stacked_fields
+from jaxrom._training import policy
+from jaxrom._training.criterion import spreads
+from jaxrom._training.draws import Case, Draw, listed, listed_cases, spread_cases
+from jaxrom._training.full import FullModel
+from jaxrom._training.problem import Problem
 
-# The most bytes held by one run, by all training snapshots, or by all references.
-BUDGET = 2**29
-_TRAINING_SNAPSHOTS = 2400
-
-
-class Study(NamedTuple):
-    """The problem that `fit` was given."""
-
-    system: SDE
-    y0: Start
-    like: Array
-    noise: Wiener
-    cases: dict[str, Array]
-    method: Method
-    reduced_method: Method
-    save_every: int
-    equation: Equation
-    judge: Judge
-
-    def start(self, values: Mapping[str, Any], path: int) -> Array:
-        y0 = start_of(self.system, self.y0, values).astype(self.like.dtype)
-        return y0 if y0.ndim == 1 else y0[path % len(y0)]
-
-    def stride(self, most_saves: int) -> int:
-        """The least multiple of ``save_every`` that gives about so many saves."""
-        intervals = count_saves(self.noise.steps, self.save_every) - 1
-        return self.save_every * -(-intervals // max(most_saves, 2))
+# A drift that joins more arrays than this is a stencil, and no list of fields.
+_MOST_FIELDS = 8
 
 
 class TrainingRun(NamedTuple):
-    """A sample of one run's saves."""
+    """A sample of one run's saves: the states, their numbers among the saves, and their times."""
 
-    values: dict[str, Array]
-    states: Array
+    values: Case
+    states: Float[np.ndarray, "kept state"]
     saves: np.ndarray
     ts: np.ndarray
     track: Track | None
 
-    def seen_from(self, frame: MovingFrame | None, system: SDE) -> Array:
-        if frame is None or self.track is None:
-            return self.states
-        shifts = jnp.asarray(self.track.shifts(frame, system)[self.saves], self.states.dtype)
-        return untranslate(self.states, shifts, self.track.grid)
+
+class View(NamedTuple):
+    """The training runs as they are seen from one frame, or from none."""
+
+    frame: MovingFrame | None
+    runs: list[Float[np.ndarray, "kept state"]]
 
 
-class FullModel:
-    """The full model under the user's method, and the seconds that each run took."""
+class TrainingSet(NamedTuple):
+    """What a basis is learned from.
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.seconds, self.needs_fallback = study, [], False
-        self.stride = study.stride(BUDGET // study.like.nbytes)
-        self.runner = self.runner_for(study.method)
-        self.runner.check(study.cases)
+    Attributes:
+        system: the full system, whose parameters each run changes.
+        parts: the number of parts of the state that may differ in unit.
+        group: all the symmetries that were found, which the tracks follow.
+        carried: the sets of noise Hamiltonians that generate them.
+    """
 
-    def runner_for(self, method: Method) -> Runner:
-        study = self.study
-        like = Member({name: x[0] for name, x in study.cases.items()}, study.like, study.noise)
-        return Runner(study.system, method, like, self.stride)
+    system: SDE
+    runs: list[TrainingRun]
+    parts: int
+    group: Group
+    carried: tuple[Keys, ...]
 
-    def run(self, members: Sequence[Member], stride: int) -> Iterator[np.ndarray]:
-        runs = self.runner.run(members, Grid(stride))
-        for member in members:
-            ys, seconds = (np.nan, 0.0) if self.needs_fallback else timed(lambda: next(runs))
-            if not np.isfinite(ys).all():
-                self.needs_fallback = True
-                ys, seconds = timed(functools.partial(self._solve, member, stride))
-            self.seconds.append(seconds)
-            yield np.asarray(ys)
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """How far each part of the state moves in a run."""
+        return tuple(np.max([spreads(x.states, self.parts) for x in self.runs], axis=0).tolist())
 
-    def _solve(self, member: Member, stride: int) -> np.ndarray:
-        try:
-            return self.runner.solve(member, Grid(stride), throw=True)
-        except SolveError as error:
-            where = {name: np.asarray(x).tolist() for name, x in member.values.items()}
-            raise SolveError(f"The full model failed at {where}. {error}") from None
+    @property
+    def travels(self) -> bool:
+        shifted = len(self.group.grid)
+        return any(run.track.travels[:shifted].any() for run in self.runs if run.track)
+
+    def frame(self, shifts: bool, turns: bool) -> tuple[MovingFrame, Group, list[Track]]:
+        """The frame that follows some of the symmetries, with their group and tracks."""
+        group = Group(self.group.grid if shifts else (), self.group.unit if turns else None)
+        axes = [shifts] * len(self.group.grid) + [turns] * (self.group.unit is not None)
+        tracks, kept = restricted([run.track for run in self.runs if run.track], np.array(axes))
+        carried = sum(itertools.compress(self.carried, kept), ())
+        symmetry = Symmetry(self.runs[0].states.shape[1], group.unit, carried)
+        return regress(tracks, symmetry), group, tracks
+
+    def view(self, shifts: bool, turns: bool) -> View:
+        if not (shifts or turns):
+            return View(None, [run.states for run in self.runs])
+        frame, group, tracks = self.frame(shifts, turns)
+        seen = []
+        for run, track in zip(self.runs, tracks, strict=True):
+            places = track.shifts(frame, self.system)[run.saves].astype(run.states.dtype)
+            seen.append(np.asarray(seen_from(group, run.states, places)))
+        return View(frame, seen)
 
 
-def training_runs(study: Study, full: FullModel) -> Iterator[TrainingRun]:
+def training_stride(problem: Problem) -> int:
+    """Snapshots are taken often, however seldom the user saves."""
+    stride = problem._replace(save_every=None).stride(policy.BUDGET // problem.like.nbytes)
+    return min(stride, problem.stride(policy.BUDGET // problem.like.nbytes))
+
+
+def from_runs(problem: Problem, full: FullModel) -> TrainingSet:
     """Run each case on each path, and keep a sample of the saves."""
-    noise, members, followed = study.noise, [], is_followed(study.equation)
-    pairs = list(itertools.product(range(count_cases(study.cases)), range(noise.paths or 1)))
-    for case, path in pairs:
-        values = {name: array[case] for name, array in study.cases.items()}
-        own = select_paths(noise, path) if noise.paths else noise
-        members.append(Member(values, study.start(values, path), own))
-    kept = max(2, min(BUDGET // study.like.nbytes, _TRAINING_SNAPSHOTS) // len(members))
-    steps = np.minimum(np.arange(count_saves(noise.steps, full.stride)) * full.stride, noise.steps)
-    ts = (float(noise.t0) + float(noise.dt) * steps).astype(study.like.dtype)
-    for number, ys in enumerate(full.run(members, full.stride)):
-        member, track = members[number], None
-        if followed:
-            clocks = clocks_at(member.noise, jnp.asarray(ts))[0]
-            case = scalar_case(study.cases, pairs[number][0])
-            track = follow(study.system, jnp.asarray(ys), clocks, case)
-        saves = np.array(thin(np.arange(len(ts)), kept, seed=number))
+    draws = listed(problem)
+    most = min(policy.BUDGET // problem.like.nbytes, policy.TRAINING_SNAPSHOTS)
+    kept = max(2, most // len(draws))
+    data = _with_runs(None, problem, full, draws, kept)
+    if cases := _middle_cases(data, problem.cases):
+        one_path = listed(problem, cases)[:: problem.noise.paths or 1]
+        data = _with_runs(data, problem, full, one_path, kept)
+    return data._replace(parts=count_parts(problem, [run.states for run in data.runs]))
+
+
+def _with_runs(
+    data: TrainingSet | None, problem: Problem, full: FullModel, draws: Sequence[Draw], kept: int
+) -> TrainingSet:
+    noise, stride = problem.noise, training_stride(problem)
+    steps = np.minimum(np.arange(count_saves(noise.steps, stride)) * stride, noise.steps)
+    ts = float(noise.t0) + float(noise.dt) * steps
+    for draw, ys in zip(draws, full.run(draws, stride), strict=True):
+        data = data or _empty_set(problem, ys, ts)
+        track = None
+        if data.group.axes:
+            scalars = {name: float(x) for name, x in draw.values.items() if not x.ndim}
+            system, clocks = problem.system.replace(**draw.values), clocks_at(draw.noise, ts)[0]
+            track = follow(system, ys, clocks, scalars, data.group, data.carried)
+        saves = np.array(thin(np.arange(len(ts)), kept, seed=len(data.runs)))
         saves[0] = 0
-        vars(member).pop("increments", None)
-        yield TrainingRun(member.values, jnp.asarray(ys[saves]), saves, ts[saves], track)
+        run = TrainingRun(draw.values, ys[saves], saves, ts[saves].astype(ys.dtype), track)
+        data = data._replace(runs=[*data.runs, run])
+    assert data is not None
+    return data
+
+
+def _empty_set(problem: Problem, ys: np.ndarray, ts: np.ndarray) -> TrainingSet:
+    """With the symmetries that hold over the whole range, as probed near one run."""
+    equation = equation_of(problem.system, problem.like, periodic=True)
+    group, carried = Group((), None), ()
+    if equation.kind != "general" and problem.system._full() is problem.system:
+        systems = [problem.system.replace(**case) for case in spread_cases(problem.cases)]
+        grid = (equation.period or ()) if is_followed(equation) else ()
+        group = Group(grid, phase_unit(systems, ys, (ts[0], ts[-1])))
+        carried = carried_terms(systems, problem.like, group) if group.axes else ()
+    return TrainingSet(problem.system, [], problem.system._parts, group, carried)
+
+
+def _middle_cases(data: TrainingSet, cases: dict) -> list[Case]:
+    """Two values of a parameter cannot show how a frame's rates curve between them."""
+    turns = data.group.unit is not None
+    if not (data.travels or turns):
+        return []
+    first, found = listed_cases(cases)[0], []
+    for name in data.frame(data.travels, turns)[0].slopes:
+        values = np.unique(np.asarray(cases[name]))
+        if len(values) == 2:
+            found.append(first | {name: np.asarray(values.mean(), values.dtype)})
+    return found
+
+
+def count_parts(problem: Problem, runs: Sequence[np.ndarray]) -> int:
+    """The parts of the state that may differ in unit: q and p, or the fields of the drift."""
+    system, like = problem.system, problem.like
+    if system._parts == 2 or (equation := equation_of(system, like, periodic=True)).period:
+        return system._parts
+    field, one = system._field(like), jnp.ones((), like.dtype)
+    silent = jnp.zeros(equation.channels, like.dtype)
+    fields = stacked_fields(lambda y: field.increment((y,), one, silent, one)[0], like)
+    return fields if fields <= _MOST_FIELDS and all(all(spreads(x, fields)) for x in runs) else 1

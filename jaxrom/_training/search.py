@@ -1,101 +1,117 @@
 """The order in which `fit` tries reduced models."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrom._integrators.implicit import ImplicitMethod
+from jaxrom._integrators.method import Method
 from jaxrom._reduction.model import ReducedModel
-from jaxrom._training.accuracy import Errors
+from jaxrom._training import policy
+from jaxrom._training.calibration import lag_of
 from jaxrom._training.candidates import Family
-from jaxrom._training.pacing import Paced, as_given, quicken, work
-from jaxrom._training.runner import Grid, Runner
-from jaxrom._training.runs import Study
-from jaxrom._training.validation import Validation
-
-# The validation runs are only a sample, so the search aims below the tolerance.
-# A longer step may spend only a part of what is left.
-_MARGIN, _STEP_MARGIN = 0.9, 0.7
-# From this many unknowns times steps on, the full runs dwarf the compilation of more models.
-_COSTLY = 2e8
+from jaxrom._training.criterion import Score
+from jaxrom._training.stepping import Stepper, Stepping, work
+from jaxrom._training.validation import ValidationSet
 
 
-class Attempt(NamedTuple):
-    """A model, how it was made, and its errors: past the goal, those of one bad run."""
+class Candidate(NamedTuple):
+    """A model, how it was made, and its score at every step of the noise.
+
+    Past the goal, that is the score of one bad run.
+    """
 
     model: ReducedModel
-    errors: Errors
     family: Family
     slack: float
+    method: Method
+    score: Score
 
 
 class Search:
-    """Finds the smallest model that meets a tolerance, and then its cheapest run.
+    """Finds the smallest model that meets a goal, and then its cheapest steps.
+
+    It keeps the families and their models, so that a second search costs little.
 
     Attributes:
         attempts: the size and the error of each model tried.
     """
 
-    def __init__(self, study: Study, checks: Validation, tolerance: float, bar: Any) -> None:
-        self.study, self.checks, self.tolerance, self.bar = study, checks, tolerance, bar
-        self.goal = tolerance * _MARGIN
+    def __init__(
+        self, rounds: Iterable[Sequence[Family]], stepper: Stepper, is_costly: bool, bar: Any
+    ) -> None:
+        self.rounds, self.stepper, self.is_costly, self.bar = iter(rounds), stepper, is_costly, bar
+        self.tolerance = stepper.tolerance
         self.attempts: list[tuple[int, float]] = []
+        self._failed: dict[tuple[Family, int, float], Candidate] = {}
 
-    def best(self, rounds: Iterable[Sequence[Family]]) -> tuple[Paced, list[str]]:
-        """The model, and what it cannot say itself of how it was made."""
-        tried = list(self._climb(rounds))
-        if not (passed := [x for x in tried if x.errors.judged <= self.goal]):
-            nearest = sorted(tried, key=lambda x: x.errors.judged)[:3]
-            nearest = [x._replace(errors=self._errors(x.model, np.inf)) for x in nearest]
-            passed = [min(nearest, key=lambda x: x.errors.judged)]
-        first = min(passed, key=lambda x: work(x.model))
-        best = self._quicken(first, as_given(self.study, first.model, first.errors))
-        family, dim = first.family, first.model.dim
-        is_costly = self.study.like.size * self.study.noise.steps >= _COSTLY
-        if is_costly and first.errors.judged <= self.goal:
-            # Fewer points make each step cheaper, and more modes may allow a longer one.
-            others = [(dim, 4 * first.slack)] * bool(first.model.points)
-            if best.step < self.checks.steps[0]:
-                others += [(x, first.slack) for x in family.dims if x > dim][:1]
-            for size, slack in others:
-                if (other := self._attempt(family, size, slack)).errors.judged <= self.goal:
-                    best = self._quicken(other, best)
-        return best, family.note
+    def best(self, checks: ValidationSet, goal: float) -> tuple[Candidate, Stepping]:
+        tried = list(self._climb(checks, goal))
+        if not (passed := [x for x in tried if x.score.error <= goal]):
+            nearest = sorted(tried, key=lambda x: x.score.error)[:3]
+            nearest = [self._measured(checks, *x[:3], np.inf) for x in nearest]
+            passed = [min(nearest, key=lambda x: x.score.error)]
+        chosen = min(passed, key=lambda x: work(x.model))
+        stepping = self._steps(checks, chosen, goal)
+        if self.is_costly and chosen.score.error <= goal:
+            for dim, slack in _variations(chosen, stepping.step < checks.steps[0]):
+                other = self._attempt(checks, chosen.family, dim, slack, goal)
+                if other.score.error > goal:
+                    continue
+                if (faster := self._steps(checks, other, goal, stepping)).cost < stepping.cost:
+                    chosen, stepping = other, faster
+        return chosen, self.stepper.with_shorter_steps(checks, chosen.model, stepping, goal)
 
-    def _quicken(self, attempt: Attempt, best: Paced) -> Paced:
-        error = attempt.errors.judged
-        most = 1.05 * error if error > self.tolerance else max(self.goal, error)
-        goal = min(max(_STEP_MARGIN * self.tolerance, 1.15 * error), most)
-        return quicken(self.study, self.checks, attempt.model, best, goal) if goal < 1 else best
+    def _steps(
+        self, checks: ValidationSet, chosen: Candidate, goal: float, known: Stepping | None = None
+    ) -> Stepping:
+        error = chosen.score.error
+        most = policy.STEP_GROWTH_PAST * error if error > self.tolerance else max(goal, error)
+        wanted = goal * policy.STEP_MARGIN / policy.MARGIN
+        limit = min(max(wanted, policy.STEP_GROWTH * error), most)
+        return self.stepper.cheapest(checks, chosen.model, chosen.method, limit, known)
 
-    def _errors(self, rom: ReducedModel, limit: float) -> Errors:
-        method, stride = self.study.reduced_method, self.checks.stride
-        runner = Runner(rom, method, self.checks.members[0], stride, is_reduced=True)
-        return self.checks.errors(
-            runner,
-            Grid(stride),
-            limit,
-            persist=isinstance(getattr(method, "method", method), ImplicitMethod),
-        )
+    def _measured(
+        self, checks: ValidationSet, model: ReducedModel, family: Family, slack: float, limit: float
+    ) -> Candidate:
+        found = []
+        for method in family.methods:
+            iterates = isinstance(getattr(method, "method", method), ImplicitMethod)
+            score = checks.score(checks.runner(model, method), 1, limit, persist=iterates)
+            found.append(Candidate(model, family, slack, method, score))
+            if np.isfinite(score.error):
+                break
+        return found[-1]
 
-    def _attempt(self, family: Family, dim: int, slack: float) -> Attempt:
-        rom = family.model(dim, slack * min(self.tolerance, 0.1))
-        errors = self._errors(rom, self.goal)
-        self.attempts.append((rom.dim, errors.judged))
-        self.bar.set_postfix_str(f"dim {dim}, error {errors.judged:.1e}", refresh=False)
-        self.bar.update()
-        return Attempt(rom, errors, family, slack)
+    def _attempt(
+        self, checks: ValidationSet, family: Family, dim: int, slack: float, goal: float
+    ) -> Candidate:
+        if known := self._failed.get((family, dim, slack)):  # a later search asks only for more
+            return known
+        model = family.model(dim, slack * min(self.tolerance, policy.LOOSEST))
+        candidate = self._measured(checks, model, family, slack, goal)
+        is_near = goal < candidate.score.error < np.inf
+        if is_near and (lag := lag_of(model, candidate.method, 1, checks)) is not None:
+            candidate = self._measured(checks, model._with_lag(lag), family, slack, goal)
+            error = policy.OVERFITTING * candidate.score.error
+            candidate = candidate._replace(score=candidate.score._replace(error=error))
+        if candidate.score.error > goal:
+            self._failed[family, dim, slack] = candidate
+        self.attempts.append((model.dim, candidate.score.error))
+        self.bar.set_postfix_str(f"dim {dim}, error {candidate.score.error:.1e}")
+        return candidate
 
-    def _climb(self, rounds: Iterable[Sequence[Family]]) -> Iterator[Attempt]:
+    def _climb(self, checks: ValidationSet, goal: float) -> Iterator[Candidate]:
         """Try growing sizes until one meets the goal, or they stop gaining.
 
         The families of a round are rivals. Each is held back by as much as it trailed.
         """
-        goal = self.goal
+        self.rounds, rounds = itertools.tee(self.rounds)
         for number, rivals in enumerate(rounds):
-            hopeful = [x for x in rivals if not number or x.projection_error(x.dims[-1]) <= goal]
-            sizes = {x: x.dims[x.dims.index(x.least_dim(goal / 3)) :] for x in hopeful}
+            hopeful = [x for x in rivals if not number or x.floor(x.dims[-1]) <= goal]
+            sizes = {x: _sizes(x, self.tolerance * policy.MARGIN) for x in hopeful}
             errors: dict[Family, list[float]] = {x: [] for x in hopeful}
             last: dict[Family, int] = {}
             least: dict[int, float] = {}
@@ -103,13 +119,44 @@ class Search:
                 lags = {x: min(errors[x][-1], 1) / least[last[x]] for x in last}
                 family = min(sizes, key=lambda x: sizes[x][0] * lags.get(x, 0))
                 dim, own = sizes[family].pop(0), errors[family]
-                yield (result := self._attempt(family, dim, family.slack(len(own))))
-                own.append(result.errors.judged)
-                last[family], least[dim] = dim, min(own[-1], least.get(dim, 1))
+                result = self._attempt(checks, family, dim, family.slack(len(own)), goal)
+                yield result
+                own.append(result.score.error)
+                last[family] = dim
+                least[dim] = min(own[-1], least.get(dim, 1))
                 if own[-1] <= goal:
-                    smaller = [x for x in family.dims if x < dim and len(own) == 1][-1:]
-                    if smaller and own[-1] * family.shrinkage(smaller[0], dim) <= goal:
-                        yield self._attempt(family, smaller[0], result.slack)
+                    if len(own) == 1 and (smaller := _smaller(family, dim, own[-1], goal)):
+                        yield self._attempt(checks, family, smaller, result.slack, goal)
                     return
-                if not sizes[family] or (len(own) > 4 and min(own[-4:]) > 0.8 * min(own[:-4])):
+                if not sizes[family] or _stagnates(own):
                     del sizes[family]
+
+
+def _sizes(family: Family, goal: float) -> list[int]:
+    """From the first that projects well enough on; or else the largest."""
+    hopeless = itertools.takewhile(
+        lambda dim: family.floor(dim) > goal / family.loss, family.dims[:-1]
+    )
+    return family.dims[len(list(hopeless)) :]
+
+
+def _smaller(family: Family, dim: int, error: float, goal: float) -> int | None:
+    """The next size down, if its error should still be within the goal."""
+    smaller = max((x for x in family.dims if x < dim), default=None)
+    # A floor of nothing says that the error has another source, which may not grow.
+    growth = smaller and family.floor(smaller) / max(family.floor(dim), 1e-3 / dim**2)
+    return smaller if growth is not None and error * growth <= goal else None
+
+
+def _stagnates(errors: Sequence[float]) -> bool:
+    recent, earlier = errors[-policy.PATIENCE :], errors[: -policy.PATIENCE]
+    return bool(earlier) and min(recent) > policy.STAGNATION * min(earlier)
+
+
+def _variations(chosen: Candidate, could_step_further: bool) -> Iterator[tuple[int, float]]:
+    """Fewer points make each step cheaper, and more modes may allow a longer one."""
+    dim = chosen.model.dim
+    if chosen.model.points:
+        yield dim, policy.FEWER_POINTS * chosen.slack
+    if could_step_further and (larger := [x for x in chosen.family.dims if x > dim]):
+        yield larger[0], chosen.slack

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,27 +10,35 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis, Kind
 from jaxrom._bases.orthogonal import complex_svd, pod
-from jaxrom._core.arrays import halves
+from jaxrom._core.compiled import short_lived
 from jaxrom._core.matrices import Matrix, times
-from jaxrom._training.accuracy import spreads
+from jaxrom._systems.analysis import equation_of
+from jaxrom._systems.sde import SDE
+from jaxrom._training.criterion import spreads
 from jaxrom._training.mechanics import Inertia, balance, slopes
-from jaxrom._training.runs import Study, TrainingRun
+from jaxrom._training.runs import TrainingSet
 
 
 class Subspaces(NamedTuple):
-    """``columns(dim)`` gives a basis's matrix and its dual, for any ``dim`` up to ``most``."""
+    """``columns(dim)`` gives a basis's matrix and its dual, for any ``dim`` up to ``most``.
+
+    Given a ``mean``, each basis is centred on its own nearest state, which changes no span.
+    """
 
     columns: Callable[[int], tuple[np.ndarray, np.ndarray]]
     most: int
     kind: Kind
     values: Array
-    center: Array | None
+    center: np.ndarray | None
     weights: Matrix | None = None
     note: str = ""
+    mean: np.ndarray | None = None
 
     def basis(self, dim: int) -> Basis:
-        matrix = jnp.asarray(self.columns(dim)[0], self.values.dtype)
-        return Basis(matrix, self.kind, self.values, self.center, self.weights)
+        center = self.center if self.mean is None else self.projected(self.mean, dim)
+        center = None if center is None else center.astype(self.values.dtype)
+        matrix = self.columns(dim)[0].astype(self.values.dtype)
+        return Basis(matrix, self.kind, self.values, center, self.weights)
 
     def projected(self, states: np.ndarray, dim: int) -> np.ndarray:
         matrix, dual = self.columns(dim)
@@ -39,26 +46,26 @@ class Subspaces(NamedTuple):
         return (center + (states - center) @ dual @ matrix.T).astype(states.dtype)
 
 
-def find_center(study: Study, rows: Array, start: Array, moves: bool, always: bool) -> Array | None:
+def find_center(
+    rows: np.ndarray, start: np.ndarray, parts: int, moves: bool, always: bool
+) -> np.ndarray | None:
     """The start, in each part of the state that stays far from zero.
 
     In a frame that ``moves``, only a uniform background is taken out.
     """
     found = []
-    for x, first in zip(
-        *(np.split(np.asarray(a), study.judge.parts, -1) for a in (rows, start)), strict=True
-    ):
+    for x, first in zip(*(np.split(a, parts, -1) for a in (rows, start)), strict=True):
         mean = np.full_like(first, np.median(x[0])) if moves else x.mean(axis=0, dtype=float)
         spread = np.linalg.norm(x.astype(float) - mean) / len(x) ** 0.5
         is_far = (always and not found) or np.linalg.norm(mean.astype(float)) > 2 * spread
         found.append((mean if moves else first) * is_far)
-    return jnp.asarray(np.concatenate(found), rows.dtype) if np.any(found) else None
+    return np.concatenate(found).astype(rows.dtype) if np.any(found) else None
 
 
-def orthonormal(rows: Array, center: Array | None, rank: int, fields: int) -> Subspaces:
+def orthonormal(rows: np.ndarray, center: np.ndarray | None, rank: int, fields: int) -> Subspaces:
     """The POD, with each of several fields measured against its own motion."""
     sizes = np.repeat(spreads(rows, fields) if fields > 1 else 1.0, rows.shape[1] // fields)
-    scaled = _about(rows, center) / jnp.asarray(sizes[None], rows.dtype)
+    scaled = _about(rows, center) / sizes[None].astype(rows.dtype)
     basis = pod(_sketch(scaled, rank), energy=1.0)
     matrix, units = np.asarray(basis.matrix, float), sizes[:, None]
     return Subspaces(
@@ -71,12 +78,17 @@ def orthonormal(rows: Array, center: Array | None, rank: int, fields: int) -> Su
     )
 
 
-def complex_modes(study: Study, rows: Array, center: Array | None, rank: int) -> Subspaces:
-    """The complex SVD of q/σ + iσp, which is a symplectic change of units."""
+def complex_modes(
+    system: SDE, rows: np.ndarray, center: np.ndarray | None, rank: int, unit: float | None
+) -> Subspaces:
+    """The complex SVD of q/σ + iσp, which is a symplectic change of units.
+
+    σ is ``unit``, if the phase of that field is known to be a symmetry.
+    """
     rows = _about(rows, center)
-    scale = balance(study.system, np.asarray(rows))
+    scale = unit or balance(system, rows)
     units = np.repeat([scale, 1 / scale], rows.shape[1] // 2)[:, None]
-    basis = complex_svd(_sketch(rows / jnp.asarray(units.T, rows.dtype), rank), energy=1.0)
+    basis = complex_svd(_sketch(rows / units.T.astype(rows.dtype), rank), energy=1.0)
     matrix, half = np.asarray(basis.matrix, float), basis.dim // 2
 
     def columns(dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,17 +100,22 @@ def complex_modes(study: Study, rows: Array, center: Array | None, rank: int) ->
 
 
 def cotangent(
-    study: Study, rows: Array, center: Array | None, rank: int, inertia: Inertia | None
+    system: SDE,
+    rows: np.ndarray,
+    center: np.ndarray | None,
+    rank: int,
+    inertia: Inertia | None,
+    needs_momenta: bool,
+    is_noisy: bool,
 ) -> list[Subspaces]:
     """The learned modes and, for a mechanical system, vibration modes with a few learned ones."""
-    (q, p), mass = halves(_about(rows, center)), inertia and inertia.mass
-    has_velocities = inertia is None or study.judge.reads_momenta(rows[-1]) or not q.any()
+    q, p = np.split(_about(rows, center), 2, axis=1)
+    mass = inertia and inertia.mass
+    has_velocities = inertia is None or needs_momenta or not q.any()
     if has_velocities:
-        v = np.asarray(p, float) if inertia is None else slopes(study.system, study.like, 1, p)[0]
+        v = np.asarray(p, float) if inertia is None else slopes(system, rows[0], 1, p)[0]
         sizes = np.linalg.norm(np.asarray(q, float)), np.linalg.norm(v)
-        q = jnp.concatenate(
-            [q, jnp.asarray(v * (sizes[0] / sizes[1] if all(sizes) else 1), q.dtype)]
-        )
+        q = np.concatenate([q, v * (sizes[0] / sizes[1] if all(sizes) else 1)], dtype=q.dtype)
     learned = pod(_sketch(q, rank), energy=1.0, weights=mass)
     modes = learned.matrix
     pushed = np.asarray(modes if mass is None else times(mass, modes), float)
@@ -117,9 +134,9 @@ def cotangent(
         )
 
     found = [spanned(lambda k: np.eye(learned.dim, k))]
-    if inertia is not None and study.equation.channels and learned.dim > 8:
+    if inertia is not None and is_noisy and learned.dim > 8:
         rest = 0 * rows[0] if center is None else rows.mean(axis=0)
-        stiffness = -slopes(study.system, rest, 0, modes.T)[1] @ modes
+        stiffness = -slopes(system, rest, 0, modes.T)[1] @ modes
         if np.isfinite(stiffness).all() and stiffness.any():
             if not has_velocities and stiffness[0, 0] > 0:
                 found = [spanned(_by_energy(stiffness, values))]
@@ -128,22 +145,22 @@ def cotangent(
 
 
 def with_gradients(
-    study: Study, runs: list[TrainingRun], rows: Array, center: Array | None
-) -> Array:
+    data: TrainingSet, duration: float, rows: np.ndarray, center: np.ndarray | None
+) -> np.ndarray:
     """The rows, and the gradients of the energies there, scaled to be as large as the rows vary.
 
     The operator AᵀBA projects the gradient as well as the state. Without gradients
     in the basis, the model can be unstable however well the states are fitted.
     """
-    generator, horizon = np.random.default_rng(0), float(study.noise.dt) * study.noise.steps
-    found = []
-    for run in runs:
-        clocks = generator.normal(size=(len(run.states), study.equation.channels)) / horizon**0.5
-        found.append(_gradient(study.system.replace(**run.values), run.states, run.ts, clocks))
+    generator, found = np.random.default_rng(0), []
+    channels = equation_of(data.system, jnp.asarray(rows[0])).channels
+    for run in data.runs:
+        clocks = generator.normal(size=(len(run.states), channels)) / duration**0.5
+        found.append(_gradient(data.system.replace(**run.values), run.states, run.ts, clocks))
     gradients, states = np.concatenate(found, dtype=float), np.asarray(rows, float)
     spread, size = np.linalg.norm(states - states.mean(axis=0)), np.linalg.norm(gradients)
-    gradients = jnp.asarray(np.nan_to_num(gradients * (spread / (size or 1))), rows.dtype)
-    return jnp.concatenate([rows, gradients if center is None else gradients + center[None]])
+    gradients = np.nan_to_num(gradients * (spread / (size or 1))).astype(rows.dtype)
+    return np.concatenate([rows, gradients if center is None else gradients + center[None]])
 
 
 def _by_energy(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
@@ -175,11 +192,11 @@ def _vibrations(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np
     return mixes
 
 
-def _about(rows: Array, center: Array | None) -> Array:
+def _about(rows: np.ndarray, center: np.ndarray | None) -> np.ndarray:
     return rows if center is None else rows - center[None]
 
 
-def _sketch(rows: Array, rank: int) -> Array:
+def _sketch(rows: np.ndarray, rank: int) -> np.ndarray:
     """At most ``rank`` rows with the same leading singular values and modes, to 1e-8."""
     import scipy.linalg
 
@@ -192,11 +209,11 @@ def _sketch(rows: Array, rank: int) -> Array:
     gram = x @ x.T if len(x) <= x.shape[1] else x.T @ x
     squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - rank, len(gram) - 1))
     kept = vectors.T @ x if len(x) <= x.shape[1] else (vectors * squares.clip(0) ** 0.5).T
-    return jnp.asarray(peak * kept[::-1], rows.dtype)
+    return (peak * kept[::-1]).astype(rows.dtype)
 
 
-@eqx.filter_jit
-def _gradient(system: Any, states: Array, ts: Any, clocks: Any) -> Array:
+@short_lived
+def _gradient(system: Any, states: Any, ts: Any, clocks: Any) -> Array:
     field = system._field(states[0])
     field.structure = lambda state, gradient, t: gradient
 

@@ -1,112 +1,86 @@
 """The runs that a cheaper model must match."""
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrom._noise.wiener import independent
-from jaxrom._training.accuracy import Errors
-from jaxrom._training.runner import Grid, Member, Runner
-from jaxrom._training.runs import BUDGET, FullModel, Study
-
-_FEWEST_SAVES, _MOST_SAVES = 50, 400
-_CORNERS, _INTERIOR = 8, 4
-# A step is taken only if one this much longer is stable too, since other runs may be wilder.
-_HEADROOM = 1.25
+from jaxrom._integrators.method import Method
+from jaxrom._training import policy
+from jaxrom._training.criterion import Criterion, Score, States
+from jaxrom._training.draws import Draw
+from jaxrom._training.full import FullModel
+from jaxrom._training.problem import Problem, divisors
+from jaxrom._training.runner import Grid, Runner
 
 
-class Validation:
-    """Cases across the range, each on a fresh path of its own.
+class ValidationSet:
+    """Runs of the full model, and a criterion to score other models against them by.
 
     Attributes:
         stride: the number of steps between their saves.
-        steps: the multiples of the noise's step that land on those saves, longest first.
+        steps: the multiples of the noise's step that land on the user's saves, longest first.
     """
 
-    def __init__(self, study: Study, is_stride_given: bool) -> None:
-        self.judge, steps = study.judge, study.noise.steps
-        self.members = [
-            Member(values, study.start(values, number), independent(study.noise, number=number))
-            for number, values in enumerate(validation_cases(study.cases))
-        ]
-        room = BUDGET // (study.like.nbytes * len(self.members))
-        least = self.stride = study.stride(min(room, _MOST_SAVES))
-        if not is_stride_given:
-            strides = range(least, max(2 * least, steps // _FEWEST_SAVES + 1))
-            self.stride = max(strides, key=lambda x: (len(_divisors(math.gcd(x, steps))), -x))
-        self.steps = _spaced(math.gcd(study.save_every if is_stride_given else self.stride, steps))
-        self.truth: dict[Member, np.ndarray] = {}
+    def __init__(
+        self,
+        runs: Sequence[tuple[Draw, States]],
+        stride: int,
+        steps: Sequence[int],
+        criterion: Criterion,
+    ) -> None:
+        self.runs, self.stride, self.steps, self.criterion = list(runs), stride, steps, criterion
 
-    def run(self, full: FullModel) -> Iterator[None]:
-        for member, ys in zip(self.members, full.run(self.members, self.stride), strict=True):
-            self.truth[member] = ys.copy()
-            yield
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        draws: Sequence[Draw],
+        stride: int,
+        full: FullModel,
+        criterion: Criterion,
+    ) -> "ValidationSet":
+        references = [ys.copy() for ys in full.run(draws, stride)]  # each was part of a larger one
+        steps = divisors(math.gcd(problem.save_every or stride, problem.noise.steps))
+        return cls(list(zip(draws, references, strict=True)), stride, steps, criterion)
 
-    def errors(self, runner: Runner, grid: Grid, limit: float, persist: bool = False) -> Errors:
-        """The worst errors, or those of the first run that is past ``limit``.
+    @property
+    def draws(self) -> list[Draw]:
+        return [draw for draw, _ in self.runs]
 
-        That run goes first the next time. With ``persist``, a failed one gets every fallback.
+    def with_runs(self, runs: Sequence[tuple[Draw, States]]) -> "ValidationSet":
+        return ValidationSet([*runs, *self.runs], self.stride, self.steps, self.criterion)
+
+    def runner(self, model: Any, method: Method, is_reduced: bool = True) -> Runner:
+        return Runner(model, method, self.runs[0][0], [self.stride], is_reduced)
+
+    def score(
+        self, runner: Runner, step: int = 1, limit: float = np.inf, persist: bool = False
+    ) -> Score:
+        """The criterion's score, which may stop at a run that is past ``limit``.
+
+        The worst run goes first the next time. With ``persist``, a failed one gets every fallback.
         """
-        found, members = [], list(self.members)
-        for member, ys in zip(members, runner.run(members, grid), strict=True):
-            if persist and not np.isfinite(ys).all():
-                ys = runner.solve(member, grid, throw=False)
-            found.append(self.judge.errors(ys, self.truth[member]))
-            if found[-1].judged > limit:
-                break
-        worst = members[int(np.argmax([each.judged for each in found]))]
-        self.members.sort(key=lambda member: member is not worst)
-        return Errors.worst(found)
+        grid, runs = Grid(self.stride, step), list(self.runs)
 
-    def is_stable(self, runner: Runner, grid: Grid) -> bool:
-        length = int(runner.job.noise.steps / _HEADROOM) // grid.step * grid.step
-        runs = runner.run(self.members, grid._replace(length=length, stretch=_HEADROOM))
-        most = 4 * np.max([self._reach(ys) for ys in self.truth.values()], axis=0)
-        return all((self._reach(ys) <= most).all() for ys in runs)
+        def pairs() -> Iterator[tuple[States, States]]:
+            for (draw, reference), saves in zip(runs, runner.run(self.draws, grid), strict=True):
+                if persist and not np.isfinite(saves.own).all():
+                    saves = runner.solve(draw, grid, throw=False)
+                yield saves.full, reference
 
-    def _reach(self, ys: np.ndarray) -> np.ndarray:
-        return np.abs(ys).reshape(len(ys), self.judge.parts, -1).max(axis=(0, 2))
+        score = self.criterion.score(pairs(), limit)
+        self.runs.insert(0, self.runs.pop(int(np.argmax(score.runs))))
+        return score
 
+    def has_headroom(self, runner: Runner, step: int, parts: int) -> bool:
+        """Whether a somewhat longer step is still stable."""
 
-def _divisors(number: int) -> list[int]:
-    small = [n for n in range(1, math.isqrt(number) + 1) if not number % n]
-    return sorted({*small, *(number // n for n in small)}, reverse=True)
+        def peaks(ys: States) -> np.ndarray:
+            return np.abs(ys).reshape(len(ys), parts, -1).max(axis=(0, 2))
 
-
-def _spaced(number: int) -> list[int]:
-    kept = [number]
-    for divisor in _divisors(number):
-        kept += [divisor] * (1.15 * divisor <= kept[-1])
-    return kept
-
-
-def validation_cases(cases: dict[str, Array], interior: int = _INTERIOR) -> list[dict[str, Array]]:
-    """The corners of the range (at most eight), and then random cases inside it."""
-    generator, cases = np.random.default_rng(0), jax.device_get(cases)
-    varied = [name for name, values in cases.items() if (values != values[0]).any()]
-    corners = list(itertools.islice(itertools.product((0, 1), repeat=len(varied)), _CORNERS + 1))
-    if len(corners) > _CORNERS:  # opposite pairs reach both ends of every parameter
-        half = generator.integers(2, size=(_CORNERS // 2, len(varied)))
-        corners = [*half, *(1 - half)]
-    positions = [*corners, *generator.uniform(size=(interior, len(varied)))]
-
-    def between(values: Any, share: float) -> Any:
-        if values.ndim == 1:
-            return values.min() + share * np.ptp(values)
-        # Arrays have no order: go along the line of the training values.
-        row, part = divmod(share * (len(values) - 1), 1)
-        return (1 - part) * values[int(row)] + part * values[min(int(row) + 1, len(values) - 1)]
-
-    def at(position: Any) -> dict[str, Array]:
-        shares = dict(zip(varied, map(float, position), strict=True))
-        return {
-            name: jnp.asarray(between(x, shares.get(name, 0)), x.dtype) for name, x in cases.items()
-        }
-
-    return [at(position) for position in positions]
+        length = int(runner.steps / policy.HEADROOM) // step * step
+        runs = runner.run(self.draws, Grid(self.stride, step, length, policy.HEADROOM))
+        most = policy.UNSTABLE * np.max([peaks(reference) for _, reference in self.runs], axis=0)
+        return all((peaks(saves.full) <= most).all() for saves in runs)

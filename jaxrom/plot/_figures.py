@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxrom._bases.basis import Basis
@@ -75,43 +76,81 @@ def error_against_dim(
 
 
 def error_against_time(
-    ts: Numbers, ys: Numbers, reference: Numbers, ax: "Axes | None" = None, label: str | None = None
+    ts: Numbers,
+    ys: Any,
+    reference: Any,
+    ax: "Axes | None" = None,
+    label: str | None = None,
+    name: Any = None,
 ) -> "Axes":
-    """`instant_error` against time, for each path and case."""
-    ax = _lines(_axes(ax), ts, np.asarray(instant_error(ys, reference)), label)
+    """`instant_error` against time, for each path and case.
+
+    Args:
+        ts: the times of the saves.
+        ys: states, or the named arrays that an ``observe`` returned.
+        reference: the same, of the full model.
+        ax: the axes to draw on.
+        label: the entry in the legend.
+        name: which of the named arrays to show. By default each is drawn, under its name.
+    """
+    ax = _axes(ax)
+    for key, (found, wanted) in _named((ys, reference), name, label).items():
+        if key is not label and np.shape(wanted)[-1:] == np.shape(ts):  # one number a save
+            found, wanted = np.asarray(found)[..., None], np.asarray(wanted)[..., None]
+        _lines(ax, ts, np.asarray(instant_error(found, wanted)), key)
     return _finish(ax, "t", "relative error")
 
 
 def ensemble_mean(
     stats: Any,
-    component: int = 0,
+    component: int | str = 0,
     band: str = "stderr",
     ax: "Axes | None" = None,
     label: str | None = None,
+    name: Any = None,
 ) -> "Axes":
     """A mean against time, with a band around it.
 
     Args:
-        stats: what `moments` or `multifidelity` returned.
-        component: the entry to show, if a save has several.
+        stats: what `moments` or `multifidelity` returned. Each case gets a line.
+        component: the entry to show, if a save has several; or else ``name``.
         band: ``"stderr"`` for the mean's 95% interval, or ``"std"`` for one standard
             deviation of the paths.
         ax: the axes to draw on.
         label: the entry in the legend.
+        name: which of the named arrays of an ``observe`` to show. By default each is drawn.
     """
     if band != "stderr" and not (band == "std" and hasattr(stats, "variance")):
         raise ValueError(f"band={band!r} is not possible. Use 'stderr', or 'std' with moments.")
-    width = 1.96 * np.asarray(stats.stderr) if band == "stderr" else np.sqrt(stats.variance)
-    ts = np.asarray(stats.ts)
-    mean, width = (
-        np.reshape(x, (len(ts), -1))[:, component] for x in (np.asarray(stats.mean), width)
-    )
-    ax = _axes(ax)
-    [line] = ax.plot(ts, mean, label=_text(label))
-    ax.fill_between(ts, mean - width, mean + width, color=line.get_color(), alpha=0.25, linewidth=0)
+    if isinstance(component, str):
+        name, component = component, 0
+    ax, ts, cases = _axes(ax), np.asarray(stats.ts), getattr(stats, "cases", {})
+    count = len(next(iter(cases.values()))) if cases else 1
+    spreads = stats.stderr if band == "stderr" else stats.variance
+    for key, (means, spread) in _named((stats.mean, spreads), name, label).items():
+        widths = 1.96 * np.asarray(spread) if band == "stderr" else np.sqrt(spread)
+        curves = (np.reshape(x, (count, len(ts), -1))[..., component] for x in (means, widths))
+        for case, (mean, width) in enumerate(zip(*curves, strict=True)):
+            values = [f"{n} = {float(x[case]):g}" for n, x in cases.items() if np.ndim(x) == 1]
+            [line] = ax.plot(ts, mean, label=_text(", ".join(filter(None, [key, *values])) or None))
+            shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(ts, mean - width, mean + width, **shade)
     return _finish(
         ax, "t", "mean, 95% interval" if band == "stderr" else "mean ± standard deviation"
     )
+
+
+def _named(trees: tuple[Any, ...], name: Any, label: str | None) -> dict[Any, tuple[Any, ...]]:
+    """The matching arrays of some results of one ``observe``, by their entry in the legend."""
+    if not isinstance(trees[0], dict | tuple):
+        return {label: trees}
+    paths = [path for path, _ in jax.tree.leaves_with_path(trees[0])]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    arrays = dict(zip(names, zip(*map(jax.tree.leaves, trees), strict=True), strict=True))
+    if name is not None and str(name) not in arrays:
+        raise ValueError(f"Nothing named {name!r} was observed. Use one of: {', '.join(arrays)}.")
+    shown = names if name is None else [str(name)]
+    return {", ".join(filter(None, [label, key])): arrays[key] for key in shown}
 
 
 def _axes(ax: "Axes | None") -> "Axes":

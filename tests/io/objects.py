@@ -1,13 +1,10 @@
 """One small object of every kind that can be saved."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrom
 from jaxrom import Wiener
-from jaxrom._reduction.validity import TrainedRange
 from jaxrom.problems import NLS, Kubo
 from tests.helpers import Chain, normal
 
@@ -29,9 +26,7 @@ def build():
             jnp.array([False]),
             {"a": jnp.ones(1)},
         ),
-        "quadrature": dataclasses.replace(
-            moving, _trained=TrainedRange((("epsilon", 0.5, 0.9),), 1.0, 0.01)
-        ),
+        "quadrature": moving,
         "deim": jaxrom.reduce(Chain(shape=0.7), jaxrom.pod(x, 4), jaxrom.DEIM(x, 6)),
         "ensemble": jaxrom.reduce_ensemble(Kubo(0.2, 0.1), normal(5, 4, 2), PATHS, 4),
     }

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import jax
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 
 import jaxrom
 from jaxrom import Wiener
-from jaxrom._training.validation import validation_cases
-from jaxrom.problems import KdV
+from jaxrom._training.draws import spread_cases
+from jaxrom._training.stepping import Stepping, cheapest
+from jaxrom.problems import KdV, Kubo
 from tests.helpers import PlainChain, normal, soliton_runs
 
 
@@ -15,13 +17,14 @@ def test_a_soliton_model_keeps_its_promise_and_warns_outside_its_range():
     nls, y0, noise, cases, _ = soliton_runs()
     rom, report = jaxrom.fit(nls, y0, noise, cases, tolerance=2e-2, save_every=10)
     assert report.met and report.dim == rom.dim <= 24 and rom.frame is not None and rom.points
-    assert "met." in str(report) and f"dim {rom.dim}" in str(report)
+    assert str(report).startswith("Tolerance 2.0e-02 met.") and f"dim {rom.dim}" in str(report)
+    assert rom.frame.turns and report.step == 10
+    # The soliton's frequency is 1 + c²/4, and the noise turns it by βW.
+    np.testing.assert_allclose(2 * np.pi * rom.frame.rates(nls)[:, -1], [1.25, 0.15], rtol=1e-2)
     fresh, model = Wiener(7, 0.01, 1500), rom.replace(epsilon=1.015)
     reduced = rom.lift(jaxrom.solve(model, rom.project(y0), fresh, save_every=10))
-    assert (
-        jaxrom.relative_error(reduced, jaxrom.solve(model.system, y0, fresh, save_every=10).ys)
-        <= report.error
-    )
+    full = jaxrom.solve(model.system, y0, fresh, save_every=10).ys
+    assert jaxrom.relative_error(reduced, full) <= report.error
     for change in ({"epsilon": 1.1}, {"beta": 0.3}):
         with pytest.warns(jaxrom.ExtrapolationWarning, match="outside the trained range") as caught:
             jaxrom.solve(rom.replace(**change), rom.project(y0), fresh, save_every=10)
@@ -33,6 +36,30 @@ def test_a_soliton_model_keeps_its_promise_and_warns_outside_its_range():
         rom, y0, Wiener(0, 0.01, 300), cases, steps=5, save_every=10, progress=False
     )
     assert result.losses[-1] < 0.8 * result.losses[0] and result.model.points == rom.points
+    # That run was too short. Over the whole of the fit's job, what comes back is no worse.
+    assert result.report.met and result.report.step == report.step
+    assert result.report.error < 1.1 * report.error
+
+
+def test_the_baseline_is_the_cheapest_that_passes():
+    costs = {("a", 8): np.inf, ("a", 4): 3, ("a", 2): 6, ("b", 8): 1, ("b", 4): 2, ("b", 2): 4}
+    ladders = [[(name, step) for step in (8, 4, 2)] for name in "ab"]
+    for failing, best in (([("b", 8)], ("b", 4, 2)), ([("b", 8), ("b", 4)], ("a", 4, 3))):
+        found = cheapest(
+            ladders, lambda *x: costs[x], lambda *x, no=failing: x not in no, Stepping("a", 1, 12)
+        )
+        assert found[:3] == best
+
+
+def test_a_bar_is_shown_on_a_terminal_and_never_in_a_log(capsys, monkeypatch):
+    def printed(**options):
+        jaxrom.moments(Kubo(0.1), [1, 0], Wiener(0, 0.1, 2, paths=2), jaxrom.Heun(), **options)
+        jax.effects_barrier()
+        return capsys.readouterr().err
+
+    assert not printed()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "moments" in printed() and not printed(progress=False)
 
 
 def test_a_poisson_system_with_transport_noise():
@@ -69,7 +96,7 @@ def test_the_report_derives_its_verdicts():
 @pytest.mark.parametrize("count", [2, 5])
 def test_validation_reaches_both_edges_of_every_parameter(count):
     cases = jaxrom.grid(**{f"p{i}": [i, i + 1.0] for i in range(count)})
-    chosen = validation_cases(cases)
+    chosen = spread_cases(cases)
     for i in range(count):
         values = [float(case[f"p{i}"]) for case in chosen]
         assert min(values) == i and max(values) == i + 1 and len(set(values)) == 6

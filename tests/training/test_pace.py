@@ -30,7 +30,7 @@ def fitted():
 
 def test_a_longer_step_follows_the_same_paths(tmp_path):
     rom, report, noise = fitted()
-    assert report.met and report.step >= 4 and report.rival in str(report)
+    assert report.met and report.step >= 4 and report.rival.startswith("StormerVerlet at")
     rom = rom.replace(omega=0.009)
     solid, z0 = rom.system, jnp.zeros(rom.dim)
     full, own = (
@@ -59,7 +59,8 @@ def test_the_step_is_the_longest_that_lands_on_every_save():
     ):
         assert pace.on(Wiener(0, dt, steps), every)[1] == expected
     assert isinstance(pace.on(Wiener(0, 2.0, 10), 10)[0], jaxrom.Midpoint)
-    assert rom._default(Wiener(0, 0.1, 120), 120, {"young": jnp.array([4.0])}) is None
+    checked = pace._replace(checked=(1, 4, 10))  # a method that resonates takes no other step
+    assert [checked.on(Wiener(0, 0.1, 1200), every)[1] for every in (120, 24, 3)] == [10, 4, 1]
 
 
 class Linear(jaxrom.MechanicalSystem):

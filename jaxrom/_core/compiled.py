@@ -1,0 +1,100 @@
+"""Compile functions of pytrees: for good, or for a while."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+
+from jaxrom._core.arrays import is_staged, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# A search compiles about this many versions of one function that the next may reuse.
+_KEPT = 12
+# These compile several times faster, into code that runs a few times slower.
+_HASTY = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTY["xla_cpu_use_fusion_emitters"] = False
+
+
+def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
+    """Like `equinox.filter_jit`, with matrix products at full precision, and quicker to call.
+
+    Args:
+        function: of pytrees, whose leaves that are no arrays are taken as constants.
+        kept: for how many kinds of argument the code is kept, the latest first. None is all.
+        is_hasty: whether compiling should be quick, and not the code.
+    """
+    versions: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+    lock = threading.Lock()
+
+    def version(tree: Any, fixed: tuple[Any, ...], options: Any) -> Any:
+        @jax.default_matmul_precision("highest")
+        def call(arrays: list[Any]) -> Any:
+            results = function(*jax.tree.unflatten(tree, _merged(fixed, arrays)))
+            arrays, *rest = _separated(results)
+            return arrays, _Fixed(rest)
+
+        call.__name__ = function.__name__
+        return jax.jit(call, compiler_options=options)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> Any:
+        arrays, tree, fixed = _separated(args)
+        # Code that becomes part of a caller's is compiled as that is.
+        hurries = is_hasty and not (is_traced(arrays) or is_staged())
+        key = tree, fixed, hurries, kept and tuple((x.shape, x.dtype) for x in arrays)
+        with lock:
+            if (call := versions.get(key)) is None:
+                call = versions[key] = version(tree, fixed, _HASTY if hurries else None)
+            if kept:
+                versions.move_to_end(key)
+                if len(versions) > kept:
+                    versions.popitem(last=False)
+        results, rest = call(arrays)
+        return jax.tree.unflatten(rest.value[0], _merged(rest.value[1], results))
+
+    return cast(F, wrapped)
+
+
+def short_lived(function: F) -> F:
+    """For a search, which tries models of ever new shapes.
+
+    JAX would keep the code for thousands of those, at some megabytes each.
+    """
+    return compiled(function, _KEPT)
+
+
+def hasty(function: F) -> F:
+    """`short_lived`, for code that runs too seldom to be worth optimising."""
+    return compiled(function, _KEPT, is_hasty=True)
+
+
+def _separated(tree: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:
+    """The arrays, the structure, and the other leaves with None in the place of each array."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, fixed = [], []
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            arrays.append(leaf)
+            fixed.append(None)
+        else:
+            fixed.append((type(leaf), leaf))
+    return arrays, structure, tuple(fixed)
+
+
+def _merged(fixed: tuple[Any, ...], arrays: list[Any]) -> list[Any]:
+    given = iter(arrays)
+    return [next(given) if leaf is None else leaf[1] for leaf in fixed]
+
+
+@jax.tree_util.register_static
+class _Fixed:
+    """The part of a result that is no array."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value

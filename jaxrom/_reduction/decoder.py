@@ -1,0 +1,101 @@
+"""From reduced states to full ones, and back."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxrom._bases.basis import Basis
+from jaxrom._core.arrays import map_states
+from jaxrom._frames.coordinates import Layout
+from jaxrom._frames.frame import MovingFrame
+from jaxrom._systems.analysis import Analysis
+from jaxrom._systems.form import Equation
+
+
+class Decoder(eqx.Module):
+    """A map from reduced states to full ones, with a left inverse. It need not be affine."""
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The length of the reduced state."""
+
+    @property
+    @abc.abstractmethod
+    def is_paired(self) -> bool:
+        """Whether the reduced state is canonical: coordinates, and then their momenta."""
+
+    @property
+    def affine(self) -> Basis | None:
+        """The basis, if decoding is no more than its `lift`."""
+        return None
+
+    @abc.abstractmethod
+    def decode(self, z: Float[Array, "*batch dim"]) -> Float[Array, "*batch state"]: ...
+
+    @abc.abstractmethod
+    def encode(self, y: Float[Array, "*batch state"]) -> Float[Array, "*batch dim"]: ...
+
+
+class OnBasis(Decoder):
+    """y = center + A z."""
+
+    basis: Basis
+
+    @property
+    def dim(self) -> int:
+        return self.basis.dim
+
+    @property
+    def is_paired(self) -> bool:
+        return self.basis.is_symplectic
+
+    @property
+    def affine(self) -> Basis:
+        return self.basis
+
+    def decode(self, z: Array) -> Array:
+        return self.basis.lift(z)
+
+    def encode(self, y: Array) -> Array:
+        return self.basis.project(y)
+
+
+class InFrame(Decoder):
+    """y = g(s) u, with u from another decoder. Encoding puts the frame at s = 0."""
+
+    inner: Decoder
+    frame: MovingFrame
+    system: Any  # whose parameters the momenta may depend on
+    analysis: Analysis = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self._layout.size
+
+    @property
+    def is_paired(self) -> bool:
+        return self.inner.is_paired
+
+    def decode(self, z: Array) -> Array:
+        group = self.frame.group(self._equation(z))
+        return group.act(self.inner.decode(z[..., self._layout.own]), z[..., self._layout.shift])
+
+    def encode(self, y: Array) -> Array:
+        equation, coordinates = self._equation(y), self.inner.encode(y)
+        group, reference = self.frame.group(equation), self.frame.momentum.astype(y.dtype)
+
+        def excess(u: Array) -> Array:
+            return group.momenta(equation, equation.split(u)) - reference
+
+        momenta = map_states(excess, self.inner.decode(coordinates))
+        return self._layout.embed(coordinates).at[..., self._layout.momentum].set(momenta)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.inner.dim, self.inner.is_paired, self.frame)
+
+    def _equation(self, like: Array) -> Equation:
+        return self.analysis.equation(self.system, like.dtype, self.frame.travels)

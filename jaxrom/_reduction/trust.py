@@ -1,0 +1,117 @@
+"""What a reduced model remembers of its fit and its validations."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.pace import Pace
+from jaxrom._simulation.starts import Start
+from jaxrom._trust.coverage import Coverage
+
+# `project` warns where the basis misses this many times the validated error, and this share.
+_FAR, _LEAST_FAR = 5, 0.05
+
+
+class Origin(NamedTuple):
+    """The job that a model was fitted for. Saving loses its functions, which are then None.
+
+    Attributes:
+        method: the full model's integrator, by name.
+        is_observed: whether the tolerance is of an output, though ``observe`` may be lost.
+        timing: the seconds of a full and of a reduced case, and the former's method in words.
+    """
+
+    y0: Start | None
+    noise: Wiener
+    cases: dict[str, Array]
+    tolerance: float
+    method: Pace
+    save_every: int | None
+    observe: Callable[[Array], Any] | None
+    is_observed: bool
+    timing: tuple[float, float, str] | None = None
+
+
+class Misses(NamedTuple):
+    """How much of a full start the basis may miss, in each part of the state.
+
+    Attributes:
+        error: the worst relative error of any part, in validation.
+        scales: how far each part moved in a run.
+        allowed: the norm that a trusted start may lose; None if that was not recorded.
+    """
+
+    error: float
+    scales: tuple[float, ...]
+    allowed: tuple[float, ...] | None = None
+
+    @property
+    def far(self) -> float:
+        """The share that is worth a warning."""
+        return max(_FAR * self.error, _LEAST_FAR)
+
+    def joined(self, other: "Misses") -> "Misses":
+        """What either allows."""
+        if len(self.scales) != len(other.scales) or other.allowed is None:
+            return self
+        allowed = self.allowed or tuple(self.far * scale for scale in self.scales)
+        return self._replace(allowed=tuple(map(max, allowed, other.allowed)))
+
+    def judge(
+        self, y: Float[Array, "*batch state"], kept: Float[Array, "*batch state"], center: Any
+    ) -> tuple[Array, Array]:
+        """The largest share of a part that is lost, and whether that is too much to trust."""
+        scales = np.array(self.scales or (0.0,))
+        offset = y if center is None else y - jnp.broadcast_to(center.astype(y.dtype), y.shape)
+        missed, sizes = (_norms(x, len(scales)) for x in (y - kept, offset))
+        sizes = jnp.maximum(sizes, jnp.broadcast_to(scales.astype(y.dtype), sizes.shape))
+        share = (missed / jnp.maximum(sizes, jnp.finfo(y.dtype).tiny)).max(axis=-1)
+        if self.allowed is None:
+            return share, share > self.far
+        allowed = jnp.broadcast_to(np.array(self.allowed, y.dtype), missed.shape)
+        return share, (missed > allowed).any(axis=-1)
+
+
+def _norms(states: Array, parts: int) -> Array:
+    """Of each part, without squaring a number that may be far from 1."""
+    split = states.reshape(*states.shape[:-1], parts, -1)
+    peaks = jnp.maximum(jnp.abs(split).max(axis=-1, keepdims=True), jnp.finfo(split.dtype).tiny)
+    return peaks[..., 0] * jnp.sqrt(((split / peaks) ** 2).sum(axis=-1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trust:
+    """The jobs that a model was validated on. To JAX it is a constant, and no parameter.
+
+    Attributes:
+        jobs: what each covered. The first is that of the fit.
+        misses: for the starts.
+        origin: the job of the fit, if that is known.
+    """
+
+    jobs: tuple[Coverage, ...]
+    misses: Misses | None = None
+    origin: Origin | None = None
+
+    def spoilt(self, flaw: str) -> "Trust":
+        """For a model that has changed since. Its coordinates may be others now."""
+        first = dataclasses.replace(self.jobs[0], starts=None, reach=None, flaw=flaw)
+        return dataclasses.replace(self, jobs=(first,))
+
+    def without_functions(self) -> "Trust":
+        if self.origin is None:
+            return self
+        y0 = None if callable(self.origin.y0) else self.origin.y0
+        return dataclasses.replace(self, origin=self.origin._replace(y0=y0, observe=None))
+
+    def __reduce__(self) -> Any:
+        own = self.without_functions()  # a lambda cannot be pickled
+        return Trust, (own.jobs, own.misses, own.origin)
+
+    def __deepcopy__(self, _: Any) -> "Trust":
+        return self

@@ -1,0 +1,39 @@
+"""What the driver knows of whether a run is to be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Guard(eqx.Module):
+    """Judges each run of a model inside the compiled solve. This one trusts every run."""
+
+    def reach(self, y: Float[Array, " state"]) -> Float[Array, " measures"]:
+        """Sizes of one saved state. The driver keeps the largest of each over a run."""
+        return jnp.zeros(0, y.dtype)
+
+    def is_outside(self, system: Any) -> Bool[Array, ""] | bool:
+        """Whether the parameters are such that the model's own long step may be unstable."""
+        return False
+
+    def doubts(
+        self, system: Any, y0: Float[Array, " state"], path: Int[Array, ""], peaks: Array
+    ) -> Bool[Array, " causes"]:
+        """For each possible cause of doubt, whether it holds for one run."""
+        return jnp.zeros(0, bool)
+
+    def warn(
+        self, doubts: Bool[np.ndarray, "cases causes"], system: Any, cases: Mapping[str, Array]
+    ) -> None:
+        """Tell the user of the doubts that some path of each case raised."""
+
+
+class Unvalidated(Guard):
+    """For a model that was never compared with the full one. Its maker knows that."""
+
+    def doubts(self, system: Any, y0: Array, path: Array, peaks: Array) -> Array:
+        return jnp.ones(1, bool)

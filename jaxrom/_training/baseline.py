@@ -1,0 +1,155 @@
+"""The cheapest run of the full model that meets the tolerance, and the times of both models."""
+
+import bisect
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrom._core.compiled import short_lived
+from jaxrom._core.cpu import is_accelerator
+from jaxrom._core.timing import timed, warm_time
+from jaxrom._integrators.composed import Composed
+from jaxrom._integrators.explicit import Heun
+from jaxrom._integrators.method import Method
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.splitting import Splitting
+from jaxrom._noise.wiener import independent
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.job import make_job
+from jaxrom._simulation.rollout import cpu_width
+from jaxrom._simulation.solve import run_job
+from jaxrom._systems.analysis import equation_of
+from jaxrom._training.draws import spread_cases
+from jaxrom._training.full import FullModel
+from jaxrom._training.problem import Problem
+from jaxrom._training.runner import Grid, Runner
+from jaxrom._training.stepping import (
+    Stepping,
+    cheapest,
+    each_once,
+    explicit_methods,
+    loosened,
+    spaced,
+)
+from jaxrom._training.validation import ValidationSet
+from jaxrom._trust.guard import quietly
+
+# The cases, and the most paths, of a sweep that is timed.
+_TIMED = 16
+# A run of this many seconds is timed well enough, and gains nothing from a batch.
+_LONG = 0.1
+# An explicit step that is unstable overflows within this many.
+_OVERFLOW = 100
+# A composition of order 4 takes this many steps as one.
+_STAGES = 5
+
+
+def find_baseline(
+    problem: Problem, checks: ValidationSet, full: FullModel, tolerance: float
+) -> Stepping:
+    """Its cost is in seconds, as measured."""
+    system, steps = problem.system, spaced(checks.steps)
+
+    def runner(method: Method) -> Runner:
+        if type(method) is type(problem.method) and not isinstance(method, Composed):
+            return full.runner.with_method(method)  # which is compiled already
+        return checks.runner(system, method, is_reduced=False)
+
+    def at(method: Method, step: int) -> Method:
+        if type(method) is Midpoint:
+            return loosened(tolerance, problem.noise.steps // step, problem.like.dtype)
+        return method
+
+    def ladder(method: Method) -> Iterator[tuple[Method, int]]:
+        try:
+            first = bisect.bisect(
+                steps, False, key=lambda x: _starts(runner(at(method, x)), checks, x)
+            )
+        except ValueError:  # the system refuses the method
+            return
+        for step in steps[first:]:
+            if step > 1 or at(method, step) is not problem.method:
+                yield at(method, step), step
+
+    def seconds(method: Method, step: int) -> float:
+        return _seconds(runner(method), checks, step)
+
+    def passes(method: Method, step: int) -> bool:
+        return checks.score(runner(method), step, tolerance).error <= tolerance
+
+    methods = [problem.method, *explicit_methods(system, problem.like)]
+    if hasattr(system, "flows"):
+        methods.append(Splitting())
+    # On a Hamiltonian system, Heun costs twice what an explicit symplectic method does.
+    if len(methods) == 1 and equation_of(system, problem.like, periodic=True).period is None:
+        methods.append(Heun())
+    given = _seconds(full.runner, checks, 1)
+    best = Stepping(problem.method, 1, given if np.isfinite(given) else min(full.seconds))
+    best = cheapest(map(ladder, each_once([*methods, Midpoint()])), seconds, passes, best)
+    if isinstance(best.method, Splitting) and steps[0] > _STAGES * best.step:
+        best = cheapest([ladder(Composed(best.method))], seconds, passes, best)
+    return best
+
+
+def _starts(runner: Runner, checks: ValidationSet, step: int) -> bool:
+    """Whether the first steps succeed."""
+    length = step if isinstance(runner.method, Midpoint) else min(runner.steps, _OVERFLOW * step)
+    saves = runner.prepared(checks.draws[:1], Grid(checks.stride, step, length))()
+    return bool(np.isfinite(saves[1]).all())
+
+
+def _seconds(runner: Runner, checks: ValidationSet, step: int) -> float:
+    """Of one run, from as many of its steps as it takes to tell; infinite if those fail."""
+    draws = checks.draws[: runner.batch]
+    first = length = min(runner.steps, 2 * step)
+    overhead = None
+    while True:
+        call = runner.prepared(draws, Grid(checks.stride, step, length))
+        (_, ys), seconds = timed(call)
+        if not np.isfinite(ys).all():
+            return np.inf
+        if overhead is None:
+            overhead = seconds = warm_time(call, _LONG / 5)
+        if length == runner.steps or seconds > max(_LONG, 4 * overhead):
+            repeats = 1 if seconds > _LONG / 5 else 4
+            seconds = min(seconds, *(timed(call)[1] for _ in range(repeats)))
+            rest = (seconds - overhead) * (runner.steps - length) / max(length - first, 1)
+            return (seconds + rest) / len(draws)
+        length = min(runner.steps, 4 * length)
+
+
+def case_times(
+    problem: Problem, stride: int, rom: ReducedModel, baseline: Stepping
+) -> tuple[float, float]:
+    """The seconds that a case takes in a warm sweep: by the baseline, and by the model."""
+    drawn = spread_cases(problem.cases, 0, _TIMED)
+    cases = jax.device_put({name: np.stack([x[name] for x in drawn]) for name in problem.cases})
+    paths = problem.noise.paths
+    some = None if paths is None else min(paths, _TIMED)
+    noise = independent(problem.noise, None, some)
+    share = (paths or 1) / (some or 1) / (_TIMED if cases else 1)
+
+    def seconds(*arguments: Any) -> float:
+        return share * warm_time(functools.partial(_sweep, *arguments, None), 3 * _LONG)
+
+    with quietly():
+        reduced = seconds(rom, rom.project(problem.like), noise, cases, None, stride)
+    # A CPU takes the cases of a large system in turn, so a run has timed one already.
+    in_turn = not is_accelerator() and cpu_width(problem.like.size, False) == 1
+    if baseline.cost > _LONG or (in_turn and not isinstance(problem.system, ReducedModel)):
+        return baseline.cost * (paths or 1), reduced
+    longer, every = noise.coarsen(baseline.step), stride // baseline.step
+    return seconds(problem.system, problem.like, longer, cases, baseline.method, every), reduced
+
+
+_run_job = short_lived(run_job)
+
+
+def _sweep(*arguments: Any) -> Any:
+    """The work of `sweep`, in code that is freed again."""
+    job = dataclasses.replace(make_job(*arguments), is_thorough=False)
+    return _run_job(job, None, None)

@@ -1,0 +1,143 @@
+"""The runs of a job: those that it lists, and new ones of its kind."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom._noise.surrogates import surrogate
+from jaxrom._noise.wiener import Wiener, select_paths
+from jaxrom._simulation.cases import count_cases
+from jaxrom._simulation.starts import start_of, starts_of
+from jaxrom._training import policy
+from jaxrom._training.problem import Problem
+
+Case = dict[str, np.ndarray]
+
+# Rows are independent draws if no direction that they span is this much weaker than another.
+_ISOTROPIC = 0.5
+# Two rows are if their difference is rough: its neighbours correlate by less than this.
+_ROUGH = 0.5
+# A shorter array is a few parameters, and no field.
+_SHORTEST_FIELD = 16
+
+
+class Draw(NamedTuple):
+    """One run of the full system: its parameters, its start and its path."""
+
+    values: Case
+    y0: Float[np.ndarray, " state"]
+    noise: Wiener
+
+
+def listed(problem: Problem, cases: Sequence[Case] | None = None) -> list[Draw]:
+    """Each case on each path."""
+    cases = listed_cases(problem.cases) if cases is None else cases
+    paths = range(problem.noise.paths or 1)
+    noises = [select_paths(problem.noise, path) for path in paths]
+    return [
+        Draw(case, _on_path(y0, path), noises[path])
+        for case, y0 in zip(cases, _starts(problem, cases), strict=True)
+        for path in paths
+    ]
+
+
+def listed_cases(cases: dict[str, Array]) -> list[Case]:
+    arrays = jax.device_get(cases)
+    return [{name: x[i] for name, x in arrays.items()} for i in range(count_cases(cases))]
+
+
+def fresh(problem: Problem, corners: int, interior: int, seed: int) -> list[Draw]:
+    """Cases across the range, each on a new path. Each ``seed`` gives others.
+
+    A user with a record is likely to solve on that very record, so every fourth run takes it.
+    """
+    noise, found = problem.noise, []
+    cases = spread_cases(problem.cases, corners, interior, seed)
+    for i, (case, y0) in enumerate(zip(cases, _starts(problem, cases), strict=True)):
+        number = 1000 * seed + i
+        path = surrogate(noise, number)
+        if not noise.source.is_endless and i % 4 == 3:
+            path = select_paths(noise, (seed + i // 4) % (noise.paths or 1))
+        found.append(Draw(case, _on_path(y0, seed * len(cases) + i), path))
+    return found
+
+
+def spread_cases(
+    cases: dict[str, Array],
+    corners: int = policy.CORNERS,
+    interior: int = policy.INTERIOR,
+    seed: int = 0,
+) -> list[Case]:
+    """At most so many corners of the range, and then random cases inside it."""
+    generator, arrays = np.random.default_rng(seed), jax.device_get(cases)
+    varied = [name for name, values in arrays.items() if (values != values[0]).any()]
+    ends = list(itertools.islice(itertools.product((0, 1), repeat=len(varied)), corners + 1))
+    if len(ends) > corners:  # opposite pairs reach both ends of every parameter
+        half = generator.integers(2, size=(corners // 2, len(varied)))
+        ends = [*half, *(1 - half)]
+    random = {name for name in varied if is_random(arrays[name])}
+
+    def value(name: str, share: float) -> np.ndarray:
+        values = arrays[name]
+        if values.ndim == 1:
+            return values.min() + share * np.ptp(values)
+        if name in random:
+            return _new_draw(values, generator)
+        # Arrays have no order: go along the line of the training values.
+        row, part = divmod(share * (len(values) - 1), 1)
+        return (1 - part) * values[int(row)] + part * values[min(int(row) + 1, len(values) - 1)]
+
+    found = []
+    for position in (*ends, *generator.uniform(size=(interior, len(varied)))):
+        shares = dict(zip(varied, map(float, position), strict=True))
+        found.append(
+            {n: np.asarray(value(n, shares.get(n, 0)), x.dtype) for n, x in arrays.items()}
+        )
+    return found
+
+
+def is_random(values: Float[np.ndarray, "cases ..."]) -> bool:
+    """Whether the values of a swept array are draws of a random field, and no family."""
+    rows = np.unique(values.reshape(len(values), -1).astype(float), axis=0)
+    if len(rows) < 2 or rows.shape[1] < _SHORTEST_FIELD:
+        return False
+    offsets = rows - rows.mean(axis=0)
+    offsets /= np.abs(offsets).max()
+    # A load at one place or another, or a multiple of one array, is no random field.
+    spread = np.sum(offsets**2) ** 2 / np.sum(offsets**4) / offsets.size
+    unit = rows / np.abs(rows).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    if spread < 0.1 or np.allclose(unit, unit[:1]) or not rows.any(axis=1).all():
+        return False
+    if np.sum(offsets[:, 1:] * offsets[:, :-1]) < _ROUGH * np.sum(offsets**2):
+        return np.linalg.matrix_rank(offsets, 1e-4 * np.linalg.norm(offsets)) >= len(rows) - 1
+    strengths = np.linalg.svd(offsets, compute_uv=False)[: len(rows) - 1]
+    return len(rows) > 3 and strengths[-1] > _ISOTROPIC * strengths[0] / np.sqrt(len(rows))
+
+
+def _new_draw(values: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """One of the draws, moved around its grid. That keeps its values and their correlation."""
+    row, trend = values[generator.integers(len(values))], values.mean(axis=0)
+    axis = int(np.argmax(row.shape))
+    by = int(generator.integers(row.shape[axis] // 8, row.shape[axis] * 7 // 8 + 1))
+    # The mean of the draws varies by chance, by this much. Only more than that is a trend.
+    chance = values.var(axis=0, ddof=1).mean() / len(values)
+    if trend.var(axis=axis).mean() <= 2 * chance:
+        return np.roll(row, by, axis)
+    return np.clip(trend + np.roll(row - trend, by, axis), values.min(), values.max())
+
+
+def _starts(problem: Problem, cases: Sequence[Case]) -> list[np.ndarray]:
+    """For each case, its start, or one for each path."""
+    if callable(problem.y0) and cases[0]:
+        stacked = {name: np.stack([case[name] for case in cases]) for name in cases[0]}
+        starts = starts_of(problem.system, problem.y0, jax.device_put(stacked))
+        return list(np.asarray(starts, problem.like.dtype))
+    return [np.asarray(start_of(problem.system, problem.y0), problem.like.dtype)] * len(cases)
+
+
+def _on_path(y0: np.ndarray, path: int) -> np.ndarray:
+    return y0 if y0.ndim == 1 else y0[path % len(y0)]

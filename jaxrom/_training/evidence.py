@@ -1,0 +1,163 @@
+"""Compare a model with the full one, run by run, and keep what that shows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxrom._frames.coordinates import Layout
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.trust import Misses
+from jaxrom._systems.analysis import equation_of
+from jaxrom._training import policy
+from jaxrom._training.criterion import PathError, Score, States, distance, motion, norm, spreads
+from jaxrom._training.draws import is_random
+from jaxrom._training.runner import Saves
+from jaxrom._trust.bands import Bands
+from jaxrom._trust.coverage import Coverage, Times
+from jaxrom._trust.region import Region
+
+# A run's first part is measured only if it has this many saves.
+_FEWEST_SAVES = 4
+
+
+class Evidence:
+    """What the runs so far have shown. None of them is kept.
+
+    Attributes:
+        errors: that of each run.
+        parts: the worst error of each part of the state; () if only outputs are known.
+        fluctuations: the worst error of each judged array, relative to its motion.
+    """
+
+    def __init__(self, criterion: PathError) -> None:
+        self.criterion = criterion
+        self.errors: list[float] = []
+        self.parts: Any = ()
+        self.fluctuations: Any = ()
+        self._early: dict[float, float] = {}  # the worst error over each first share of a run
+        self._lows: list[np.ndarray] = []
+        self._highs: list[np.ndarray] = []
+        self._starts: list[np.ndarray] = []
+        self._scales: Any = ()
+        self._missed: Any = ()
+
+    @property
+    def score(self) -> Score:
+        return Score(max(self.errors), tuple(map(float, self.parts)), tuple(self.errors))
+
+    def add(
+        self, y0: np.ndarray, saves: Saves, seen: Sequence[np.ndarray], reference: States | None
+    ) -> list[np.ndarray]:
+        """Take in one run, given what should be ``seen`` of it, and return what is."""
+        criterion, is_finite = self.criterion, np.isfinite(saves.own).all()
+        own = criterion.view(saves.full)
+        self.errors.append(max(criterion.errors(own, seen)) if is_finite else np.inf)
+        unresolved = [distance(a, b, motion(b)) for a, b in zip(own, seen, strict=True)]
+        self.fluctuations = _larger(self.fluctuations, unresolved)
+        if reference is not None:
+            self.parts = _larger(
+                self.parts, PathError(criterion.parts).score([(saves.full, reference)]).parts
+            )
+        for halvings in range(1, 1 + policy.HALVINGS):
+            count = 1 + (len(saves.own) - 1) // 2**halvings
+            if count >= _FEWEST_SAVES:
+                early = criterion.errors(*([x[:count] for x in view] for view in (own, seen)))
+                share = 2.0**-halvings
+                self._early[share] = max(self._early.get(share, 0), *early)
+        if is_finite:
+            self.add_states(y0, saves.own, saves.full)
+        return own
+
+    def add_states(self, y0: np.ndarray, zs: Float[np.ndarray, "saves dim"], ys: States) -> None:
+        """Where a run went, from the full start ``y0``."""
+        self._lows.append(zs.min(axis=0))
+        self._highs.append(zs.max(axis=0))
+        self._scales = _larger(self._scales, spreads(ys, self.criterion.parts))
+        self.add_start(y0, zs[0], ys[0])
+
+    def add_start(self, y0: np.ndarray, z0: Float[np.ndarray, " dim"], kept: np.ndarray) -> None:
+        self._starts.append(z0)
+        missed = np.split(y0 - kept, self.criterion.parts)
+        self._missed = _larger(self._missed, [norm(x) for x in missed])
+
+    def unresolved(self, like: Any, tolerance: float) -> dict[str, float]:
+        """Each invariant whose fluctuation is wrong, and by how much."""
+        criterion = self.criterion
+        if not any(criterion.is_still):
+            return {}
+        arrays = zip(criterion.names(like), criterion.is_still, self.fluctuations, strict=True)
+        return {name: float(x) for name, is_still, x in arrays if is_still and x > tolerance}
+
+    def misses(self, tolerance: float, earlier: Misses | None = None) -> Misses | None:
+        """How much of a start may be lost: what was, or what cannot matter."""
+        if not self._lows:
+            return earlier
+        allowed = np.maximum(policy.REACH * self._missed, tolerance * self._scales)
+        error = float(max(self.parts if len(self.parts) else self.errors, default=tolerance))
+        found = Misses(error, tuple(self._scales.tolist()), tuple(allowed.tolist()))
+        return found if earlier is None else earlier.joined(found)
+
+    def coverage(
+        self, model: Any, cases: Mapping[str, Any], noise: Wiener, tolerance: float, step: int
+    ) -> Coverage:
+        """The runs that are like these, which were of ``cases`` or drawn from their range."""
+        bounds, swept = {}, {}
+        for name, given in cases.items():
+            values = np.asarray(given)
+            rows = values.reshape(len(values), -1).astype(float)
+            if values.ndim == 1:
+                bounds[name] = float(values.min()), float(values.max())
+            else:
+                swept[name] = (Region.drawn_like if is_random(values) else Region.between)(rows)
+        t0, dt = float(noise.t0), float(noise.dt)
+        failing = [
+            x for x, error in self._early.items() if error > policy.SHORT_RUN_ERROR * tolerance
+        ]
+        shortest = 2 * max(failing, default=0) * dt * noise.steps
+        times = Times(t0, t0 + dt * noise.steps, shortest, step * dt)
+        system, rest = model._full(), self.places(model, tolerance)
+        if system is model:  # its only parameters are those that it lists
+            system = None
+            bounds = {x: (float(v), float(v)) for x, v in model.parameters.items()} | bounds
+        like = jnp.zeros(
+            model.dim if system is None else model.basis.state_size, model.basis.matrix.dtype
+        )
+        if equation_of(model if system is None else model.system, like).channels:
+            rest["noise"] = Bands.of(noise)
+        return Coverage.of(system, bounds, swept, times, **rest)
+
+    def places(self, model: Any, tolerance: float) -> dict[str, Any]:
+        """The ``starts`` and the ``reach`` of a coverage, if any run has succeeded."""
+        if not self._lows:
+            return {}
+        middle, weights = self._reach(model, tolerance)
+        starts = np.array(self._starts, float)
+        return {
+            "starts": Region.spanned(starts, weights, policy.START_SLACK, policy.START_MARGIN),
+            "reach": jnp.asarray(np.stack([middle, weights / policy.REACH])),
+        }
+
+    def _reach(self, model: Any, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The middle of each coordinate's range, and one over half its width."""
+        low, high = np.min(self._lows, axis=0), np.max(self._highs, axis=0)
+        middle, width = (high + low.astype(float)) / 2, (high - low.astype(float)) / 2
+        basis, frame = model.basis, getattr(model, "frame", None)
+        own = Layout.reduced(basis, frame).own
+        moved = width[own]
+        if frame is not None and basis.center is not None:  # the frame moves the centre too
+            moved = moved + np.abs(np.asarray(basis.center, float) @ np.asarray(basis.dual, float))
+        # A mode that stayed within the tolerance of the largest may as well have gone that far.
+        parts = moved.reshape(1 + basis.is_symplectic, -1)
+        least = np.repeat(tolerance * parts.max(axis=1), parts.shape[1])
+        least = np.maximum(least, 100 * np.finfo(low.dtype).eps * np.abs(middle[own]))
+        # A frame's own coordinates may go anywhere.
+        weights = np.zeros(len(middle))
+        weights[own] = 1 / np.maximum(width[own], least).clip(np.finfo(low.dtype).tiny ** 0.5)
+        return middle, weights
+
+
+def _larger(old: Any, new: Sequence[float]) -> np.ndarray:
+    return np.maximum(old, new) if len(old) else np.array(new, float)

@@ -1,0 +1,93 @@
+"""The numbers that steer `fit`, each with its reason.
+
+Costs are counted and not timed, so that the same call gives the same model.
+"""
+
+# --- Memory
+
+# The most bytes held by one run, by all training snapshots, or by all references.
+BUDGET = 2**29
+# A basis of a few hundred modes gains nothing from more snapshots than this.
+TRAINING_SNAPSHOTS = 2400
+# The saves of a training run, and the snapshots that a quadrature is fitted on.
+SNAPSHOTS = 400
+# An error over a run is known to a few percent from the first number of saves. Fewer
+# saves allow longer steps, which must land on each.
+FEWEST_SAVES, MOST_SAVES = 50, 400
+
+# --- Validation runs
+
+# The runs that choose a model: the corners of the range, where errors are largest, and a
+# few cases inside it.
+CORNERS, INTERIOR = 8, 4
+# The runs that measure it. If 32 more all pass, about 1 in 40 later runs will not.
+FEWEST_TESTS, MOST_TESTS = 4, 32
+# They may take this many evaluations of an unknown, which is one to five seconds on a core.
+TEST_EFFORT = 1e9
+# A step with sparse solves costs about this many times more for each unknown.
+SPARSE_COST = 20
+# A model that fails its tests is chosen again, with the worst of them among the choosing runs
+# and with a goal that is lower by a share. Each such round draws new tests.
+ROUNDS, HARDEST, TIGHTENING = 4, 4, 0.8
+
+# --- The size
+
+# Multiples of eight fill a processor's vector units.
+SIZES = (4, 8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 224, 256, 384, 512, 768)
+# The choosing runs are only a sample, so the search aims at this share of the tolerance.
+MARGIN = 0.9
+# A frame whose drift was fitted to those runs does better on them than on others, so its
+# error there counts as this many times larger.
+OVERFITTING = 1.2
+# A model's error is seldom below this many times that of projecting on its basis.
+GALERKIN_LOSS = 3
+# Near a steady state, what is left out hardly acts on the rest, and the two are alike.
+STEADY_LOSS = 1.2
+# A family is given up once so many sizes in a row have kept this share of its least error.
+PATIENCE, STAGNATION = 4, 0.8
+# Trying one more model costs about five seconds. From this many unknowns times steps on,
+# the dozen full runs take over ten, so two more models at most double the time.
+COSTLY = 2e8
+# The share of the tolerance that a quadrature may miss by. The phase of a wave gathers that
+# error over the whole run. A damped structure forgets it, so it starts with fewer points.
+WAVE_SLACK = 1 / 200
+STRUCTURE_SLACKS = (1 / 10, 1 / 25, 1 / 40, 1 / 55, 1 / 70, 1 / 85, 1 / 100)
+# A costly job also tries this many times the slack.
+FEWER_POINTS = 4
+# A tolerance above this does not loosen the quadrature further, or the model turns unstable.
+LOOSEST = 0.1
+
+# --- The step
+
+# A longer step may bring the error up to this share of the tolerance, or to so many times
+# what it was. Where the size misses the tolerance, it may add the last share.
+STEP_MARGIN, STEP_GROWTH, STEP_GROWTH_PAST = 0.7, 1.15, 1.05
+# Two steps are both tried only if one is this many times the other.
+STEP_SPACING = 1.15
+# An explicit step is taken only if one this much longer is stable too, since other runs may
+# be wilder. A run is unstable if it goes so many times as far as the full model.
+HEADROOM, UNSTABLE = 1.25, 4
+# A step that can resonate is compared with a shorter one on this many more cases.
+RESONANCE_PROBES = 32
+# They may differ by this share of what the model's own error leaves of the tolerance, if the two
+# add up as squares. They do not quite, since both hold a drift of phase.
+RESONANCE_SHARE = 0.75
+# The loop around a step costs as much as this many multiplications, and a site of a
+# quadrature this many for each value that it reads.
+LOOP_COST, SITE_COST = 500, 16
+# What an iteration leaves adds up over the steps, and is kept to this share of the goal.
+ITERATION_SHARE = 0.01
+
+# --- Trust
+
+# A reduced coordinate may stray this many times as far as in any validated run.
+REACH = 1.5
+# A start may differ from the validated ones by this share of each coordinate's reach, and
+# lie outside their range by this share of it.
+START_SLACK, START_MARGIN = 0.05, 0.1
+# A shorter run moves less, so its relative error may be larger. It is trusted up to this many
+# tolerances. The first half, quarter and so on of each run are measured, this many times.
+SHORT_RUN_ERROR, HALVINGS = 2.5, 4
+# An observed array is an invariant if it moves by less than this share of what mixing two
+# saves would move it by.
+INVARIANT = 0.1

@@ -1,0 +1,140 @@
+"""The job that a model is fitted for or validated on."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom._bases.basis import require_length
+from jaxrom._core.arrays import Numbers
+from jaxrom._core.placement import unplaced
+from jaxrom._integrators.method import Method
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._noise.wiener import Wiener, require_noise
+from jaxrom._reduction.inferred import InferredModel
+from jaxrom._simulation.cases import as_cases, count_cases
+from jaxrom._simulation.job import make_job
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.starts import Start
+from jaxrom._systems.parameters import require_parameters
+from jaxrom._systems.sde import SDE
+from jaxrom._training import policy
+
+
+class Problem(NamedTuple):
+    """A full model and what it is to be solved on, checked as for `sweep`.
+
+    Attributes:
+        like: the first start, for its size and precision.
+        save_every: the user's, or None if any will do.
+        is_sparse: whether its steps solve sparse systems.
+    """
+
+    system: SDE
+    y0: Start
+    like: Float[Array, " state"]
+    noise: Wiener
+    cases: dict[str, Array]
+    method: Method
+    save_every: int | None
+    observe: Callable[[Array], Any] | None
+    is_sparse: bool
+
+    @classmethod
+    def of(
+        cls,
+        system: SDE,
+        y0: Start,
+        noise: Wiener,
+        cases: Mapping[str, Numbers] | None,
+        method: Method | None,
+        save_every: int | None,
+        observe: Callable[[Array], Any] | None,
+    ) -> "Problem":
+        require_noise(noise)
+        system, y0, noise, cases = unplaced((system, y0, noise, cases))
+        job = make_job(
+            system,
+            y0,
+            noise,
+            {} if cases is None else as_cases(cases),
+            Midpoint() if method is None else method,
+            1 if save_every is None else save_every,
+            observe,
+        )
+        require_parameters(system._full(), job.cases)
+        require_output(job.save_shape())
+        like = job.start(jnp.int32(0), jnp.int32(0))
+        every = None if save_every is None else job.save_every
+        is_sparse = job.pattern is not None
+        return cls(system, y0, like, noise, job.cases, job.method, every, observe, is_sparse)
+
+    @classmethod
+    def for_model(
+        cls,
+        rom: Any,
+        y0: Start,
+        noise: Wiener,
+        cases: Mapping[str, Numbers] | None,
+        method: Method | None,
+        observe: Callable[[Array], Any] | None,
+    ) -> "Problem":
+        """That of a reduced model's full one. An inferred model stands in for its own."""
+        if isinstance(rom, InferredModel):
+            problem = cls.of(rom, y0, noise, None, method, None, None)
+            values = {} if cases is None else as_cases(cases)
+            problem = problem._replace(cases=values, observe=observe)
+        else:
+            problem = cls.of(rom.system, y0, noise, cases, method, None, observe)
+        require_length(problem.like, rom.basis.state_size, "full states")
+        return problem
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The numbers of cases and of paths, as far as they were asked for."""
+        cases = [count_cases(self.cases)] if self.cases else []
+        return (*cases, self.noise.paths) if self.noise.paths else tuple(cases)
+
+    @property
+    def duration(self) -> float:
+        return float(self.noise.dt) * self.noise.steps
+
+    def stride(self, most_saves: int) -> int:
+        """The least multiple of the steps between saves that gives about so many saves."""
+        every = self.save_every or max(1, self.noise.steps // policy.SNAPSHOTS)
+        intervals = count_saves(self.noise.steps, every) - 1
+        return every * -(-intervals // max(most_saves, 2))
+
+    def validation_stride(self, runs: int) -> int:
+        """The steps between the saves that are compared, if so many runs are kept."""
+        least = self.stride(min(policy.BUDGET // (self.like.nbytes * runs), policy.MOST_SAVES))
+        if self.save_every is not None:
+            return least
+        steps = self.noise.steps
+        strides = range(least, max(2 * least, steps // policy.FEWEST_SAVES + 1))
+        return max(strides, key=lambda x: (len(divisors(math.gcd(x, steps))), -x))
+
+
+def require_output(shapes: Any) -> None:
+    """Any model would match an output that holds nothing."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(shapes)]
+    if not sizes or not all(sizes):
+        raise ValueError(
+            "observe returns nothing, or an empty array, so no error can be measured. Check its "
+            "slices against the length of the full state."
+        )
+
+
+def require_tolerance(tolerance: float) -> float:
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance={tolerance} is not a relative error in (0, 1). Try 1e-2.")
+    return float(tolerance)
+
+
+def divisors(number: int) -> list[int]:
+    """The largest first."""
+    small = [n for n in range(1, math.isqrt(number) + 1) if not number % n]
+    return sorted({*small, *(number // n for n in small)}, reverse=True)

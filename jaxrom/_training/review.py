@@ -1,0 +1,112 @@
+"""Measure a refined model beside the one that it came from, over all that this was fitted for."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxrom._core.timing import warm_time
+from jaxrom._integrators.composed import for_reduced
+from jaxrom._noise.wiener import independent
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._training import policy
+from jaxrom._training.criterion import PathError
+from jaxrom._training.draws import fresh
+from jaxrom._training.full import FullModel
+from jaxrom._training.problem import Problem
+from jaxrom._training.report import FitReport, reported
+from jaxrom._training.runner import Grid
+from jaxrom._training.runs import count_parts
+from jaxrom._training.stepping import Stepper, Stepping
+from jaxrom._training.trial import put_to_test, unseen_draws
+from jaxrom._training.validation import ValidationSet
+
+# The seeds of the runs that compare the two models, and of those that measure the better one.
+_COMPARING, _MEASURING = 50, 51
+# A model that has no tolerance is held to this many times the error that it came with.
+_NO_WORSE = 1.5
+# Its user chose the runs to refine on, so it is warned of only past this many times that error.
+_CLEARLY_WORSE = 1.1
+
+
+def fitted_problem(rom: ReducedModel, given: Problem) -> Problem:
+    """The job that a model was fitted for. What it does not know is taken from ``given``."""
+    if rom._trust is None:
+        return given
+    if (origin := rom._trust.origin) is not None:
+        y0 = given.y0 if origin.y0 is None else origin.y0
+        observe = (origin.observe or given.observe) if origin.is_observed else None
+        job = origin.noise, origin.cases, origin.method.method, origin.save_every, observe
+        return Problem.of(given.system, y0, *job)
+    # A file of format 1 knows its ranges and its times.
+    coverage, noise = rom._trust.jobs[0], given.noise
+    cases = {name: ends for name, ends in coverage.ranges.items() if ends[0] < ends[1]}
+    steps = round((float(coverage.times[1]) - float(noise.t0)) / float(noise.dt))
+    if noise.source.is_endless and steps > noise.steps:
+        noise = independent(noise, steps, noise.paths)
+    job = noise, cases or given.cases or None, given.method, None, given.observe
+    return Problem.of(given.system, given.y0, *job)
+
+
+def review(
+    rom: ReducedModel,
+    refined: ReducedModel,
+    given: Problem,
+    may_undo: bool,
+    started: float,
+    bar: Any,
+) -> tuple[ReducedModel, FitReport]:
+    """The model to return, and its report.
+
+    If the refined one is worse, that is ``rom`` where refining ``may_undo``. Elsewhere the user
+    has asked for something other than the full model's answer, and is warned.
+    """
+    problem, origin = fitted_problem(rom, given), rom._trust and rom._trust.origin
+    draws = fresh(problem, policy.FEWEST_TESTS, policy.INTERIOR // 2, _COMPARING)
+    stride = problem.validation_stride(len(draws))
+    full = FullModel(problem, [stride], bar)
+    checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
+    references = [reference for _, reference in checks.runs]
+    parts, scale = count_parts(problem, references), origin.tolerance if origin else 1e-2
+    checks.criterion = criterion = PathError.of(parts, problem.observe, references, scale)
+
+    own = (for_reduced(problem.method) or problem.method, 1)
+    method, step = rom._pace.on(problem.noise, stride)[:2] if rom._pace else own
+    lag = rom._pace and rom._pace.lag(problem.noise, step)
+    before, after = (
+        checks.score(checks.runner(model._with_lag(lag), method), step, persist=True).error
+        for model in (rom, refined)
+    )
+    tolerance = origin.tolerance if origin else min(_NO_WORSE * before, 0.99)
+    advice = [f"On other unseen runs, refining took the error from {before:.1e} to {after:.1e}."]
+    if not origin:
+        advice.append(f"The model had no tolerance, so it is held to {_NO_WORSE} times the first.")
+    if after > before and may_undo:
+        refined = rom
+        advice.append("So this is the model as it was given. Refine on the whole of its job.")
+    elif after > _CLEARLY_WORSE * before or after > tolerance >= before:
+        warnings.warn(
+            f"refine lowered its loss, but against the full model, on unseen runs, the error rose "
+            f"from {before:.2g} to {after:.2g}. Unless the targets differ from the full model on "
+            "purpose, keep the old model, or refine on longer runs and more cases.",
+            stacklevel=3,
+        )
+
+    stepping = Stepping(method, step, 0.0)
+    if rom._pace:
+        stepping = Stepper(problem, tolerance, parts).with_shorter_steps(
+            checks, refined, stepping, tolerance
+        )
+    tests = unseen_draws(problem, _MEASURING)
+    verdict = put_to_test(refined, stepping, problem, tests, full, checks, criterion, tolerance)
+    if not (timing := origin and origin.timing):
+        call = checks.runner(refined, method).prepared(draws[:1], Grid(stride, step))
+        timing = min(full.seconds), warm_time(call, 0.1), str(Stepping(problem.method, 1, 0.0))
+    model = verdict.model._timed(*timing)
+    report = reported(verdict._replace(model=model), stepping, time.perf_counter() - started, ())
+    report = dataclasses.replace(report, advice=(*advice, *report.advice))
+    if rom._trust is None or (refined is rom and np.isfinite(report.error) and report.met):
+        return refined, report  # which trusts what it did
+    return dataclasses.replace(model, _pace=model._pace if rom._pace else None), report

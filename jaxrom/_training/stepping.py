@@ -1,0 +1,240 @@
+"""The cheapest integrator and step with which a model meets a tolerance."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom._integrators import exponential
+from jaxrom._integrators.baoab import BAOAB
+from jaxrom._integrators.composed import Composed
+from jaxrom._integrators.explicit import R2, Heun
+from jaxrom._integrators.halves import Halves
+from jaxrom._integrators.method import Method
+from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.steady import Steady
+from jaxrom._integrators.stormer_verlet import StormerVerlet
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.pace import Pace
+from jaxrom._training import policy
+from jaxrom._training.calibration import lag_of
+from jaxrom._training.draws import Draw, fresh
+from jaxrom._training.problem import Problem
+from jaxrom._training.runner import Grid
+from jaxrom._training.validation import ValidationSet
+
+# What a step costs, in evaluations of the equation. An implicit one takes about five, or four
+# if its iteration is loosened.
+_EVALUATIONS: dict[type, float] = {
+    StormerVerlet: 1.0,
+    BAOAB: 1.0,
+    exponential.Exponential: 1.1,
+    Heun: 2.0,
+    R2: 2.0,
+    Steady: 4.0,
+}
+_IMPLICIT, _LOOSENED = 5.0, 4.0
+# The draws that probe for resonance have a seed of their own.
+_PROBE_SEED = 99
+
+
+class Stepping(NamedTuple):
+    """An integrator, its step as a multiple of the noise's, and what a run then costs.
+
+    ``checked`` and ``lags`` are those of `Pace`.
+    """
+
+    method: Method
+    step: int
+    cost: float
+    checked: tuple[int, ...] = ()
+    lags: tuple[Any, ...] = ()
+
+    def pace(self, dt: float) -> Pace:
+        return Pace.of(self.method, self.step, dt)._replace(checked=self.checked, lags=self.lags)
+
+    def stepped(self, rom: ReducedModel) -> ReducedModel:
+        """The model as it is solved at this step."""
+        return rom._with_lag(dict(zip(self.checked, self.lags, strict=True)).get(self.step))
+
+    def __str__(self) -> str:
+        method, name = self.method, type(self.method).__name__
+        if isinstance(method, Composed):
+            name = f"Composed({type(method.method).__name__}, order={method.order})"
+        elif isinstance(method, Midpoint) and method.rtol >= 0:
+            name += f"(rtol={float(method.rtol):g})"
+        return f"{name} at " + ("every step" if self.step == 1 else f"{self.step} times the step")
+
+
+def cheapest(
+    ladders: Iterable[Iterable[tuple[Method, int]]],
+    cost: Callable[[Method, int], float],
+    passes: Callable[[Method, int], bool],
+    best: Stepping,
+) -> Stepping:
+    """Go down each ladder of steps for as long as it could be cheaper than ``best``.
+
+    A cost that is infinite marks a step that cannot be taken at all.
+    """
+    for ladder in ladders:
+        for method, step in ladder:
+            price = cost(method, step)
+            if best.cost <= price < np.inf:
+                break
+            if price < np.inf and passes(method, step):
+                best = Stepping(method, step, price)
+                break
+    return best
+
+
+def each_once(methods: Iterable[Method]) -> list[Method]:
+    """The first of each kind."""
+    kinds: dict[type, Method] = {}
+    for method in methods:
+        kinds.setdefault(type(method), method)
+    return list(kinds.values())
+
+
+def spaced(steps: Sequence[int]) -> list[int]:
+    """Those that differ enough to be worth a trial each."""
+    kept = [steps[0]]
+    for step in steps:
+        if policy.STEP_SPACING * step <= kept[-1]:
+            kept.append(step)
+    return kept
+
+
+def loosened(goal: float, steps: int, dtype: Any) -> Midpoint:
+    """The midpoint rule, iterated no further than a run of so many steps needs."""
+    floor = 1e-12 if np.finfo(dtype).bits == 64 else 1e-6
+    return Midpoint(max(float(f"{policy.ITERATION_SHARE * goal / steps:.0e}"), floor))
+
+
+def evaluations(method: Method) -> float:
+    if isinstance(method, Composed):
+        return (method.order + 1) * max(2, evaluations(method.method))
+    if isinstance(method, Midpoint) and method.rtol >= 0:
+        return _LOOSENED
+    return _EVALUATIONS.get(type(method), _IMPLICIT)
+
+
+def work(rom: ReducedModel) -> float:
+    """About the multiplications in one evaluation."""
+    sites = (x.gather.size + policy.SITE_COST * x.base.size for x in rom._cache.operators.sampled)
+    return policy.LOOP_COST + rom.dim**2 + sum(sites)
+
+
+def explicit_methods(model: Any, like: Array) -> list[Method]:
+    """Those that a Hamiltonian model can take without iterating."""
+    found, is_reduced = [], isinstance(model, ReducedModel)
+
+    def look(state: Array) -> None:
+        halves = Halves(StormerVerlet(), model._field(state), state, jax.numpy.ones_like(state[0]))
+        if 0 not in halves.u_reads and halves.direct_kick() is not None:
+            found.append(StormerVerlet())
+        if is_reduced and exponential.suits(halves):
+            found.append(exponential.Exponential())
+
+    if model._parts == 2:
+        size = model.dim if is_reduced else like.size
+        jax.eval_shape(look, jax.ShapeDtypeStruct((size,), like.dtype))
+    return found
+
+
+class Stepper:
+    """Chooses the steps of a reduced model, by their counted cost."""
+
+    def __init__(self, problem: Problem, tolerance: float, parts: int) -> None:
+        self.problem, self.tolerance, self.parts = problem, tolerance, parts
+        self._lags: dict[tuple[int, int, int], tuple[Any, ...]] = {}
+
+    def cheapest(
+        self,
+        checks: ValidationSet,
+        rom: ReducedModel,
+        own: Method,
+        limit: float,
+        known: Stepping | None,
+    ) -> Stepping:
+        """The cheapest within ``limit``, given that ``own`` is at every step of the noise."""
+        like, steps = self.problem.like, self.problem.noise.steps
+        explicit = explicit_methods(rom, like) if rom.basis.kind == "cotangent" else []
+
+        def cost(method: Method, step: int) -> float:
+            iterates = isinstance(method, StormerVerlet) and not explicit
+            return (_IMPLICIT if iterates else evaluations(method)) * work(rom) / step
+
+        def passes(method: Method, step: int) -> bool:
+            if isinstance(method, Steady):
+                lag, error = self._mended(checks, rom, step, limit)
+                return error <= limit and self._is_clear(checks, rom, lag, step)
+            runner = checks.runner(rom, method)
+            if checks.score(runner, step, limit).error > limit:
+                return False
+            return step == 1 or checks.has_headroom(runner, step, self.parts)
+
+        def ladder(method: Method) -> Iterable[tuple[Method, int]]:
+            for step in spaced(checks.steps):
+                is_loosened = type(method) is Midpoint
+                yield loosened(limit, steps // step, like.dtype) if is_loosened else method, step
+
+        best = Stepping(own, 1, cost(own, 1))
+        best = known if known and known.cost <= best.cost else best
+        methods = [*explicit, own] if explicit else [own, Midpoint(), Steady()]
+        if explicit and isinstance(own, Midpoint):  # which costs four explicit steps
+            methods = explicit
+        methods = each_once(methods)
+        return cheapest(map(ladder, methods), cost, passes, best) if limit < 1 else best
+
+    def with_shorter_steps(
+        self, checks: ValidationSet, rom: ReducedModel, stepping: Stepping, goal: float
+    ) -> Stepping:
+        """Other saves force a shorter step, which may resonate where a longer one does not."""
+        if not isinstance(stepping.method, Steady):
+            return stepping
+        limit = max(goal, self._mended(checks, rom, stepping.step, np.inf)[1])
+        lags = {1: None}
+        for step in reversed(checks.steps):
+            if 1 < step <= stepping.step:
+                lag, error = self._mended(checks, rom, step, limit)
+                # Resonances thin out as the step shortens, and probing grows dear.
+                is_long = stepping.step > step > stepping.step / 4
+                if error <= limit and (not is_long or self._is_clear(checks, rom, lag, step)):
+                    lags[step] = lag
+        return stepping._replace(checked=tuple(lags), lags=tuple(lags.values()))
+
+    def _mended(
+        self, checks: ValidationSet, rom: ReducedModel, step: int, limit: float
+    ) -> tuple[Any, float]:
+        """The lag that a `Steady` step should undo, if any, and the error then.
+
+        Past ``limit``, that is the error of one bad run.
+        """
+        if (key := (id(checks), id(rom), step)) not in self._lags:
+            lag = lag_of(rom, Steady(), step, checks) if step > 1 else None
+            # Holding the two keeps their identities from being used again.
+            self._lags[key] = checks, rom, lag if lag is None else tuple(map(tuple, lag.tolist()))
+        lag = self._lags[key][-1]
+        return lag, checks.score(checks.runner(rom._with_lag(lag), Steady()), step, limit).error
+
+    @functools.cached_property
+    def _probes(self) -> list[Draw]:
+        return fresh(self.problem, 0, policy.RESONANCE_PROBES, _PROBE_SEED)
+
+    def _is_clear(self, checks: ValidationSet, rom: ReducedModel, lag: Any, step: int) -> bool:
+        """A resonance may be narrow. Cases with no full run are compared at a far shorter step."""
+        short = max(x for x in checks.steps if 4 * x <= step or x == 1)
+        if short == step:
+            return True
+        short_lag, error = self._mended(checks, rom, short, np.inf)
+        room = policy.RESONANCE_SHARE * max(self.tolerance**2 - error**2, error**2 / 10) ** 0.5
+        lags = {step: lag, short: short_lag}
+        runs = (
+            checks.runner(rom._with_lag(own), Steady()).run(self._probes, Grid(checks.stride, x))
+            for x, own in lags.items()
+        )
+        pairs = ((a.full, b.full) for a, b in zip(*runs, strict=True))
+        return checks.criterion.score(pairs, room).error <= room

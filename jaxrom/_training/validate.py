@@ -1,0 +1,246 @@
+"""Measure any reduced model against the full one, on any job."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom._core.arrays import Numbers
+from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.progress import progress_bar
+from jaxrom._integrators.composed import for_reduced
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.inferred import InferredModel
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.trust import Trust
+from jaxrom._simulation.job import make_job
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._simulation.solve import simulate
+from jaxrom._simulation.starts import Start
+from jaxrom._training.criterion import PathError, distance, motion, norm
+from jaxrom._training.draws import listed
+from jaxrom._training.evidence import Evidence
+from jaxrom._training.full import FullModel
+from jaxrom._training.problem import Problem, require_tolerance
+from jaxrom._training.report import unresolved_in_words
+from jaxrom._training.runner import Saves
+from jaxrom._training.runs import count_parts
+from jaxrom._training.targets import Targets, stride_of
+from jaxrom._trust.guard import quietly
+
+# That of `fit`, for a model that has none of its own.
+_DEFAULT_TOLERANCE = 1e-2
+
+
+class Validation(eqx.Module):
+    """What `validate` measured. Print it.
+
+    Attributes:
+        errors: each run's, as `fit` measures it, shaped as a solution's ``ok``.
+        tolerance: the error that was asked for.
+        mean_error: the error of the mean over the paths, relative to how far that mean moves.
+            It is the worst among the cases. Without paths, the mean is over the cases.
+        spread_error: that of the standard deviation, relative to its size. NaN for a single run.
+        model: if the tolerance is met, the model with this job among those that it trusts.
+            If not, the model as it was given.
+        advice: what is not resolved.
+    """
+
+    errors: Float[Array, "*runs"]
+    tolerance: float
+    mean_error: float
+    spread_error: float
+    model: Any
+    advice: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def met(self) -> bool:
+        """Whether every run was within the tolerance."""
+        return bool(np.max(self.errors) <= self.tolerance)
+
+    def __repr__(self) -> str:
+        errors = np.ravel(self.errors)
+        lines = [
+            f"Tolerance {self.tolerance:.1e} {'met' if self.met else 'NOT met'}.",
+            f"  runs    {(errors <= self.tolerance).sum()} of {errors.size} within it; the median "
+            f"error is {np.median(errors):.1e}, and the worst {errors.max():.1e}",
+        ]
+        if errors.size > 1:
+            lines.append(f"  mean    error {self.mean_error:.1e}")
+            lines.append(f"  spread  error {self.spread_error:.1e}")
+        if not self.met:
+            lines.append("Run `fit` again on a job that covers this one, or use the full model.")
+        return "\n".join([*lines, *self.advice])
+
+
+def validate(
+    rom: ReducedModel | InferredModel,
+    y0: Start,
+    noise: Wiener,
+    cases: Mapping[str, Numbers] | None = None,
+    tolerance: float | None = None,
+    method: Method | None = None,
+    save_every: int | None = None,
+    observe: Callable[[Array], Any] | None = None,
+    targets: Any = None,
+    progress: bool | None = None,
+) -> Validation:
+    """Solve a job with a reduced model and with the full one, and compare each run.
+
+    The reduced model steps as `solve` makes it. Full runs are compared as they are made, so
+    they need not fit in memory together.
+
+    ```python
+    check = jaxrom.validate(rom, other_start, noise)
+    rom = check.model  # which trusts that start too, if check.met
+    ```
+
+    Args:
+        rom: what `fit`, `reduce`, `refine` or `infer` returned.
+        y0: the full start ``(state,)``, or ``(paths, state)``, or a function of the system.
+        noise: the paths and the time grid.
+        cases: the parameter values, as for `sweep`; or none, as for `solve`.
+        tolerance: the error to accept. The default is that of the fit, or else 1e-2.
+        method: the full model's integrator. The default is that of the fit. A model that has
+            no integrator of its own takes it too.
+        save_every: the steps between saves. The default is that of the fit, or of ``targets``.
+        observe: a function of one full state, whose arrays are judged. The default is that of
+            the fit. A model that was saved has lost it, and asks for it.
+        targets: the right answer, in place of the full model's: full states, or what
+            ``observe`` makes of them, with the axes of a solution. An inferred model needs it.
+        progress: whether to show a bar. By default it does on a terminal or in a notebook.
+
+    Returns:
+        A `Validation`.
+
+    Raises:
+        ValueError: if ``observe`` or ``targets`` is needed, or the targets have another shape.
+        SolveError: if the full model fails. A reduced run that fails has an infinite error.
+    """
+    require_model(rom, targets)
+    require_concrete((rom, y0, noise, cases, jnp.zeros(())), "validate", "Call it outside.")
+    if origin := rom._trust and rom._trust.origin:
+        if origin.is_observed and observe is None and origin.observe is None:
+            raise ValueError(
+                "This model was fitted for an output, but a file cannot hold a function. Pass the "
+                "same observe= again, or observe=lambda y: y for the whole state."
+            )
+        tolerance = origin.tolerance if tolerance is None else tolerance
+        method = origin.method.method if method is None else method
+        observe = origin.observe if observe is None else observe
+    tolerance = require_tolerance(_DEFAULT_TOLERANCE if tolerance is None else tolerance)
+    problem = Problem.for_model(rom, y0, noise, cases, method, observe)
+    if save_every is None and targets is not None:
+        save_every = stride_of(targets, len(problem.axes), noise.steps)
+    elif save_every is None:
+        save_every = problem._replace(save_every=origin and origin.save_every).validation_stride(1)
+    stride = count(save_every, "save_every")
+
+    with quietly():
+        own = None if getattr(rom, "_pace", None) else for_reduced(method)
+        job = make_job(rom, rom.project(problem.y0), noise, problem.cases, own, stride, None)
+        reduced = np.asarray(simulate(job, throw=False).ys)
+    draws = listed(problem)
+    with progress_bar(len(draws), "validate", "run", progress if targets is None else False) as bar:
+        if targets is None:
+            states = FullModel(problem, [stride], bar).run(draws, stride)
+            references = ((ys, None) for ys in states)
+        else:
+            leading = (*problem.axes, count_saves(noise.steps, stride))
+            references = _each_run(Targets.of(targets, observe, problem.like, leading), leading)
+        first = next(references)
+        evidence = Evidence(_criterion(problem, first[0], tolerance))
+        runs = zip(
+            draws,
+            reduced.reshape(-1, *reduced.shape[-2:]),
+            itertools.chain([first], references),
+            strict=True,
+        )
+        groups = [_Moments() for _ in range(len(draws) // (noise.paths or len(draws)))]
+        for number, (draw, zs, (states, seen)) in enumerate(runs):
+            seen = evidence.criterion.view(states) if seen is None else seen
+            found = evidence.add(draw.y0, Saves(zs, np.asarray(rom.lift(zs))), seen, states)
+            groups[number * len(groups) // len(draws)].add(found, seen)
+
+    model = rom
+    if evidence.score.error <= tolerance:
+        earlier = rom._trusted if isinstance(rom, InferredModel) else rom._trust or Trust(())
+        jobs = (*earlier.jobs, evidence.coverage(rom, problem.cases, noise, tolerance, job.step))
+        trust = Trust(jobs, evidence.misses(tolerance, earlier.misses), earlier.origin)
+        model = dataclasses.replace(rom, _trust=trust)
+    mean_error, spread_error = np.max([x.errors(evidence.criterion) for x in groups], axis=0)
+    unresolved = evidence.unresolved(problem.like, tolerance)
+    return Validation(
+        jnp.asarray(np.reshape(evidence.errors, problem.axes), problem.like.dtype),
+        tolerance,
+        float(mean_error),
+        float(spread_error),
+        model,
+        tuple(unresolved_in_words(*each) for each in unresolved.items()),
+    )
+
+
+def require_model(rom: object, targets: Any) -> None:
+    if not isinstance(rom, ReducedModel | InferredModel):
+        raise TypeError(
+            f"rom is a {type(rom).__name__}. Pass the model that `reduce`, `fit` or `infer` "
+            "returned; for an ensemble, write a loop with BasisChart and with_basis."
+        )
+    if targets is None and isinstance(rom, InferredModel):
+        raise ValueError(
+            "An inferred model has no full one to run. Pass the snapshots as targets=."
+        )
+
+
+def _each_run(targets: Targets, leading: tuple[int, ...]) -> Iterator[tuple[Any, Any]]:
+    """The full states of each run, or else its observed arrays."""
+    given = jax.device_get(targets)
+    for index in np.ndindex(leading[:-1]):
+        if given.states is not None:
+            yield given.states[index], None
+        else:
+            yield None, [x[index] for x in jax.tree.leaves(given.observed)]
+
+
+def _criterion(problem: Problem, states: np.ndarray | None, tolerance: float) -> PathError:
+    if states is None:
+        return PathError(problem.system._parts, problem.observe)
+    return PathError.of(count_parts(problem, [states]), problem.observe, [states], tolerance)
+
+
+class _Moments:
+    """The running means and squared deviations of two models' arrays, by Welford's method."""
+
+    def __init__(self) -> None:
+        self.count, self.means, self.squares = 0, [], []
+
+    def add(self, found: Sequence[np.ndarray], seen: Sequence[np.ndarray]) -> None:
+        pairs = [
+            np.stack(x).astype(np.result_type(*x, float)) for x in zip(found, seen, strict=True)
+        ]
+        self.count += 1
+        if self.count == 1:
+            self.means, self.squares = pairs, [np.zeros(x.shape) for x in pairs]
+            return
+        with np.errstate(over="ignore", invalid="ignore"):  # a reduced run may have failed
+            for pair, mean, squares in zip(pairs, self.means, self.squares, strict=True):
+                gap = pair - mean
+                mean += gap / self.count
+                squares += np.abs(gap) ** 2 * (1 - 1 / self.count)
+
+    def errors(self, criterion: PathError) -> tuple[float, float]:
+        mean = max(criterion.errors(*zip(*self.means, strict=True)))
+        if self.count == 1:
+            return mean, np.nan
+        spreads = []
+        for (own, true), (_, middle) in zip(map(np.sqrt, self.squares), self.means, strict=True):
+            # Where the runs do not differ, an invented spread is measured against their motion.
+            spreads.append(distance(own, true, norm(true) or self.count**0.5 * motion(middle)))
+        return mean, max(spreads)

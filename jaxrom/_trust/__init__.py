@@ -1,0 +1,1 @@
+"""A run is trusted only when it is like those that were validated."""

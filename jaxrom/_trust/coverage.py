@@ -1,0 +1,146 @@
+"""What one validation covered, and how a run differs from it."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrom._core.arrays import is_identical
+from jaxrom._systems.parameters import parameter_names
+from jaxrom._trust.bands import Bands
+from jaxrom._trust.region import SAME, Region
+
+
+class Times(NamedTuple):
+    """The first and the last time, the shortest run that was accurate, and the longest step."""
+
+    start: float
+    end: float
+    shortest: float = 0.0
+    step: float = np.inf
+
+
+class Coverage(eqx.Module):
+    """The runs that are like those of one validated job. What is None was not recorded.
+
+    Attributes:
+        names: the scalar parameters.
+        bounds: the lowest and the highest value of each.
+        swept: the arrays that varied, and how.
+        fixed: the value of each other field. None stands for one that has been lost.
+        times: the four numbers of `Times`.
+        noise: its spectrum.
+        starts: the reduced initial states.
+        reach: the middle of each reduced coordinate, and one over how far it may stray.
+        flaw: why no run is to be trusted, or "".
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    bounds: Float[Array, "2 names"]
+    swept: dict[str, Region]
+    fixed: dict[str, Any]
+    times: Float[Array, "4"]
+    noise: Bands | None = None
+    starts: Region | None = None
+    reach: Float[Array, "2 dim"] | None = None
+    flaw: str = eqx.field(static=True, default="")
+
+    @classmethod
+    def of(
+        cls,
+        system: Any,
+        bounds: Mapping[str, tuple[float, float]],
+        swept: Mapping[str, Region],
+        times: Times,
+        **rest: Any,
+    ) -> "Coverage":
+        """With each field that is neither in ``bounds`` nor ``swept`` at its present value.
+
+        A model whose fields are no parameters passes no ``system``.
+        """
+        bounds, fixed = dict(bounds), {}
+        for name in () if system is None else parameter_names(system):
+            value = getattr(system, name)
+            if name in bounds or name in swept:
+                continue
+            if eqx.is_inexact_array(value) and not value.ndim and not np.iscomplexobj(value):
+                bounds[name] = float(value), float(value)
+            else:
+                fixed[name] = (value,)
+        ends = jnp.asarray(np.array(list(bounds.values()), float).reshape(-1, 2).T)
+        return cls(tuple(bounds), ends, dict(swept), fixed, jnp.asarray(np.array(times)), **rest)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return dict(zip(self.names, map(tuple, np.asarray(self.bounds).T.tolist()), strict=True))
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*self.names, *self.swept, *self.fixed)
+
+    def against(self, system: Any, swept: Collection[str]) -> "Coverage":
+        """Without the fields that are the very objects validated, which a solve need not read.
+
+        Of the others only the arrays are left, or None if more than their values has changed.
+        """
+        fixed = {}
+        for name, old in self.fixed.items():
+            new = (getattr(system, name),)
+            if name in swept or old is None or not is_identical(old, new):
+                is_alike = old is not None and outline(old) == outline(new)
+                fixed[name] = _arrays(old) if is_alike else None
+        return dataclasses.replace(self, fixed=fixed)
+
+    def changed(self, system: Any) -> dict[str, Bool[Array, ""]]:
+        """For each field that `against` left, whether it is unlike those validated."""
+        found = {}
+        for number, name in enumerate(self.names):
+            value = jnp.asarray(getattr(system, name))
+            is_real = jnp.issubdtype(value.dtype, jnp.floating)
+            low, high = self.bounds[:, number].astype(value.dtype if is_real else float)
+            room = SAME * jnp.maximum(jnp.abs(low), jnp.abs(high))
+            is_inside = is_real and ((low - room <= value) & (value <= high + room)).all()
+            found[name] = jnp.logical_not(is_inside)
+        for name, region in self.swept.items():
+            found[name] = ~region.holds(jnp.asarray(getattr(system, name)))
+        for name, old in self.fixed.items():
+            new = _arrays(getattr(system, name))
+            found[name] = jnp.array(True) if old is None else ~_are_same(old, new)
+        return found
+
+    def stray(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        """How far a reduced state is from the middle. Up to 1 is like the validated runs."""
+        if self.reach is None:
+            return jnp.zeros((), z.dtype)
+        middle, weights = self.reach.astype(z.dtype)
+        return jnp.abs((z - middle) * weights).max()
+
+
+def _arrays(value: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(value) if eqx.is_array(leaf)]
+
+
+def outline(value: Any) -> Any:
+    """All of a field but the values of its arrays."""
+    leaves, tree = jax.tree.flatten(value)
+    return tree, [leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def _are_same(old: list[Array], new: list[Array]) -> Bool[Array, ""]:
+    same = jnp.array(len(old) == len(new))
+    for a, b in zip(old, new, strict=False):
+        if a.shape != b.shape:
+            return jnp.array(False)
+        if jnp.issubdtype(b.dtype, jnp.inexact):
+            a = jnp.asarray(a, b.dtype)
+            # Entry by entry, since they may differ in unit; a zero may have become round-off.
+            room = SAME * (jnp.abs(a) + SAME * jnp.abs(a).max(initial=0))
+            same &= ((jnp.abs(a - b) <= room) | (a == b)).all()
+        else:
+            same &= (a.astype(b.dtype) == b).all() if a.dtype != b.dtype else (a == b).all()
+    return same

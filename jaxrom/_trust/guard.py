@@ -1,0 +1,184 @@
+"""Judge each run against the jobs that were validated, and say why one is not trusted."""
+
+import contextlib
+import contextvars
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxrom._noise.wiener import Wiener
+from jaxrom._simulation.guard import Guard
+from jaxrom._trust.bands import is_white
+from jaxrom._trust.coverage import Coverage, Times
+from jaxrom._trust.region import SAME
+from jaxrom._trust.watermark import is_marked
+
+# The causes of doubt beside the fields. No field can have such a name.
+_CAUSES = (
+    *("the model", "the start", "the basis", "the noise", "the end time"),
+    *("the first time", "the length", "the step", "the amplitude"),
+)
+_REMEDY = (
+    "The error there is unknown, and sol.trusted marks those runs. Measure it with "
+    "jaxrom.validate(rom, y0, noise, cases), which returns a model that trusts the job if it is "
+    "met; or run `fit` again on a job that covers it."
+)
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
+
+class ExtrapolationWarning(UserWarning):
+    """A reduced model is solved on a job that is unlike those that it was validated on."""
+
+    __module__ = "jaxrom"
+
+
+class Validated(Guard):
+    """Trusts a run that one of the validated jobs covers.
+
+    Attributes:
+        jobs: what each covered, as `Coverage.against` leaves it. The first is that of the fit.
+        fields: the names of the system's fields.
+        grid: the first time and the step of the noise.
+        steps: its length.
+        step: how many of its steps the model takes as one.
+        noise: the noise itself, unless it is white.
+        says: the causes to warn of, or None for all.
+    """
+
+    jobs: tuple[Coverage, ...]
+    fields: tuple[str, ...] = eqx.field(static=True)
+    grid: tuple[Array, Array]
+    steps: int = eqx.field(static=True)
+    step: int = eqx.field(static=True)
+    noise: Wiener | None
+    says: tuple[str, ...] | None = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        jobs: Sequence[Coverage],
+        noise: Wiener,
+        step: int,
+        says: tuple[str, ...] | None = None,
+    ) -> "Validated":
+        fields = tuple(dict.fromkeys(name for job in jobs for name in job.fields))
+        is_read = not is_white(noise) and any(job.noise is not None for job in jobs)
+        return cls(
+            tuple(jobs),
+            fields,
+            (noise.t0, noise.dt),
+            noise.steps,
+            step,
+            noise if is_read else None,
+            says,
+        )
+
+    def reach(self, y: Array) -> Array:
+        return jnp.stack([job.stray(y) for job in self.jobs])
+
+    def is_outside(self, system: Any) -> Array:
+        # The first job alone counts, so that validating another changes no result.
+        return jnp.array(list(self.jobs[0].changed(system).values()), bool).any()
+
+    def doubts(self, system: Any, y0: Array, path: Array, peaks: Array) -> Array:
+        own, system, y0 = _without_gradient((self, system, y0))
+        found = []
+        for job, peak in zip(own.jobs, peaks, strict=True):
+            causes = job.changed(system) | own._unlike(job, y0, path, peak)
+            found.append(jnp.array([causes.get(x, False) for x in (*self.fields, *_CAUSES)]))
+        if len(found) == 1:
+            return found[0]
+        found = jnp.stack(found)
+        return found[jnp.count_nonzero(found, axis=1).argmin()]
+
+    def _unlike(self, job: Coverage, y0: Array, path: Array, peak: Array) -> dict[str, Any]:
+        t0, dt = self.grid
+        start, end, shortest, step = job.times.astype(dt.dtype)
+        length = dt * self.steps
+        room = SAME * (jnp.abs(t0) + length)
+        is_continued = t0 > start + room
+        causes = {
+            "the model": bool(job.flaw),
+            "the basis": is_marked(y0),
+            "the end time": t0 + length > end + room,
+            "the first time": t0 < start - room,
+            "the length": t0 + length < start + shortest - room,
+            "the step": dt * self.step > step * (1 + 2 * SAME),
+            "the amplitude": peak > 1,
+        }
+        if job.starts is not None:  # a later window may start wherever the runs were
+            causes["the start"] = ~job.starts.holds(y0) & ~(is_continued & (job.stray(y0) <= 1))
+        if job.noise is not None:
+            causes["the noise"] = ~job.noise.holds(self.noise, path, dt, self.steps)
+        return causes
+
+    def warn(
+        self, doubts: Bool[np.ndarray, "cases causes"], system: Any, cases: Mapping[str, Array]
+    ) -> None:
+        causes = dict(zip((*self.fields, *_CAUSES), doubts.T, strict=True))
+        causes = {x: flags for x, flags in causes.items() if flags.any()}
+        if self.says is not None:
+            causes = {x: flags for x, flags in causes.items() if x in self.says}
+        if "the basis" in causes:
+            causes.pop("the start", None)
+        if sentences := [
+            self._say(x, flags.argmax(), system, cases) for x, flags in causes.items()
+        ]:
+            warn_of_extrapolation(f"{'; '.join(sentences)}. {_REMEDY}")
+
+    def _say(self, cause: str, case: Any, system: Any, cases: Mapping[str, Array]) -> str:
+        job = _without_gradient(self.jobs[0])
+        t0, dt = map(float, _without_gradient(self.grid))
+        times = Times(*np.asarray(job.times).tolist())
+        span = f"is outside the trained range [{times.start:g}, {times.end:g}]"
+        if cause in job.names:
+            value = np.asarray(_without_gradient(cases.get(cause, getattr(system, cause))))
+            value = value[case] if cause in cases else value
+            shown = f" = {value:g}" if not value.ndim else ""
+            return "{}{} is outside the trained range [{:g}, {:g}]".format(
+                cause, shown, *job.ranges[cause]
+            )
+        return {
+            "the model": f"the model {job.flaw}",
+            "the start": "the start is unlike those that were validated",
+            "the basis": "the start is unlike those that were validated: the basis misses it",
+            "the noise": "the noise differs in spectrum or in size from the one validated",
+            "the end time": f"the end time = {t0 + dt * self.steps:g} {span}",
+            "the first time": f"the first time = {t0:g} {span}",
+            "the length": f"the run is shorter than {times.shortest:g}, and over so little motion "
+            "the validated runs missed the tolerance",
+            "the step": f"the step of {dt * self.step:g} is longer than those validated",
+            "the amplitude": "the amplitude went past what the validated runs reached",
+        }.get(cause, f"the field `{cause}` is unlike what was validated")
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For solves whose error is about to be measured, or does not matter."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
+def warn_of_extrapolation(message: str) -> None:
+    """Warn at the first caller outside jaxrom and Equinox."""
+    if _is_quiet.get():
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame and {"jaxrom", "equinox"} & set(Path(frame.f_code.co_filename).parts[-3:-1]):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ExtrapolationWarning, stacklevel=level)
+
+
+def _without_gradient(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
