@@ -24,6 +24,7 @@ SECTIONS = (
     "inference",
     "waiting",
     "reduction",
+    "trust",
     "spatial",
     "ensemble",
     "statistics",

@@ -148,7 +148,7 @@ def run(settings: Settings) -> Iterator[str]:
     yield (
         "The problems of `jaxrom.problems`; `Solid` has [its own page](structures.md). These waves "
         "are smooth, so **try a coarser grid and a longer step first**: a speed-up below 1 means "
-        f"that they win. The tolerance is 0.02. {METHOD}"
+        f"that they win. The tolerance is 0.02, and a sweep has 16 cases. {METHOD}"
     )
     for name, setting, problem, draw in _entries(settings):
         (_, system, y0, (method, *_), _), noise, ranges, *_ = problem

@@ -1,18 +1,25 @@
 """Full against reduced models, and the growth of the reduced cost with the grid."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxrom
 from benchmarks import coarse
+from benchmarks.systems import Soliton
 from benchmarks.tools import Settings, race, table
 from benchmarks.trial import HEADER, METHOD, Full, Problem, Trial
+from jaxrom._frames.coordinates import Layout
+from jaxrom._systems.analysis import equation_of
 from jaxrom.problems import NLS
 
 RANGES = {"beta": (0.12, 0.18), "epsilon": (0.95, 1.05)}
+# A large sweep holds each of the 16 cases this many times.
+_REPEATS = 16
 
 
 def nls_problem(nls: NLS, noise: jaxrom.Wiener) -> Problem:
@@ -23,26 +30,90 @@ def nls_problem(nls: NLS, noise: jaxrom.Wiener) -> Problem:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    noise, nls = jaxrom.Wiener(0, 0.01, settings.size(2000, 500)), NLS(256)
+    nls, steps = NLS(256), settings.size(2000, 500)
     yield "## The paper's soliton"
     yield (
-        f"NLS on the paper's 256 points runs {noise.steps:,} steps, with β in [0.12, 0.18], ε in "
-        "[0.95, 1.05] and a tolerance of 0.02. The second row has the noise profiles 1, cos kx and "
-        f"sin kx, which push the soliton about, and four training paths. {METHOD}"
+        "NLS on the paper's 256 points, with Δt = 0.01, β in [0.12, 0.18] and ε in [0.95, 1.05]. "
+        '"Plain" is the Hamiltonian as the paper prints it, with nothing declared; it is raced '
+        "against the same rivals. The noise that varies in space has the profiles 1, cos kx and "
+        "sin kx, which push the soliton about, and four training paths. "
+        f"{METHOD}"
     )
-    spatial = nls.replace(profiles=nls.harmonics(3)), jaxrom.Wiener(0, 0.01, noise.steps, 3, 4)
-    rows = [
-        [name, *Trial(nls_problem(*pair), 2e-2).row(max_dim=48)]
-        for name, pair in (("Uniform", (nls, noise)), ("Varies in space", spatial))
-    ]
-    yield table(("Noise", *HEADER), rows)
+    rows, plain = [], Soliton(1.0, 0.15, 60 / 256)
+    short = Trial(nls_problem(nls, jaxrom.Wiener(0, 0.01, steps)), 2e-2)
+    long = Trial(nls_problem(nls, jaxrom.Wiener(0, 0.01, settings.size(20_000, 1000))), 5e-2)
+    fitted = {}
+    for trial in (short, long):
+        noise, label = (
+            trial.problem.noise,
+            f"T = {trial.noise.steps // 100} within {trial.tolerance:g}",
+        )
+        arguments = nls.soliton(), noise, jaxrom.grid(**RANGES), trial.tolerance
+        rom, report = fitted[trial] = trial.fit(save_every=trial.every)[:2]
+        rows += [[label, 16 * n, *trial.raced(rom, report, n)] for n in (1, _REPEATS)]
+        # A plain class has no flows, so its fit takes the midpoint rule as the truth.
+        own = jaxrom.fit(plain, *arguments, save_every=trial.every)
+        own_trial = copy.copy(trial)
+        own_trial.truth = np.asarray(trial.sweep(Full("", plain, nls.soliton(), []), None, 1))
+        rows.append([f"{label}, plain", 16 * _REPEATS, *own_trial.raced(*own, _REPEATS)])
+    spatial = nls.replace(profiles=nls.harmonics(3)), jaxrom.Wiener(0, 0.01, steps, 3, 4)
+    row = Trial(nls_problem(*spatial), 2e-2).row(max_dim=48)
+    yield table(("Job", "Cases", *HEADER), [*rows, ["Noise that varies in space", 16, *row]])
+    _draw(fitted[short][0], short.problem.noise, settings)
+    yield from _refined(long, *fitted[long])
     sizes = (256, 512) if settings.quick else (1024, 16_384)
-    found = race({f"{n:,}": _fixed_dim(n, noise) for n in sizes}, rounds=5)
+    found = race({f"{n:,}": _fixed_dim(n, short.problem.noise) for n in sizes}, rounds=5)
     yield "At a fixed dim of 32, a reduced sweep does not grow with the grid:"
     yield table(
         ("N", "Seconds per case", "Compile"),
         ((n, t.seconds / 16, t.compile) for n, t in found.items()),
     )
+
+
+def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
+    full, noise = trial.problem.full, trial.problem.noise
+    cases = jaxrom.grid(**RANGES)
+    result = jaxrom.refine(rom, full.y0, noise, cases, save_every=trial.every)
+    assert result.report is not None
+    # A basis of this size from the unseen runs themselves, each in its own best frame.
+    group = rom.frame.group(equation_of(full.system, full.y0, periodic=True))
+    places = np.asarray(
+        jaxrom.sweep(rom, rom.project(full.y0), trial.noise, trial.cases, None, trial.every).ys
+    )
+    places = places[..., Layout.reduced(rom.basis, rom.frame).shift]
+    still = group.act(trial.truth, -places)
+    best = jaxrom.complex_svd(still, rom.basis.dim)
+    kept = group.act(best.lift(best.project(still)), places)
+    floor = trial.criterion.score(zip(kept, trial.truth, strict=True)).error
+    before, after = trial.error(rom), trial.error(result.model)
+    yield (
+        "`refine` of the long run's model, in 50 steps, at its own dim and step. The floor is the "
+        "error of merely projecting the 16 unseen runs on a basis of that size made from them: it "
+        "is radiation, which no tuning can hold. `fit` has already removed the drift of phase."
+    )
+    yield table(
+        ("Before", "After", "Gain", "Floor", "`refine`, s", "`fit`, s"),
+        [(before, after, before / after, floor, result.report.training_time, report.training_time)],
+    )
+
+
+def _draw(rom: Any, noise: jaxrom.Wiener, settings: Settings) -> None:
+    """One run, and how far the field's middle has turned, over 10,000 cases."""
+    nls, axes = rom.system, {name: np.linspace(*ends, 100) for name, ends in RANGES.items()}
+    z0, cases = rom.project(nls.soliton()), jaxrom.grid(**axes)
+    ends = rom.lift(jaxrom.sweep(rom, z0, noise, cases, save_every=noise.steps).ys[:, -1])
+    one = jaxrom.solve(rom, z0, noise, save_every=10)
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    jaxrom.plot.space_time(one.ts, rom.lift(one)[:, : nls.n], nls.x, left, "Re ψ")
+    peaks = np.hypot(*np.split(np.asarray(ends), 2, axis=1)).argmax(axis=1)
+    values = np.asarray(ends)[np.arange(len(ends)), peaks].reshape(100, 100)
+    figure.colorbar(
+        right.pcolormesh(*axes.values(), values.T), label="Re ψ at the peak, at the end"
+    )
+    left.set(title=f"One run of the model of dim {rom.dim}")
+    right.set(xlabel="β", ylabel="ε", title="10,000 runs")
+    figure.savefig(settings.out / "images" / "sweep.png", dpi=90)
 
 
 def _fixed_dim(n: int, noise: jaxrom.Wiener) -> Any:
