@@ -12,6 +12,7 @@ nav:
   - Noise: noise.md
   - Integrators: integrators.md
   - Reduction: reduction.md
+  - What "met" and "trusted" promise: trust.md
   - When reduction does not pay: limits.md
   - Models from snapshots: inference.md
   - Monte Carlo: monte-carlo.md
