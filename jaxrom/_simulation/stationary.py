@@ -59,6 +59,7 @@ class Stationary(eqx.Module):
         density: ``(len(bins) - 1, ...)``, the probability density, or None without ``bins``.
             Its integral is the share of the saves that lie within the edges.
         cases: the parameter values of a sweep; empty otherwise.
+        untrusted: the number of paths on which a fitted model left what it was fitted for.
     """
 
     mean: Any
@@ -69,6 +70,7 @@ class Stationary(eqx.Module):
     spectrum: Any
     density: Any
     cases: dict[str, Array] = eqx.field(default_factory=dict)
+    untrusted: Array | int = 0
 
     def __repr__(self) -> str:
         shapes = (
@@ -130,13 +132,13 @@ def stationary(
     job = make_job(model, y0, noise, values, method, save_every, observe)
     request = _request(job, settle, segment, bins)
     enforce(request.checks)
-    bar = open_compiled_bar(_PERCENT, "stationary", "%") if progress else None
-    job, statistics, doubts, outcome = launch(_compiled, job, bar, None, request)
+    bar = open_compiled_bar(_PERCENT, "stationary", "%", progress, (job, request))
+    job, statistics, flaws, outcome = launch(_compiled, job, bar, None, request)
     statistics = failures.settle(job, outcome, statistics, throw=True)
-    if is_traced(doubts):
-        jax.debug.callback(functools.partial(_warn, bool(values)), doubts)
+    if is_traced(flaws):
+        jax.debug.callback(functools.partial(_warn, bool(values)), flaws)
     else:
-        _warn(bool(values), doubts)
+        _warn(bool(values), flaws)
     return dataclasses.replace(statistics, cases=job.cases)
 
 
@@ -160,7 +162,15 @@ class _Totals(NamedTuple):
     rates: Tally | None
 
 
-class _Doubts(NamedTuple):
+class _Progress(NamedTuple):
+    """What the chunks of paths so far add up to. All but the failure have an axis of cases."""
+
+    totals: _Totals
+    failure: Failure
+    untrusted: Int[Array, " cases"]
+
+
+class _Flaws(NamedTuple):
     is_unsettled: Bool[Array, "cases signals"]
     is_aliased: Bool[Array, "cases signals"]
     nyquist: Float[Array, ""]
@@ -219,48 +229,50 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
     spread = (np.arange(kept) + 0.5) / max(kept, 1)
     places = (request.samples.astype(float) * spread).astype(jnp.int32)
 
-    def one_chunk(first: Array) -> tuple[Record, Array | None, Failure]:
+    def absorb(old: _Progress, first: Array) -> tuple[_Progress, Array]:
         def report(save: Array) -> None:
             share = save.astype(float) / (schedule.rounds * schedule.saves)
             report_progress(bar, _PERCENT * ((first // width).astype(float) + share) / len(firsts))
 
         fold = Recorder(request.first, cosines, windows, request.edges, places, report)
         numbers = first + jnp.arange(width)
+        counted = numbers < paths  # the last chunk is filled up with copies of the last path
         indices = jnp.minimum(numbers, paths - 1)
-        records, good, last, _ = recording.run(
-            job.cases, survey.valid, indices, None, fold, schedule
-        )
-        failure = Failure.earliest(jnp.where(numbers[None] < paths, good, steps), last, steps)
+        run = recording.run(job.cases, survey.valid, indices, None, fold, schedule)
         times = job.time((request.first + places) * job.save_every)
-        rates = signals.rates(records.states, times) if kept else None
-        return records, rates, failure._replace(path=first.astype(jnp.int32) + failure.path)
+        rates = signals.rates(run.saves.states, times) if kept else None
+        totals = jax.vmap(functools.partial(_with_paths, counted))(old.totals, run.saves, rates)
 
-    def absorb(carry: tuple[_Totals, Failure], first: Array) -> Any:
-        totals, earliest = carry
-        records, rates, failure = one_chunk(first)
-        counted = first + jnp.arange(width) < paths
-        totals = jax.vmap(functools.partial(_with_paths, counted))(totals, records, rates)
-        choose = functools.partial(jnp.where, (first == 0) | (failure.good < earliest.good))
-        number = earliest.count + failure.count
-        return (totals, jax.tree.map(choose, failure, earliest)._replace(count=number)), None
+        new = Failure.earliest(jnp.where(counted[None], run.good, steps), run.last, steps)
+        new = new._replace(path=first.astype(jnp.int32) + new.path)
+        choose = functools.partial(jnp.where, (first == 0) | (new.good < old.failure.good))
+        failure = jax.tree.map(choose, new, old.failure)
+        failure = failure._replace(count=old.failure.count + new.count)
+        untrusted = old.untrusted + (counted[None] & ~job.trusted(run)).sum(axis=1)
+        return _Progress(totals, failure, untrusted), run.checked.any(axis=1)
 
-    empty = jax.vmap(lambda: _no_paths(request, signals.like, windows), axis_size=cases)()
-    none = Failure.earliest(jnp.full((1, 1), steps, jnp.int32), job.like[None, None], steps)
+    start = _Progress(
+        jax.vmap(lambda: _no_paths(request, signals.like, windows), axis_size=cases)(),
+        Failure.earliest(jnp.full((1, 1), steps, jnp.int32), job.like[None, None], steps),
+        jnp.zeros(cases, int),
+    )
     if len(firsts) == 1:
-        (totals, failure), _ = absorb((empty, none), firsts[0])
+        (totals, failure, untrusted), doubts = absorb(start, firsts[0])
     else:  # a gradient then holds one chunk at a time
-        (totals, failure), _ = lax.scan(jax.checkpoint(absorb), (empty, none), firsts)  # type: ignore[attr-defined]
+        (totals, failure, untrusted), doubts = lax.scan(jax.checkpoint(absorb), start, firsts)  # type: ignore[attr-defined]
+        doubts = doubts.any(axis=0)
 
     statistics, *flags = jax.vmap(functools.partial(_finish, request, signals, paths))(totals)
+    statistics = dataclasses.replace(statistics, untrusted=untrusted)
     if not job.cases:
         statistics = jax.tree.map(lambda x: x[0], statistics)
     if request.segment:
         numbers = jnp.arange(request.segment // 2 + 1, dtype=job.y0.dtype)
         frequencies = numbers / (request.segment * request.interval)
         statistics = dataclasses.replace(statistics, frequencies=frequencies)
-    doubts = _Doubts(flags[0], flags[1], lax.stop_gradient(0.5 / request.interval))
+    flaws = _Flaws(flags[0], flags[1], lax.stop_gradient(0.5 / request.interval))
     checks = [*request.checks, *survey.checks]
-    return statistics, doubts, failures.Outcome(failure, survey.is_implicit, checks)
+    return statistics, flaws, failures.Outcome(failure, survey.is_implicit, checks, doubts)
 
 
 def _bytes_held(job: Job, request: _Request, signals: int, kept: int, block_steps: int) -> int:
@@ -322,7 +334,7 @@ def _finish(
     return Stationary(*shaped), is_unsettled, is_sparse
 
 
-def _warn(has_cases: bool, doubts: _Doubts) -> None:
+def _warn(has_cases: bool, flaws: _Flaws) -> None:
     def where(flags: Array) -> str:
         found = np.asarray(flags)
         case, entry = np.argwhere(found)[0]
@@ -330,17 +342,17 @@ def _warn(has_cases: bool, doubts: _Doubts) -> None:
         others = f", and {found.sum() - 1} more," if found.sum() > 1 else ""
         return place + (f" in case {case}" if has_cases else "") + others
 
-    if np.any(np.asarray(doubts.is_unsettled)):
+    if np.any(np.asarray(flaws.is_unsettled)):
         warnings.warn(
-            f"The run has not settled: {where(doubts.is_unsettled)} drifts in its mean or its "
+            f"The run has not settled: {where(flaws.is_unsettled)} drifts in its mean or its "
             "variance, or varies as slowly as the run is long. The statistics are biased, and "
             "their errors too small. Raise settle to several decay times, and use more steps.",
             stacklevel=3,
         )
-    if np.any(np.asarray(doubts.is_aliased)):
+    if np.any(np.asarray(flaws.is_aliased)):
         warnings.warn(
-            f"The saves are too sparse for the spectrum: {where(doubts.is_aliased)} has power "
-            f"beyond the Nyquist frequency, {float(doubts.nyquist):.4g}, which is aliased to lower "
+            f"The saves are too sparse for the spectrum: {where(flaws.is_aliased)} has power "
+            f"beyond the Nyquist frequency, {float(flaws.nyquist):.4g}, which is aliased to lower "
             "ones. Lower save_every, or dt. The mean and the variance are not affected.",
             stacklevel=3,
         )

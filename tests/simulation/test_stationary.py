@@ -94,7 +94,7 @@ def test_the_intervals_of_a_lightly_damped_oscillator_cover_the_truth(paths):
         jaxrom.stationary(system, jnp.zeros(2), noise, position, METHOD, 2, 200.0)
         for noise in (jaxrom.Wiener(seed, 0.25, 16_000, paths=paths) for seed in range(200))
     ]
-    mean, variance, stderr, variance_stderr = np.array([jax.tree.leaves(x) for x in runs]).T
+    mean, variance, stderr, variance_stderr = np.array([jax.tree.leaves(x)[:4] for x in runs]).T
     assert 0.9 <= np.mean(np.abs(mean) < 1.96 * stderr) <= 0.99
     assert 0.9 <= np.mean(np.abs(variance - 1) < 1.96 * variance_stderr) <= 0.99
 
@@ -112,6 +112,7 @@ def test_a_sweep_in_chunks_equals_the_statistics_of_the_stored_saves(monkeypatch
     stats = jaxrom.stationary(
         Duffing(), [0, 0], noise, observe, METHOD, 6, 30.0, 401, edges, cases=cases
     )
+    assert stats.untrusted.tolist() == [0, 0]
     ys = np.asarray(jaxrom.sweep(Duffing(), [0, 0], noise, cases, METHOD, 6).ys)[:, :, 100:-1]
     mean, variance = ys.mean(axis=(1, 2)), ys.var(axis=(1, 2))
     np.testing.assert_allclose(stats.mean["state"], mean[:, None], rtol=1e-10)
@@ -210,3 +211,15 @@ def test_bad_requests():
             )
     with pytest.raises(jaxrom.SolveError, match="blew up"):
         respond(Duffing(cubic=-1.0), white())
+
+
+@pytest.mark.examples
+def test_paths_that_leave_what_a_model_was_fitted_for_are_counted(monkeypatch):
+    monkeypatch.setattr("jaxrom._simulation.job._CHUNK_BYTES", (100_000,) * 2)
+    system, noise = Duffing(), jaxrom.Wiener(0, 0.1, 2000, paths=5)
+    y0, verlet = jnp.zeros(2), jaxrom.StormerVerlet()
+    rom, _ = jaxrom.fit(system, y0, noise, {"size": [0.9, 1.1]}, 0.1, verlet)
+    cases = {"size": [1.0, 30.0]}
+    with pytest.warns(jaxrom.ExtrapolationWarning):
+        stats = jaxrom.stationary(rom, y0, noise, position, verlet, 4, 20.0, cases=cases)
+    assert stats.untrusted.tolist() == [0, 5]
