@@ -17,6 +17,7 @@ SECTIONS = (
     "plain",
     "solid",
     "scaling",
+    "panel",
     "sparse",
     "full",
     "steps",

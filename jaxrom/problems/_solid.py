@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 from jaxrom._core.arrays import Numbers, as_real, cast_floats, is_traced, map_states
 from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
 from jaxrom._core.matrices import as_scipy, divider, times
+from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
 from jaxrom._meshes.reading import MeshFile, read_mesh
@@ -35,6 +36,10 @@ Place = Literal["cells", "nodes", "quadrature"]
 _VECTORS = ("base", "base_noise", "load", "load_noise")
 # Up to this many unknowns, a dense eigensolver is quicker than ARPACK.
 _DENSE = 200
+# With no `method`, a mesh of higher order with this many unknowns iterates to this tolerance. That
+# is far below the error of a long step, and takes under half the time of `Midpoint`'s own 1e-12.
+_LARGE = 5000
+_LARGE_RTOL = 1e-5
 # Against the stiffest entry, a shift that makes the stiffness of a free body regular.
 _SHIFT = -1e-9
 _RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -363,6 +368,10 @@ class Solid(MechanicalSystem):
             start = np.cos(np.arange(len(root)) ** 2)
             values = np.sort(scipy.sparse.linalg.eigsh(matrix / unit, number, v0=start, **how)[0])
         return np.sqrt(unit * values.clip(0))
+
+    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
+        is_large = self._layout.pattern is not None and self.state_size // 2 >= _LARGE
+        return (Midpoint(rtol=_LARGE_RTOL), 1, []) if is_large else None
 
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         model, noise, checks = super()._prepare(noise, cases)
