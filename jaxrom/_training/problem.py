@@ -15,6 +15,7 @@ from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.wiener import Wiener, require_noise
 from jaxrom._reduction.inferred import InferredModel
+from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.cases import as_cases, count_cases
 from jaxrom._simulation.job import make_job
 from jaxrom._simulation.schedule import count_saves
@@ -56,12 +57,14 @@ class Problem(NamedTuple):
     ) -> "Problem":
         require_noise(noise)
         system, y0, noise, cases = unplaced((system, y0, noise, cases))
+        if method is None and isinstance(system, ReducedModel):  # its own steps are no truth
+            method = Midpoint()
         job = make_job(
             system,
             y0,
             noise,
             {} if cases is None else as_cases(cases),
-            Midpoint() if method is None else method,
+            method,
             1 if save_every is None else save_every,
             observe,
         )

@@ -369,9 +369,9 @@ class Solid(MechanicalSystem):
             values = np.sort(scipy.sparse.linalg.eigsh(matrix / unit, number, v0=start, **how)[0])
         return np.sqrt(unit * values.clip(0))
 
-    def _default(self, noise: Any, save_every: int, cases: Mapping[str, Array]) -> Any:
+    def _default(self, noise: Any, save_every: int) -> Any:
         is_large = self._layout.pattern is not None and self.state_size // 2 >= _LARGE
-        return (Midpoint(rtol=_LARGE_RTOL), 1, []) if is_large else None
+        return (self, Midpoint(rtol=_LARGE_RTOL), 1, []) if is_large else None
 
     def _prepare(self, noise: Any, cases: Mapping[str, Array]) -> tuple[Self, Any, list[Check]]:
         model, noise, checks = super()._prepare(noise, cases)
