@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxrom
-from jaxrom import Midpoint, Wiener
+from jaxrom import EnergyMomentum, Midpoint, Wiener
 from jaxrom._core import store
-from jaxrom._integrators.energy_momentum import EnergyMomentum
 from tests.helpers import check_derivatives, normal
 
 
@@ -195,3 +195,39 @@ def test_cases_and_paths_take_the_same_steps():
         matrices = masses[case] * bands(9, 1.0, 4.0), bands(9, -1e3, 2e3)
         expected = newtons_steps(*matrices, np.asarray(sheet.shape), increments[path, :, 0], 0.5)
         np.testing.assert_allclose(found[case, path], np.concatenate(expected), rtol=1e-9)
+
+
+def test_a_dense_mass_takes_long_steps_too():
+    mass, stiffness, shape = bands(40, 1.0, 4.0), bands(40, -1e4, 2e4), 30 + normal(40)
+    sheet, increments = Sheet(mass.toarray(), stiffness, 1.0, 1e-3, shape), normal(4)
+    found = jaxrom.solve(sheet, np.zeros(80), Wiener.from_increments(increments, 0.5)).ys[-1]
+    expected = newtons_steps(mass, stiffness, shape, increments, 0.5)
+    assert jaxrom.relative_error(found, np.concatenate(expected)) < 1e-10
+
+
+@pytest.mark.examples
+def test_composed_steps_of_a_structure_have_order_four():
+    mass, stiffness, y0 = bands(5, 1.0, 4.0), bands(5, -1.0, 2.0), normal(10)
+    sheet, inverse = Sheet(mass, stiffness, 0.0, 0.0, np.zeros(5)), np.linalg.inv(mass.toarray())
+    slope = np.block([[0 * inverse, inverse], [-stiffness.toarray(), 0 * inverse]])
+    errors = []
+    for dt in (0.2, 0.1):
+        found = jaxrom.solve(sheet, y0, Wiener(0, dt, 1), jaxrom.Composed(Midpoint())).ys[-1]
+        errors.append(np.linalg.norm(found - scipy.linalg.expm(dt * slope) @ y0))
+    np.testing.assert_allclose(errors[0] / errors[1], 2**5, rtol=0.03)
+
+
+@pytest.mark.examples
+def test_any_sparse_hamiltonian_renews_its_factors():
+    rope, y0 = spinning(130, 1e7)
+
+    class Beads(jaxrom.HamiltonianSystem):
+        def hamiltonian(self, q, p):
+            return p @ p / 2 + rope.potential(q)
+
+    noise = Wiener(0, 0.004, 60, 0)
+    with factorisations() as made:
+        found = jaxrom.solve(Beads(), y0, noise).ys[-1]
+    assert made.call_count > 2
+    expected = jaxrom.solve(rope.replace(mass=np.ones(260)), y0, noise).ys[-1]
+    assert jaxrom.relative_error(found, expected) < 1e-8
