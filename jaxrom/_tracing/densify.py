@@ -23,7 +23,7 @@ def densified(function: Callable[..., Array], *like: Array) -> Callable[..., Arr
     products = [node for node in cone([output]) if _is_worth_it(node)]
     if not products:
         return function
-    matrices = [_dense(*evaluate(x.inputs[:2], {}), x.params["lhs_spinfo"].shape) for x in products]
+    matrices = [_dense(node) for node in products]
 
     def dense_function(*args: Array) -> Array:
         known: dict[Node, Any] = dict(zip(arguments, args, strict=True))
@@ -48,5 +48,7 @@ def _is_worth_it(node: Node) -> bool:
     return is_plain and is_fixed and shape[0] * shape[1] <= DENSE_GAIN * data.size
 
 
-def _dense(data: Array, indices: Array, shape: tuple[int, int]) -> Array:
+def _dense(product: Node) -> Array:
+    data, indices = evaluate(product.inputs[:2], {})
+    shape = product.params["lhs_spinfo"].shape
     return jnp.zeros(shape, data.dtype).at[*indices.T].add(data, mode="drop")
