@@ -1,9 +1,12 @@
 """Compile functions of pytrees: for good, or for a while."""
 
 import collections
+import contextlib
+import dataclasses
 import functools
+import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -21,6 +24,19 @@ if jax.__version_info__ < (0, 11):
     _HASTY["xla_cpu_use_fusion_emitters"] = False
 
 
+@dataclasses.dataclass
+class _Version:
+    """The code for one kind of argument, and when it was last used."""
+
+    call: Callable[..., Any]
+    used: int = 0
+
+
+_SHORT_LIVED: list[dict[Any, _Version]] = []
+_clock = itertools.count()
+_lock = threading.RLock()
+
+
 def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
     """Like `equinox.filter_jit`, with matrix products at full precision, and quicker to call.
 
@@ -29,8 +45,9 @@ def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
         kept: for how many kinds of argument the code is kept, the latest first. None is all.
         is_hasty: whether compiling should be quick, and not the code.
     """
-    versions: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-    lock = threading.Lock()
+    versions: collections.OrderedDict[Any, _Version] = collections.OrderedDict()
+    if kept:
+        _SHORT_LIVED.append(versions)
 
     def version(tree: Any, fixed: tuple[Any, ...], options: Any) -> Any:
         @jax.default_matmul_precision("highest")
@@ -48,14 +65,15 @@ def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
         # Code that becomes part of a caller's is compiled as that is.
         hurries = is_hasty and not (is_traced(arrays) or is_staged())
         key = tree, fixed, hurries, kept and tuple((x.shape, x.dtype) for x in arrays)
-        with lock:
-            if (call := versions.get(key)) is None:
-                call = versions[key] = version(tree, fixed, _HASTY if hurries else None)
+        with _lock:
+            if (own := versions.get(key)) is None:
+                own = versions[key] = _Version(version(tree, fixed, _HASTY if hurries else None))
+            own.used = next(_clock)
             if kept:
                 versions.move_to_end(key)
                 if len(versions) > kept:
                     versions.popitem(last=False)
-        results, rest = call(arrays)
+        results, rest = own.call(arrays)
         return jax.tree.unflatten(rest.value[0], _merged(rest.value[1], results))
 
     return cast(F, wrapped)
@@ -72,6 +90,20 @@ def short_lived(function: F) -> F:
 def hasty(function: F) -> F:
     """`short_lived`, for code that runs too seldom to be worth optimising."""
     return compiled(function, _KEPT, is_hasty=True)
+
+
+@contextlib.contextmanager
+def freeing_unused() -> Iterator[None]:
+    """Afterwards, free the short-lived code that was not used within.
+
+    Each of a series of searches then keeps what the next is likely to need, and no more.
+    """
+    began = next(_clock)
+    yield
+    with _lock:
+        for versions in _SHORT_LIVED:
+            for key in [key for key, version in versions.items() if version.used < began]:
+                del versions[key]
 
 
 def _separated(tree: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:

@@ -125,6 +125,4 @@ def _raise_on_failure(
         )
     else:
         message = f"The state blew up: it is not finite at {where}. {wording.advice}"
-    raise SolveError(
-        f"{message}. In a solve or a sweep, pass throw=False to keep the other paths and cases."
-    )
+    raise SolveError(f"{message}. Pass throw=False to `solve` or `sweep` to keep the other runs.")

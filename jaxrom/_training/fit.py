@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.compiled import freeing_unused
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
@@ -94,7 +95,7 @@ def fit(
     draws = fresh(problem, policy.CORNERS, policy.INTERIOR, seed=0)
     stride = problem.validation_stride(len(draws))
 
-    with progress_bar(None, "fit: training", " full runs", progress) as bar:
+    with freeing_unused(), progress_bar(None, "fit: training", " full runs", progress) as bar:
         full = FullModel(problem, [training_stride(problem), stride], bar)
         data = from_runs(problem, full)
         criterion = PathError.of(data.parts, observe, [x.states for x in data.runs], tolerance)

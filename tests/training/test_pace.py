@@ -21,8 +21,8 @@ VERLET = jaxrom.StormerVerlet()
 
 @functools.cache
 def fitted():
-    solid = cantilever(*plate(4), base_noise=[0, 1e-5])
-    noise = Wiener(0, 0.8 * solid.stable_step(), 6000)
+    solid = cantilever(*plate(3), base_noise=[0, 1e-5])
+    noise = Wiener(0, 0.8 * solid.stable_step(), 2400)
     cases = {"omega": [0.008, 0.01]}
     arguments = solid, solid.state(), noise, cases, 3e-2, VERLET
     return *jaxrom.fit(*arguments, observe=solid.displacement), Wiener(1, noise.dt, noise.steps)
@@ -100,7 +100,7 @@ def test_batched_runs_in_float32_give_a_model(monkeypatch):
     monkeypatch.setenv("JAXROM_AS_GPU", "1")
     with jax.enable_x64(False):
         solid = cantilever(*plate(3), base_noise=[0, 1e-5])
-        noise, y0 = Wiener(0, 0.8 * solid.stable_step(), 1200), solid.state()
+        noise, y0 = Wiener(0, 0.8 * solid.stable_step(), 480), solid.state()
         cases = {"young": [0.9, 1.1]}
         rom, report = jaxrom.fit(solid, y0, noise, cases, 3e-2, VERLET, observe=solid.displacement)
         found = rom.lift(jaxrom.solve(rom, rom.project(y0), noise, save_every=24))

@@ -12,6 +12,7 @@ import pytest
 
 import jaxrom
 from jaxrom import ExtrapolationWarning, Wiener
+from jaxrom._core.compiled import freeing_unused, short_lived
 
 N, VERLET, NOISE = 40, jaxrom.StormerVerlet(), Wiener(1, 0.25, 800)
 REST = np.zeros(2 * N)
@@ -195,6 +196,16 @@ def test_neither_a_steady_load_nor_a_record_hides_an_error():
         system, y0, noise, {"k": [0.9, 1.1]}, 2e-2, VERLET, 8, observe=positions
     )
     assert report.met and true_error(rom, y0, noise) < 2e-2 and run(rom, y0, noise).trusted
+
+
+def test_a_search_frees_the_code_that_it_did_not_use():
+    traces = []
+    double = short_lived(lambda x: (traces.append(x.shape), 2 * x)[1])
+    double(np.ones(1))
+    with freeing_unused():
+        double(np.ones(2))
+    assert double(np.ones(2)).sum() == 4 and double(np.ones(1)).sum() == 2
+    assert traces == [(1,), (2,), (1,)]
 
 
 def test_a_printed_system_shows_its_scalars():
