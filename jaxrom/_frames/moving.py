@@ -19,7 +19,7 @@ from jaxrom._core.arrays import Parts, matmul
 from jaxrom._frames.coordinates import Layout
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.group import Group
-from jaxrom._frames.shifts import interpolate, translate
+from jaxrom._frames.shifts import interpolate, translate, wrapped
 from jaxrom._systems.form import Equation, Now, Summands, Term, linearised
 from jaxrom._systems.skew import consistent_operator
 
@@ -161,7 +161,8 @@ class _View:
 
     def _summands(self, inner: Summands, moves: bool) -> Summands:
         """If the data move, each site reads s too, and its own data are just its number."""
-        extra, tables = len(self.grid) * moves, inner.data() if moves else ()
+        extra = len(self.grid) * moves
+        tables = [wrapped(x, self.grid) for x in inner.data()] if moves else []
 
         def read(state: Parts) -> list[Array]:
             shifts = [jnp.broadcast_to(s, inner.count) for s in self.shift(state)[:extra]]

@@ -1,6 +1,5 @@
 """Shifts of a periodic grid, and the momenta that generate them."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -85,30 +84,41 @@ def momenta(equation: Equation, state: Parts) -> Array:
     return jnp.stack([jnp.sum(y * multiply(symbol, y)) / 2 for symbol in symbols])
 
 
-def interpolate(data: Array, points: Array, shift: Sequence[Array], grid: tuple[int, ...]) -> Array:
-    """Periodic per-site data at ``points``, moved by ``shift`` periods along each axis.
+def wrapped(data: Array, grid: tuple[int, ...]) -> Array:
+    """Per-site data ``(..., sites)`` as `interpolate` reads them: ``(*(grid + 3), ...)``.
+
+    The four neighbours of any place then lie side by side, and take one read.
+    """
+    table = jnp.moveaxis(data, -1, 0).reshape(*grid, *data.shape[:-1])
+    return jnp.pad(table, [(1, 2)] * len(grid) + [(0, 0)] * (data.ndim - 1), mode="wrap")
+
+
+def interpolate(
+    table: Array, points: Array, shift: Sequence[Array], grid: tuple[int, ...]
+) -> Array:
+    """The `wrapped` data at ``points``, moved by ``shift`` periods along each axis.
 
     Catmull-Rom cubics keep the result differentiable in the shift.
     """
-    position, taps = jnp.unravel_index(points, grid), []
-    for s, at, n in zip(shift, position, grid, strict=True):
+    corners, weights = [], []
+    for s, at, n in zip(shift, jnp.unravel_index(points, grid), grid, strict=True):
         whole = jnp.floor(s * n)
         t = s * n - whole
-        weights = (
-            t * (t * (2 - t) - 1) / 2,
-            (t * t * (3 * t - 5) + 2) / 2,
-            t * (t * (4 - 3 * t) + 1) / 2,
-            t * t * (t - 1) / 2,
+        weights.append(
+            [
+                t * (t * (2 - t) - 1) / 2,
+                (t * t * (3 * t - 5) + 2) / 2,
+                t * (t * (4 - 3 * t) + 1) / 2,
+                t * t * (t - 1) / 2,
+            ]
         )
-        first = at + (whole - 1 - n * jnp.floor((whole - 1) / n)).astype(points.dtype)
-        first = jnp.where(first < n, first, first - n)
-        places = [jnp.where(first + i < n, first + i, first + i - n) for i in range(4)]
-        taps.append(list(zip(places, weights, strict=True)))
-    total = jnp.zeros((*data.shape[:-1], len(points)), data.dtype)
-    for corner in itertools.product(*taps):
-        index, weight = 0, 1
-        for (place, share), n in zip(corner, grid, strict=True):
-            index, weight = index * n + place, weight * share
-        taken = data.at[..., index].get(mode="promise_in_bounds")
-        total += jnp.broadcast_to(weight, taken.shape) * taken
-    return total
+        place = at + (whole - n * jnp.floor(whole / n)).astype(points.dtype)
+        corners.append(jnp.where(place < n, place, place - n))
+    axes = tuple(range(len(grid)))
+    layout = lax.GatherDimensionNumbers(tuple(range(1, 1 + table.ndim)), (), axes)
+    sizes = (4,) * len(grid) + table.shape[len(grid) :]
+    values = lax.gather(table, jnp.stack(corners, axis=-1), layout, sizes, mode="clip")
+    values = jnp.moveaxis(values, 0, -1)
+    for taps in weights:
+        values = sum(jnp.broadcast_to(w, x.shape) * x for w, x in zip(taps, values, strict=True))
+    return jnp.asarray(values)
