@@ -193,8 +193,8 @@ def _row(study: Study) -> tuple[list[Any], Any]:
     )
     row = [tolerance, rom.dim, "yes" if report.met else "no", *(int(x.sum()) for x in counts)]
     print(row, flush=True)
-    start = rom.project(y0(system) if callable(y0) else y0)
-    return row, (rom, start, paths, cases, None, every)
+    start: Any = y0(system) if callable(y0) else y0
+    return row, (rom, rom.project(start), paths, cases, None, every)
 
 
 def _overhead(rom: Any, *rest: Any) -> float:

@@ -117,8 +117,9 @@ def interpolate(
     axes = tuple(range(len(grid)))
     layout = lax.GatherDimensionNumbers(tuple(range(1, 1 + table.ndim)), (), axes)
     sizes = (4,) * len(grid) + table.shape[len(grid) :]
-    values = lax.gather(table, jnp.stack(corners, axis=-1), layout, sizes, mode="clip")
-    values = jnp.moveaxis(values, 0, -1)
+    blocks = lax.gather(table, jnp.stack(corners, axis=-1), layout, sizes, mode="clip")
+    values = jnp.moveaxis(blocks, 0, -1)
     for taps in weights:
-        values = sum(jnp.broadcast_to(w, x.shape) * x for w, x in zip(taps, values, strict=True))
-    return jnp.asarray(values)
+        terms = [jnp.broadcast_to(w, x.shape) * x for w, x in zip(taps, values, strict=True)]
+        values = jnp.asarray(sum(terms))
+    return values

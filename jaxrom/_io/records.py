@@ -105,7 +105,8 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
     if kind == "solution":
         return Solution(**record)
     if kind in _RESULTS:
-        nested = {k: from_record(*record[k], restore) for k in _NESTED if record.get(k)}
+        inner = {name: record[name] for name in _NESTED if record.get(name)}
+        nested = {name: from_record(x[0], x[1], restore) for name, x in inner.items()}
         return _RESULTS[kind](**record | nested)
     if kind == "inferred model":
         own = {name: record[name] for name in _INFERRED}

@@ -77,7 +77,9 @@ class ModelChart(eqx.Module):
         recipe = self.rom._recipe._replace(basis=self.basis(next(given)))
         if self.weight_unit is not None:  # which keeps each weight positive
             samples = tuple(
-                dataclasses.replace(x, rule=jnp.exp(self.weight_unit * next(given)) * x.rule)
+                dataclasses.replace(
+                    x, rule=jnp.exp(self.weight_unit * next(given)) * jnp.asarray(x.rule)
+                )
                 for x in recipe.samples
             )
             recipe = recipe._replace(samples=samples)

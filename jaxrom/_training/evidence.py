@@ -92,10 +92,11 @@ class Evidence:
         return {name: float(x) for name, is_still, x in arrays if is_still and x > tolerance}
 
     def misses(self, tolerance: float, earlier: Misses | None = None) -> Misses | None:
-        """How much of a start may be lost: what was, or what cannot matter."""
+        """How much of a start may be lost: what was, or what is slight."""
         if not self._lows:
             return earlier
-        allowed = np.maximum(policy.REACH * self._missed, tolerance * self._scales)
+        slight = policy.START_LOSS * tolerance * self._scales
+        allowed = np.maximum(policy.REACH * self._missed, slight)
         error = float(max(self.parts if len(self.parts) else self.errors, default=tolerance))
         found = Misses(error, tuple(self._scales.tolist()), tuple(allowed.tolist()))
         return found if earlier is None else earlier.joined(found)

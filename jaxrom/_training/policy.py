@@ -85,6 +85,9 @@ REACH = 1.5
 # A start may differ from the validated ones by this share of each coordinate's reach, and
 # lie outside their range by this share of it.
 START_SLACK, START_MARGIN = 0.05, 0.1
+# What the basis misses of a start may be this share of the tolerance, since an unstable flow
+# makes it grow unseen.
+START_LOSS = 0.1
 # A shorter run moves less, so its relative error may be larger. It is trusted up to this many
 # tolerances. The first half, quarter and so on of each run are measured, this many times.
 SHORT_RUN_ERROR, HALVINGS = 2.5, 4
