@@ -51,3 +51,15 @@ def test_the_band_of_a_mean(ax):
         jaxrom.Moments(TS, np.ones(3), np.full(3, 4.0), np.ones(3), 4, 0), band="std", ax=ax
     )
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {-1, 3}
+
+
+def test_named_observables_are_drawn_under_their_names(ax):
+    truth = {"tip": np.ones(3), "energy": np.full(3, 2.0)}
+    found = {"tip": np.array([1.25, 1.5, 2]), "energy": np.full(3, 2.5)}
+    plot.error_against_time(TS, found, truth, ax)
+    curves = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
+    assert curves == {"energy": [0.25] * 3, "tip": [0.25, 0.5, 1]}
+    plot.error_against_time(TS, found, truth, ax, name="tip")
+    assert len(ax.lines) == 3
+    with pytest.raises(ValueError, match="Use one of: energy, tip"):
+        plot.error_against_time(TS, found, truth, ax, name="width")
