@@ -98,9 +98,11 @@ def _probe(each: AffineMap, known: Mapping[Node, Any], grid: Grid, dtype: Any) -
     is_mixed = any(node.name == "fft" and node.degree for node in cone(each.nodes))
 
     def same(left: Sequence[Array], right: Sequence[Array]) -> Array:
-        sizes = jnp.stack([jnp.abs(a).max() for a in left])
-        misses = jnp.stack([jnp.abs(a - b).max() for a, b in zip(left, right, strict=True)])
-        return (misses <= 100 * jnp.finfo(dtype).eps * (sizes.max() if is_mixed else sizes)).all()
+        sizes = jnp.array([jnp.abs(a).max() for a in left])
+        misses = jnp.array([jnp.abs(a - b).max() for a, b in zip(left, right, strict=True)])
+        if is_mixed:
+            sizes = sizes.max(initial=0)
+        return (misses <= 100 * jnp.finfo(dtype).eps * sizes).all()
 
     def commutes(change: Callable[[Array], Array]) -> Array:
         passed = []

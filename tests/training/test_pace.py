@@ -32,21 +32,21 @@ def test_a_longer_step_follows_the_same_paths(tmp_path):
     rom, report, noise = fitted()
     assert report.met and report.step >= 4 and report.rival.startswith("StormerVerlet at")
     rom = rom.replace(omega=0.009)
-    solid, z0 = rom.system, jnp.zeros(rom.dim)
+    solid, z0, every = rom.system, jnp.zeros(rom.dim), 5 * report.step
     full, own = (
-        jaxrom.solve(solid, solid.state(), noise, VERLET, 120),
-        jaxrom.solve(rom, z0, noise, save_every=120),
+        jaxrom.solve(solid, solid.state(), noise, VERLET, every),
+        jaxrom.solve(rom, z0, noise, save_every=every),
     )
     np.testing.assert_array_equal(own.ts, full.ts)
     assert (
         jaxrom.relative_error(solid.displacement(rom.lift(own)), solid.displacement(full.ys)) < 3e-2
     )
-    longer = jaxrom.solve(rom, z0, noise.coarsen(report.step), rom._pace.method, 120 // report.step)
+    longer = jaxrom.solve(rom, z0, noise.coarsen(report.step), rom._pace.method, 5)
     np.testing.assert_allclose(own.ys, longer.ys, atol=1e-10)
 
     jaxrom.save(tmp_path / "rom", rom)
     loaded = jaxrom.load(tmp_path / "rom")
-    traced = jax.jit(lambda noise: jaxrom.solve(loaded, z0, noise, save_every=120).ys)(noise)
+    traced = jax.jit(lambda noise: jaxrom.solve(loaded, z0, noise, save_every=every).ys)(noise)
     np.testing.assert_allclose(traced, own.ys, atol=1e-10)
 
 
