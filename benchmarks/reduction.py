@@ -88,8 +88,8 @@ def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
     before, after = trial.error(rom), trial.error(result.model)
     yield (
         "`refine` of the long run's model, in 50 steps, at its own dim and step. The floor is the "
-        "error of merely projecting the 16 unseen runs on a basis of that size made from them: it "
-        "is radiation, which no tuning can hold. `fit` has already removed the drift of phase."
+        "error of merely projecting the 16 unseen runs on a basis of that size made from them. "
+        "`fit` has already calibrated the frame's rates, which removes the drift of phase."
     )
     yield table(
         ("Before", "After", "Gain", "Floor", "`refine`, s", "`fit`, s"),
