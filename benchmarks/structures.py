@@ -195,6 +195,7 @@ def run(settings: Settings) -> Iterator[str]:
         "The plate is an 8 × 1 cantilever with five holes, written as the plain class `Plate` of "
         "`benchmarks/structures.py`, over ±10% in stiffness and ±14% in frequency. The 3-D body is "
         "a 4 × 1 × 1 block, over ±10% in frequency. The lattice is 100 × 100, with log-normal "
-        "springs and masses, over ±20% in its quartic term and ±5% in frequency."
+        "springs and masses, over ±20% in its quartic term and ±5% in frequency. Its load and "
+        "its noise have the shape of its lowest mode, which is why so small a model suffices."
     )
     yield _coarse_meshes(settings)
