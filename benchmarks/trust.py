@@ -231,6 +231,6 @@ def run(settings: Settings) -> Iterator[str]:
     )
     extras = [_overhead(*arguments) for arguments in sweeps.values()]
     yield (
-        f"To the sweeps of 200 runs the flag adds {np.median(extras):.0%} in the median, and "
+        f"To the sweeps of 200 runs the flag adds {np.median(extras):z.0%} in the median, and "
         f"{max(extras):.0%} at most."
     )
