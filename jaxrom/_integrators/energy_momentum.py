@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrom._core.arrays import halves
 from jaxrom._integrators.implicit import ImplicitMethod
-from jaxrom._integrators.long_steps import long_steps
+from jaxrom._integrators.long_steps import long_steps, midpoint_impulse
 from jaxrom._integrators.method import Plan
 from jaxrom._systems.field import Field, Tangent
 from jaxrom._systems.linearisation import MOST_DENSE
@@ -74,7 +74,7 @@ class EnergyMomentum(ImplicitMethod):
         others = field.without_potential()
 
         def impulse(q: Array, v: Array, momentum: Array, t: Array, dw: Array) -> Array:
-            applied = others.moving((q + dt / 2 * v, momentum), v, dt / 2, dw / 2, t)[1]
+            applied = midpoint_impulse(others, dt, q, v, momentum, t, dw)
             return applied - dt / 2 * gradient(q, dt * v, t)
 
         return long_steps(field, tangent, dt, self._stopping(field, like, 2), impulse)

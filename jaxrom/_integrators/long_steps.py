@@ -70,6 +70,13 @@ class _Matrix(NamedTuple):
         return Factors(self.numbers, self.mark).solve(pattern.indices, b, **how)
 
 
+def midpoint_impulse(
+    field: MechanicalField, dt: Array, q: Array, v: Array, momentum: Array, t: Array, dw: Array
+) -> Array:
+    """Half the change of p, with all forces taken in the middle of the step."""
+    return field.moving((q + dt / 2 * v, momentum), v, dt / 2, dw / 2, t)[1]
+
+
 def long_steps(
     field: MechanicalField,
     tangent: Tangent,

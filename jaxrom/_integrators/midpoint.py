@@ -11,7 +11,7 @@ from jaxrom._core.arrays import Parts
 from jaxrom._core.cpu import unfused_derivative
 from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.implicit import ImplicitMethod
-from jaxrom._integrators.long_steps import long_steps
+from jaxrom._integrators.long_steps import long_steps, midpoint_impulse
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._systems.field import Field, Map, Tangent
 from jaxrom._systems.mechanical import MechanicalField
@@ -66,7 +66,7 @@ class Midpoint(ImplicitMethod):
         if isinstance(field, MechanicalField) and tangent and tangent.pattern.size < like.size:
             # Plain iteration solves with the mass, which is no cheaper unless that is diagonal.
             unfactored = solved_by(plain, picard) if field.mass.ndim < 2 else None
-            impulse = functools.partial(_impulse, field, dt)
+            impulse = functools.partial(midpoint_impulse, field, dt)
             return long_steps(field, tangent, dt, stop, impulse, unfactored)
 
         usual = last_resort = plain if linear is None else linear.iteration
@@ -78,13 +78,6 @@ class Midpoint(ImplicitMethod):
             return Plan(field, steps, is_implicit=True)
         first = jnp.where(linear.stiffness > _STIFF, 1, 0)
         return Plan(field, (solved_by(plain, picard), *steps), first, is_implicit=True)
-
-
-def _impulse(
-    field: MechanicalField, dt: Array, q: Array, v: Array, momentum: Array, t: Array, dw: Array
-) -> Array:
-    """Half the change of p, with all forces taken in the middle of the step."""
-    return field.moving((q + dt / 2 * v, momentum), v, dt / 2, dw / 2, t)[1]
 
 
 def _renewed(tangent: Tangent, field: Field, dt: Array, y: Parts, dw: Array, t: Array) -> Map:
