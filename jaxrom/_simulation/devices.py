@@ -1,7 +1,6 @@
 """Spread the cases or paths of a job over devices."""
 
 import collections
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrom._core.arrays import is_staged, is_traced
+from jaxrom._core.modules import with_fields
 from jaxrom._core.placement import anywhere, gathered, is_unplaced, traced_mesh, typed_mesh
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
@@ -46,8 +46,7 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
     is_watched = bar is not None or jax.debug_nans.value or jax.debug_infs.value
     leaves = jax.tree.leaves(job)
     if not (is_watched or shape in _troubled or is_traced(leaves) or is_staged()):
-        hopeful = copy.copy(job)
-        object.__setattr__(hopeful, "is_thorough", False)
+        hopeful = with_fields(job, is_thorough=False)
         if mesh is None and is_unplaced(leaves):  # as most are, which spares a few passes
             results = hopeful, *function(hopeful, bar, mesh, *rest)
         else:

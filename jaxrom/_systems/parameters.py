@@ -1,6 +1,5 @@
 """A system's fields, seen as parameters that can be swept and differentiated."""
 
-import copy
 import dataclasses
 import numbers
 from typing import Any, TypeVar, cast
@@ -13,6 +12,7 @@ import numpy as np
 from jaxrom._core.arrays import as_inexact, is_traced
 from jaxrom._core.checks import suggestion
 from jaxrom._core.matrices import as_bcoo, is_sparse
+from jaxrom._core.modules import with_fields
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -88,7 +88,7 @@ def replaced(module: M, changes: dict[str, Any]) -> M:
     fields = dataclasses.fields(module)
     if not all(field.init for field in fields):  # derived fields must be derived again
         return dataclasses.replace(module, **changes)
-    result = copy.copy(module)
+    values = {}
     for field in fields:
         if field.name in changes:
             value = changes[field.name]
@@ -96,7 +96,8 @@ def replaced(module: M, changes: dict[str, Any]) -> M:
                 value = converter(value)
             if eqx.is_inexact_array(getattr(module, field.name)) and not is_sparse(value):
                 value = as_inexact(value, field.name)
-            object.__setattr__(result, field.name, value)
+            values[field.name] = value
+    result = with_fields(module, **values)
     normalise_fields(result)
     if not is_traced(result):  # a user's own checks may branch on values
         for cls in type(result).__mro__:
