@@ -31,6 +31,7 @@ from jaxrom._integrators.baoab import BAOAB
 from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.energy_momentum import EnergyMomentum
 from jaxrom._integrators.explicit import R2, EulerMaruyama, Heun
+from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
 from jaxrom._integrators.stormer_verlet import StormerVerlet
@@ -95,6 +96,7 @@ __all__ = [
     "Linear",
     "Local",
     "MechanicalSystem",
+    "Method",
     "Midpoint",
     "Moments",
     "MovingFrame",

@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float
 
 from jaxrom._core.arrays import Numbers, apply_j, as_real, as_states, halves, is_traced, matmul
 from jaxrom._core.checks import count
+from jaxrom._core.compiled import hasty
 from jaxrom._core.matrices import Matrix, as_matrix, times
 
 Kind: TypeAlias = Literal["orthonormal", "cotangent", "orthosymplectic", "symplectic"]
@@ -180,7 +181,7 @@ class Basis(eqx.Module):
         """
         return Basis(matrix, self.kind, self.singular_values, self.center, self.weights)
 
-    @eqx.filter_jit
+    @hasty
     def defect(self) -> Float[Array, ""]:
         """The largest entry by which the matrix misses the structure of its kind."""
         a = self.matrix

@@ -13,10 +13,15 @@ from jaxrom._meshes.shapes import box
 from jaxrom._trust.guard import quietly
 from jaxrom.problems import Pressure, Solid
 
-_LENGTH, _THICKNESS = 0.2, 0.002
-_DT, _STEPS, _SAVE_EVERY, _PATHS = 2e-5, 1500, 15, 16
+_LENGTH = 0.2
+_THICKNESS = 0.002
+_DT = 2e-5
+_STEPS = 1500
+_SAVE_EVERY = 15
+_PATHS = 16
 # The band of the pressure in Hz, and its RMS in Pa.
-_BAND, _RMS = (50, 1200), 1e4
+_BAND = (50, 1200)
+_RMS = 1e4
 # At this share of the load the strip is linear.
 _FAINT = 1e-4
 

@@ -27,7 +27,8 @@ _STEP = 3e-3
 # a few hundred times the typical.
 _FAINT = 1e-3
 # The least of a quartic on the unit sphere is sought from this many starts, in this many steps.
-_STARTS, _DESCENTS = 64, 100
+_STARTS = 64
+_DESCENTS = 100
 
 
 def modal_basis(structure: Structure, modes: Modes, dtype: Any) -> Basis:
@@ -86,7 +87,7 @@ def bounded(model: ReducedModel) -> ReducedModel:
     it no second well. Where that term is felt, the model fails its validation.
     """
     like = jnp.zeros(model.dim, model.basis.matrix.dtype)
-    quadratic, quartic = jax.device_get(_steady_potential(model, like))
+    quadratic, quartic = jax.device_get(_steady_potential(contract.current(model), like))
     if quartic is None or not np.isfinite(quartic).all():
         return model
     least, direction = _least_on_sphere(np.asarray(quartic, float), model.dim // 2)
@@ -132,10 +133,8 @@ def _least_on_sphere(
         trials = unit(points - paces * unit(slopes - 4 * values[:, None] * points))
         new_values, new_slopes = value_and_slope(trials)
         gains = new_values < values
-        points[gains], values[gains], slopes[gains] = (
-            trials[gains],
-            new_values[gains],
-            new_slopes[gains],
-        )
+        points[gains] = trials[gains]
+        values[gains] = new_values[gains]
+        slopes[gains] = new_slopes[gains]
         paces *= np.where(gains, 1.3, 0.5)[:, None]
     return scale * float(values.min()), points[values.argmin()]

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from jaxrom._condensation.structure import Modes, Structure
 
 # The coupling is sampled at this many states, each made of this many leading modes.
-_STATES, _LEADING = 6, 4
+_STATES = 6
+_LEADING = 4
 # Those states are this share of the true size. Then only the lowest powers are left in the force.
 _SMALL = 1e-2
 # A mode that symmetry keeps still may wake by an instability. It counts as if this share of the
@@ -16,7 +17,8 @@ _SMALL = 1e-2
 _STRAY = 1e-2
 # Two squared frequencies are near if they differ by less than the first share. They count as at
 # least the second apart, since damping and the range of the parameters blunt a resonance.
-_NEAR, _SHARPEST = 0.5, 0.1
+_NEAR = 0.5
+_SHARPEST = 0.1
 # Peaks drive such a resonance, and they are about this many times the root mean square.
 _PEAK = 2
 # It draws its energy from slower modes, which are then wrong by about this many times its size.
@@ -157,7 +159,8 @@ def _resonant(
     """
     first, second = (leading[index] for index in np.triu_indices(len(leading)))
     moves = _SMALL * _PEAK * sizes[:, None] * modes.shapes
-    sums, gaps = moves[first] + moves[second], moves[first] - moves[second]
+    sums = moves[first] + moves[second]
+    gaps = moves[first] - moves[second]
     forces = structure.forces(np.vstack([sums, -sums, gaps, -gaps])).reshape(4, len(sums), -1)
     crossed = (forces[0] + forces[1] - forces[2] - forces[3]) / (8 * _SMALL**2)
     omegas = np.sqrt(modes.squares.clip(0))

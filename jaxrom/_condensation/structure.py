@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import cast_floats
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk
 from jaxrom._core.direct import factorise_definite
 from jaxrom._core.matrices import as_scipy
 from jaxrom._mechanics.equilibrium import equilibrium
@@ -32,7 +32,8 @@ Vectors = Float[np.ndarray, "count unknowns"]
 # Forces are computed this many at a time.
 _BATCH = 64
 # The loads are looked at this many times during a run, and this many shapes of them are kept.
-_TIMES, _MOST_SHAPES = 24, 8
+_TIMES = 24
+_MOST_SHAPES = 8
 # The start is as good as an equilibrium if the mean force there is below this share of the
 # changing one. That saves a nonlinear solve for a structure that is only shaken.
 _BALANCED = 0.5
@@ -41,7 +42,8 @@ _NEGLIGIBLE = 1e-7
 # That of a force, as a share of the terms that cancel in it.
 _ROUND_OFF = 1e-14
 # An unstable equilibrium is left by this share of the structure's displacement, so many times.
-_NUDGE, _NUDGES = 0.1, 3
+_NUDGE = 0.1
+_NUDGES = 3
 # The shift that makes the stiffness of a free body definite, as a share of the highest ω² found.
 # It changes a static response beyond the modes by less than that share.
 _FREE_SHIFT = 1e-8
@@ -250,7 +252,7 @@ def _forces(system: MechanicalSystem, positions: np.ndarray, times: np.ndarray) 
     return np.concatenate(found)
 
 
-@short_lived
+@brisk
 def _batch(system: MechanicalSystem, positions: Any, times: Any, count: Any) -> Array:
     field = mechanical_field(system, jnp.tile(positions[0], 2))
 
@@ -266,12 +268,12 @@ def _batch(system: MechanicalSystem, positions: Any, times: Any, count: Any) -> 
     return lax.fori_loop(0, count, add, jnp.zeros_like(positions))
 
 
-@short_lived
+@brisk
 def _stiffness(system: MechanicalSystem, pattern: Pattern, q: Any, t: Any) -> Array:
     return at_rest(system, pattern, q, t).entries(stiffness=1)
 
 
-@short_lived
+@brisk
 def _noise_shapes(system: MechanicalSystem, q: Any, t: Any) -> Float[Array, "count unknowns"]:
     """The force of each channel. Noise on every site has no shape that a few modes could hold."""
     field = mechanical_field(system, jnp.tile(q, 2))

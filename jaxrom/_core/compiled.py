@@ -18,10 +18,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A search compiles about this many versions of one function that the next may reuse.
 _KEPT = 12
+# XLA's older CPU emitters compile in little over half the time. Their code is as fast on small
+# dense arrays, and up to twice as slow on a mesh.
+_BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # These compile several times faster, into code that runs a few times slower.
-_HASTY = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    _HASTY["xla_cpu_use_fusion_emitters"] = False
+_HASTY = _BRISK | {"xla_backend_optimization_level": 0}
 
 
 @dataclasses.dataclass
@@ -37,13 +38,13 @@ _clock = itertools.count()
 _lock = threading.RLock()
 
 
-def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
+def compiled(function: F, kept: int | None = None, options: dict[str, Any] | None = None) -> F:
     """Like `equinox.filter_jit`, with matrix products at full precision, and quicker to call.
 
     Args:
         function: of pytrees, whose leaves that are no arrays are taken as constants.
         kept: for how many kinds of argument the code is kept, the latest first. None is all.
-        is_hasty: whether compiling should be quick, and not the code.
+        options: for XLA, to make compiling quick.
     """
     versions: collections.OrderedDict[Any, _Version] = collections.OrderedDict()
     if kept:
@@ -63,11 +64,11 @@ def compiled(function: F, kept: int | None = None, is_hasty: bool = False) -> F:
     def wrapped(*args: Any) -> Any:
         arrays, tree, fixed = _separated(args)
         # Code that becomes part of a caller's is compiled as that is.
-        hurries = is_hasty and not (is_traced(arrays) or is_staged())
+        hurries = bool(options) and not (is_traced(arrays) or is_staged())
         key = tree, fixed, hurries, kept and tuple((x.shape, x.dtype) for x in arrays)
         with _lock:
             if (own := versions.get(key)) is None:
-                own = versions[key] = _Version(version(tree, fixed, _HASTY if hurries else None))
+                own = versions[key] = _Version(version(tree, fixed, options if hurries else None))
             own.used = next(_clock)
             if kept:
                 versions.move_to_end(key)
@@ -87,9 +88,14 @@ def short_lived(function: F) -> F:
     return compiled(function, _KEPT)
 
 
+def brisk(function: F) -> F:
+    """`short_lived`, for code that takes longer to compile than to run. No rival may get it."""
+    return compiled(function, _KEPT, _BRISK)
+
+
 def hasty(function: F) -> F:
     """`short_lived`, for code that runs too seldom to be worth optimising."""
-    return compiled(function, _KEPT, is_hasty=True)
+    return compiled(function, _KEPT, _HASTY)
 
 
 @contextlib.contextmanager

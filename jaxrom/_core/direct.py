@@ -20,6 +20,8 @@ _WIDE_ROWS = 12
 _ASYMMETRY = 1000
 # A float64 and its index.
 _ENTRY_BYTES = 12
+# A plan is reused for a matrix with fewer entries, unless it has over this many times as many.
+_MOST_SPARE = 1.5
 
 _plans: collections.deque[tuple[Any, list[Stage]]] = collections.deque(maxlen=4)
 # SuperLU keeps a diagonal pivot down to this share of its column's largest entry, which saves fill.
@@ -47,10 +49,14 @@ def factorise(matrix: Any, eps: float, rough: bool = False) -> Solver | None:
     return inner._replace(solve=lambda b, transposed: scale * inner.solve(scale * b, transposed))
 
 
-def factorise_definite(matrix: Any) -> Solver | None:
-    """The solver of a symmetric CSR matrix, or None if that is not positive definite."""
+def factorise_definite(matrix: Any, places: Any = None) -> Solver | None:
+    """The solver of a symmetric CSR matrix, or None if that is not positive definite.
+
+    ``places`` is a matrix with an entry wherever others of the same mesh may have one. A plan for
+    those serves them all, where each would otherwise need its own for its chance zeros.
+    """
     if _suits_fronts(matrix, np.inf):
-        return _by_fronts(matrix, rough=False)
+        return _by_fronts(matrix, rough=False, places=places)
     return _by_superlu(matrix, is_symmetric=True)
 
 
@@ -73,11 +79,24 @@ def _has_same_places(a: Any, b: Any) -> bool:
     return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 
 
-def _by_fronts(matrix: Any, rough: bool) -> Solver | None:
-    stages = next((x for old, x in list(_plans) if _has_same_places(old, matrix)), None)
+def _serves(pattern: Any, matrix: Any) -> bool:
+    """Whether a pattern holds all entries of a matrix, and not many more."""
+    if pattern.shape != matrix.shape or not matrix.nnz <= pattern.nnz <= _MOST_SPARE * matrix.nnz:
+        return False
+    return _has_same_places(pattern, matrix) or (pattern + _pattern(matrix)).nnz == pattern.nnz
+
+
+def _pattern(matrix: Any) -> Any:
+    pattern = matrix.astype(bool)
+    pattern.data[:] = True
+    return pattern
+
+
+def _by_fronts(matrix: Any, rough: bool, places: Any = None) -> Solver | None:
+    stages = next((x for old, x in list(_plans) if _serves(old, matrix)), None)
     if stages is None:
-        pattern = matrix.astype(bool)
-        pattern.data[:] = True
+        wider = None if places is None else _pattern(places + places.T)
+        pattern = wider if wider is not None and _serves(wider, matrix) else _pattern(matrix)
         stages = plan_elimination(pattern)
         _plans.appendleft((pattern, stages))
     factors = cholesky(matrix, stages, np.float32 if rough else np.float64)

@@ -242,7 +242,8 @@ def _batches(run: Callable[[int], np.ndarray], number: int, batch: int) -> tuple
 def _regress(f: np.ndarray, g: np.ndarray) -> _Pilot:
     """The weight α = Cov(f, g)/Var(g) of each output, from paths along the first axis."""
     mean = g.mean(axis=0)
-    df, dg = f - f.mean(axis=0), g - mean
+    df = f - f.mean(axis=0)
+    dg = g - mean
     spread = (dg**2).sum(axis=0)
     # Only the round-off of the mean is no spread: an offset may dwarf a true one.
     varies = spread > (8 * np.finfo(float).eps * mean) ** 2 * len(g)

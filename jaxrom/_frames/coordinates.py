@@ -49,7 +49,8 @@ class Layout(NamedTuple):
         """Pad the last axis with zeros for the frame."""
         if self.size == values.shape[-1]:
             return values
-        before, after = values[..., : self.shift.start], values[..., self.shift.start :]
+        before = values[..., : self.shift.start]
+        after = values[..., self.shift.start :]
         gap = jnp.zeros((*values.shape[:-1], self.shift.stop - self.shift.start), values.dtype)
         return jnp.concatenate([before, gap, after, gap], axis=-1)
 

@@ -1,6 +1,5 @@
 """A frame that travels and turns with a wave."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
+from jaxrom._core.modules import with_fields
 from jaxrom._frames.group import Group
 from jaxrom._frames.polynomial import Polynomial
 from jaxrom._frames.symmetries import carried_rates
@@ -148,10 +148,7 @@ class MovingFrame(eqx.Module):
         Args:
             **parts: any of ``symmetry``, ``curvature`` and ``slip``.
         """
-        frame = copy.copy(self)
-        for name, value in parts.items():
-            object.__setattr__(frame, name, value)
-        return frame
+        return with_fields(self, **parts)
 
     def __repr__(self) -> str:
         speed = "traced" if is_traced(self.speed) else np.round(np.asarray(self.speed), 6)

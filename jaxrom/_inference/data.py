@@ -153,7 +153,8 @@ def _increments(noise: Any, leading: tuple, has_cases: bool) -> np.ndarray | Non
 def _steps(ts: np.ndarray, noise: Any, dws: np.ndarray | None) -> tuple[np.ndarray, ...]:
     if dws is None or (not isinstance(noise, Wiener) and len(dws) == len(ts) - 1):
         return ts, np.zeros((len(ts) - 1, 0)) if dws is None else dws, np.arange(len(ts))
-    t0, dt = ts[0], (ts[-1] - ts[0]) / len(dws)
+    t0 = ts[0]
+    dt = (ts[-1] - ts[0]) / len(dws)
     t0, dt = (float(noise.t0), float(noise.dt)) if isinstance(noise, Wiener) else (t0, dt)
     places = (ts - t0) / dt
     saves = np.rint(places).astype(int)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts
-from jaxrom._integrators.method import Method, Plan, Step, require_method
+from jaxrom._integrators.method import Method, Plan, Repeating, Step, require_method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._systems.field import Field
 from jaxrom._tracing.staging import staged
@@ -23,7 +23,7 @@ _SHARES = {
 }
 
 
-class Composed(Method):
+class Composed(Repeating):
     """A symmetric method of order 2, raised to order 4 or 6.
 
     One step is several of the method's, of lengths γᵢΔt, some of them backwards. Order 4
@@ -44,7 +44,6 @@ class Composed(Method):
         ValueError: if it is not symmetric in time, or for another order.
     """
 
-    method: Method
     order: int = eqx.field(static=True)
 
     _is_symmetric: ClassVar[bool] = True
@@ -67,14 +66,6 @@ class Composed(Method):
     @property
     def _factorises(self) -> bool:
         return self.method._factorises
-
-    @property
-    def _iterates(self) -> bool:
-        return self.method._iterates
-
-    @property
-    def _is_partitioned(self) -> bool:
-        return self.method._is_partitioned
 
     @property
     def _evaluations(self) -> float:

@@ -1,10 +1,10 @@
 """What the driver knows of an integrator."""
 
-import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -14,6 +14,9 @@ from jaxrom._systems.field import Field
 
 Step: TypeAlias = Callable[[Parts, Array, Array], Parts]
 """Advances a state by one increment ΔW, from the time t. A failed step gives NaN."""
+
+Increment: TypeAlias = Callable[[Array, Array, Array, Array], Array]
+"""Maps ``(y, t, dt, dw)`` to a(y, t) dt + b(y, t) dw."""
 
 # About what a step that iterates to round-off costs, in evaluations of the increment.
 IMPLICIT_EVALUATIONS = 5.0
@@ -49,12 +52,31 @@ class Plan(NamedTuple):
 
 
 class Method(eqx.Module):
-    """The base class of the integrators.
+    """The base class of the integrators. To write your own, subclass it and define `step`.
 
-    A subclass defines `_plan`, and overrides those of the properties below that differ for it. Each
-    default is safe, so `solve` and `fit` take a method that overrides none. Other packages read the
-    properties through `traits`, and never test a method's class.
+    The driver adds the noise, the batching, the saves, the derivatives and the reports of failures.
+    `fit` and `condense` take such a method too. A saved model remembers it by the name of its
+    class, so give every field a default.
+
+    Example:
+        ```python
+        import jaxrom
+
+
+        class ExplicitMidpoint(jaxrom.Method):
+            def step(self, increment, y, t, dt, dw):
+                middle = y + increment(y, t, dt, dw) / 2
+                return y + increment(middle, t + dt / 2, dt, dw)
+
+
+        kubo, noise = jaxrom.problems.Kubo(beta=0.1), jaxrom.Wiener(0, dt=0.01, steps=100)
+        sol = jaxrom.solve(kubo, [0.0, 1.0], noise, ExplicitMidpoint())
+        assert abs(kubo.energy(sol.ys[-1]) - 0.5) < 1e-4
+        ```
     """
+
+    # The built-in methods define `_plan` in place of `step`, and override the properties below.
+    # Each default is safe. Other packages read them through `traits`, and never test a class.
 
     # Whether its steps converge to the Itô solution of the increment that they are given.
     _is_ito: ClassVar[bool] = False
@@ -72,9 +94,52 @@ class Method(eqx.Module):
     # Whether its error comes from its order and not its stability, so that `Composed` may pay.
     _is_worth_composing: ClassVar[bool] = False
 
-    @abc.abstractmethod
+    def step(
+        self,
+        increment: Increment,
+        y: Float[Array, " state"],
+        t: Float[Array, ""],
+        dt: Float[Array, ""],
+        dw: Float[Array, " channels"],
+    ) -> Float[Array, " state"]:
+        """One step of one path, for a subclass to define. Only the driver calls it.
+
+        Args:
+            increment: maps ``(y, t, dt, dw)`` to a(y, t) dt + b(y, t) dw, of the Stratonovich
+                equation. Scale ``dt`` and ``dw`` together for a share of a step.
+            y: the state, ``(state,)``.
+            t: its time.
+            dt: the length of the step.
+            dw: the increments of the noise over it, ``(channels,)``.
+
+        Returns:
+            The state at ``t + dt``, or NaN if the step fails.
+
+        Raises:
+            TypeError: unless a subclass defines it. The built-in methods do not.
+        """
+        raise TypeError(
+            f"{type(self).__name__} defines no `step`. Pass a built-in method to `solve`, or "
+            "define step(self, increment, y, t, dt, dw) in your subclass of jaxrom.Method."
+        )
+
     def _plan(self, field: Field, like: Float[Array, " state"], dt: Float[Array, ""]) -> Plan:
         """Prepare the steps of length ``dt`` for states shaped as ``like``."""
+
+        def increment(y: Array, t: Array, dt: Array, dw: Array) -> Array:
+            t, dt, dw = (jnp.asarray(x, like.dtype) for x in (t, dt, dw))
+            return field.join(field.increment(field.split(y), dt, dw, t))
+
+        def step(y: Parts, dw: Array, t: Array) -> Parts:
+            new = self.step(increment, field.join(y), t, dt, dw)
+            if getattr(new, "shape", None) != like.shape:
+                raise ValueError(
+                    f"{type(self).__name__}.step must return the new state, as one array of shape "
+                    f"{like.shape}, but returned {getattr(new, 'shape', type(new).__name__)}."
+                )
+            return field.split(new.astype(like.dtype))
+
+        return Plan(field, (step,))
 
     @property
     def _iterates(self) -> bool:
@@ -110,6 +175,25 @@ class Method(eqx.Module):
     def _composition(self) -> tuple["Method", int | None]:
         """The method that takes each stage, and the order to which it is composed, if it is."""
         return self, None
+
+    @property
+    def _subdivision(self) -> tuple["Method", int]:
+        """The method that takes each substep, and the number of those in a step."""
+        return self, 1
+
+
+class Repeating(Method):
+    """A method whose step is several steps of another."""
+
+    method: Method
+
+    @property
+    def _iterates(self) -> bool:
+        return self.method._iterates
+
+    @property
+    def _is_partitioned(self) -> bool:
+        return self.method._is_partitioned
 
 
 def require_method(method: object) -> None:

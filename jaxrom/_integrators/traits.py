@@ -77,3 +77,8 @@ def label(method: Method) -> str:
 def composition(method: Method) -> tuple[Method, int | None]:
     """The method that takes each stage, and the order to which it is composed, if it is."""
     return method._composition
+
+
+def subdivision(method: Method) -> tuple[Method, int]:
+    """The method that takes each substep, and the number of those in a step."""
+    return method._subdivision

@@ -115,7 +115,8 @@ def _partial(
     is_prose = _is_prose(cells)
     unnamed = [f"column {place}" for place in range(width)]
     if spare > 0 and not (is_prose and not ticks(0)):
-        head, tail = [i for i in timed if i < leading], [i for i in timed if i >= leading]
+        head = [i for i in timed if i < leading]
+        tail = [i for i in timed if i >= leading]
         is_placed = all(map(ticks, head)) and all(ticks(i + spare) for i in tail)
         if is_placed and tail in ([], [len(cells) - 1]) and (leading or tail):
             return [

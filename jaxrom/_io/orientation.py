@@ -119,7 +119,8 @@ def _options(shape: Axes, state_size: int | None, width: int, layout: str | None
 
 
 def _undecided(path: Path, shape: Axes, options: list[Axes], evidence: Evidence) -> str:
-    across, down = _size(shape, options[0]), _size(shape, options[-1])
+    across = _size(shape, options[0])
+    down = _size(shape, options[-1])
     why = f": {evidence.reason}" if evidence.reason and not evidence.counting else ""
     if len(shape) > 2 and across != down:
         return (

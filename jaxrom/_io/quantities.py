@@ -76,7 +76,8 @@ def read_sheet(path: Path) -> Sheet:
     rows = data(delimiter)
     if not rows:
         raise refusal(f"{path} holds no table of numbers. Check that it is the right file.")
-    first, last = min(rows), max(rows)
+    first = min(rows)
+    last = max(rows)
     for n, line in bare.items():
         if first < n < last and n not in rows and re.search(r"\d", line):
             raise refusal(

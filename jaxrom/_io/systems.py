@@ -1,6 +1,5 @@
 """A system as data: its parameters, never its code."""
 
-import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxrom import problems
 from jaxrom._core.arrays import cast_floats
+from jaxrom._core.modules import with_fields
 from jaxrom._io import solids
 from jaxrom._io.archive import is_storable
 from jaxrom._io.limits import refusal
@@ -79,9 +79,7 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
             f"{path} holds only the arrays of {name}'s {', '.join(arrays)}. Pass an "
             f"instance, system={name}(...), to put them into."
         )
-    system = object.__new__(cls) if isinstance(given, type) else copy.copy(given)
-    for key, value in fields.items():
-        object.__setattr__(system, key, value)
+    system = with_fields(object.__new__(cls) if isinstance(given, type) else given, **fields)
     for key, values in arrays.items():
         template = getattr(system, key)
         if [x.shape for x in _arrays(template)] != [x.shape for x in values]:
@@ -91,7 +89,7 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
             )
         stored = iter(values)
         filled = jax.tree.map(lambda x, stored=stored: next(stored) if _is_data(x) else x, template)
-        object.__setattr__(system, key, filled)
+        system = with_fields(system, **{key: filled})
     if isinstance(system, problems.Solid):
         system = solids.finish(system)
     if (probed := saved.get("probe")) and has_changed(

@@ -152,7 +152,8 @@ def _is_like(cells: list[str], data: list[str]) -> bool:
 def _width(path: Path, rows: list[Row], header: list[str]) -> int:
     """The length of the rows. Only notes at their ends may be left off."""
     lengths = [len(trimmed(cells)) for _, cells in rows]
-    least, most = min(lengths), max(lengths)
+    least = min(lengths)
+    most = max(lengths)
     ends = (cell for _, cells in rows for cell in cells[least:] if cell)
     is_noted = len(header) >= most and all(map(names.is_notes, header[least:]))
     is_padded = all(len(cells) >= most for _, cells in rows)

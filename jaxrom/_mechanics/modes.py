@@ -137,7 +137,8 @@ def _report(name: str, omegas: np.ndarray, values: np.ndarray, asymmetry: np.nda
 def _spectrum(static: Any, number: int, numbers: Any, indices: Any) -> tuple[Spectrum, Array]:
     """The lowest eigenpairs, and the entries of K − σM for their shift σ."""
     linear = at_rest(*eqx.combine(numbers, indices, static))
-    stiffness, mass = linear.entries(stiffness=1), linear.entries(mass=1)
+    stiffness = linear.entries(stiffness=1)
+    mass = linear.entries(mass=1)
     # The search for a shift would never end for a mass that is not positive.
     mass = nan_unless((linear.pattern.diagonal(mass) > 0).all(), mass)
     found = lowest(linear.pattern, stiffness, mass, number)

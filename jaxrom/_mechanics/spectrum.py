@@ -55,7 +55,8 @@ def lowest(
         if not (np.isfinite(stiffness).all() and np.isfinite(mass).all()):
             return [np.full(shape, np.nan) for shape in shapes]
         eps = float(np.finfo(stiffness.dtype).eps)
-        return _lowest(_matrix(stiffness, indices, size), _matrix(mass, indices, size), count, eps)
+        matrices = (_matrix(x, indices, size) for x in (stiffness, mass, np.ones_like(mass)))
+        return _lowest(*matrices, count=count, eps=eps)
 
     return Spectrum(*on_host(find, like, pattern.indices, *lax.stop_gradient((stiffness, mass))))
 
@@ -68,7 +69,7 @@ def _matrix(entries: np.ndarray, indices: np.ndarray, size: int) -> Any:
     return scipy.sparse.csr_array((entries[real].astype(float), places), shape=(size, size))
 
 
-def _lowest(stiffness: Any, mass: Any, count: int, eps: float) -> list[Any]:
+def _lowest(stiffness: Any, mass: Any, places: Any, count: int, eps: float) -> list[Any]:
     # With a unit diagonal of M and a typical Kᵢᵢ of 1, nothing below depends on units.
     scale = mass.diagonal() ** -0.5
     mass = (mass * scale * scale[:, None]).tocsr()
@@ -80,7 +81,7 @@ def _lowest(stiffness: Any, mass: Any, count: int, eps: float) -> list[Any]:
     asymmetry = abs((stiffness - stiffness.T) * reach * reach[:, None]).max()
     stiffness = (stiffness + stiffness.T) / 2
 
-    values, vectors, shift = _eigenpairs(stiffness, mass, count)
+    values, vectors, shift = _eigenpairs(stiffness, mass, places, count)
     # The errors of the entries are independent, so they add up as a root of squares.
     squares = vectors**2
     noise = ENTRY_ERROR * eps * np.sqrt((squares * (stiffness.power(2) @ squares)).sum(axis=0))
@@ -91,7 +92,9 @@ def _lowest(stiffness: Any, mass: Any, count: int, eps: float) -> list[Any]:
     return [unit * values, vectors.T * scale, unit * noise, unit * shift, asymmetry]
 
 
-def _eigenpairs(stiffness: Any, mass: Any, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+def _eigenpairs(
+    stiffness: Any, mass: Any, places: Any, count: int
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The eigenvalues, the eigenvectors as columns, and a shift below them all."""
     import scipy.linalg
     import scipy.sparse.linalg
@@ -105,7 +108,7 @@ def _eigenpairs(stiffness: Any, mass: Any, count: int) -> tuple[np.ndarray, np.n
     # Lanczos finds the eigenvalues nearest the shift, which are the lowest only if none lies
     # below it. By Sylvester's law of inertia, the signs of the pivots tell.
     shift = -_FIRST_SHIFT
-    while (factors := factorise_definite((stiffness - shift * mass).tocsr())) is None:
+    while (factors := factorise_definite((stiffness - shift * mass).tocsr(), places)) is None:
         shift *= _SHIFT_GROWTH
         if not np.isfinite(shift):  # the mass is not definite
             return np.full(count, np.nan), np.full((size, count), np.nan), np.nan

@@ -17,7 +17,8 @@ from jaxrom._noise.normals import normals
 from jaxrom._noise.sources import Source
 
 # A Kaiser window of this half width and shape passes up to a third of the rate, to 1e-4.
-_REACH, _SHAPE = 8, 8.0
+_REACH = 8
+_SHAPE = 8.0
 # White noise takes stream 0 and each refinement the next, so none reaches this one.
 _STREAM = 2**16
 # The paths that a CPU filters together.

@@ -6,7 +6,8 @@ from jaxtyping import Float
 from jaxrom._noise.wiener import Wiener, independent, select_paths
 
 # A record is a transient if its size over this many stretches varies by more than this ratio.
-_STRETCHES, _TRANSIENT = 8, 3.0
+_STRETCHES = 8
+_TRANSIENT = 3.0
 
 
 def surrogate(noise: Wiener, number: int) -> Wiener:

@@ -12,7 +12,8 @@ from jaxrom._core.timing import warm_time
 from jaxrom._paper.workspace import Arrays, Curve, Panel, Workspace
 from jaxrom.problems import NLS
 
-_BETAS, _EPSILONS = (0.12, 0.14, 0.16, 0.18), (0.95, 0.97, 0.99, 1.01, 1.03, 1.05)
+_BETAS = (0.12, 0.14, 0.16, 0.18)
+_EPSILONS = (0.95, 0.97, 0.99, 1.01, 1.03, 1.05)
 _DT = 0.01
 _SAVE_EVERY = 10
 _KINDS = ("POD", "PSD", "POD+DEIM", "PSD+SDEIM")

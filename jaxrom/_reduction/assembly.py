@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, matmul, weighted_sum
 from jaxrom._reduction.projection import Affine, Form, Operators, Projection
@@ -27,7 +28,7 @@ class Ingredients(NamedTuple):
         terms = self.projection.equation.terms
         return {terms[i]: affine for i, affine in self.operators.affine.items()}
 
-    def turned(self, term: Term, vectors: Array) -> Array:
+    def turned(self, term: Term, vectors: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
         """Projected sources, on the last axis, as velocities."""
         turn = self.operators.structure
         return matmul(vectors, turn.T) if term.is_energy and turn is not None else vectors
@@ -49,11 +50,17 @@ class Assembly:
     """The terms wired to the reduced state. Their increment is multiplied by ``post``."""
 
     def __init__(
-        self, ingredients: Ingredients, parts: int, post: Array | None = None, without: Any = ()
+        self,
+        ingredients: Ingredients,
+        parts: int,
+        post: Float[Array, "dim dim"] | None = None,
+        without: Any = (),
     ) -> None:
         projection, operators, samples = ingredients
-        self.ingredients, self.equation = ingredients, projection.equation
-        self.wiring, self.parts = Wiring(projection.basis.dim, parts), parts
+        self.ingredients = ingredients
+        self.equation = projection.equation
+        self.wiring = Wiring(projection.basis.dim, parts)
+        self.parts = parts
         self._post = (lambda x: x) if post is None else (lambda x: matmul(x, post.T))
         self.affine = {
             x: self._wire_affine(x, a) for x, a in ingredients.affine.items() if x not in without
@@ -69,12 +76,18 @@ class Assembly:
         self.lift, self.push, self.pull = self._wire_whole() if self.whole else ([], [], [])
         self.wiring.close()
 
-    def increment(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
+    def increment(
+        self, state: Parts, dt: Float[Array, ""], dw: Float[Array, " channels"], t: Float[Array, ""]
+    ) -> Parts:
+        """a Δt + b ΔW: one product in, the work at the sites, and one product out."""
         products = self.wiring.products(state)
-        inputs, energies = self._inputs(products, state), [*self.valued, *self.sampled, *self.whole]
+        inputs = self._inputs(products, state)
+        energies = [*self.valued, *self.sampled, *self.whole]
         energy = functools.partial(self._energy, list(dict.fromkeys(energies)), dt, dw, t)
         slopes, now = jax.grad(energy, has_aux=True)(inputs)
 
+        # Affine terms add to the increment directly. One whose value enters a total is weighted by
+        # the slope of the whole energy in that value, which is the chain rule.
         direct: dict[int, Array] = {}
         effective = dict(zip(self.valued, slopes.values, strict=True))
         for term, blocks in self.affine.items():
@@ -83,6 +96,7 @@ class Assembly:
                 columns = received(products, port, offset.ravel()).reshape(offset.shape)
                 direct[part] = direct.get(part, 0) + weighted_sum(weights, columns)
 
+        # A sampled energy writes its slopes at the sites, and a sampled vector its values.
         written = []
         for i, (term, (_, ports)) in enumerate(zip(self.sampled, self.ports, strict=True)):
             outputs = slopes.rows[i]
@@ -93,7 +107,13 @@ class Assembly:
             written += self._whole_outputs(inputs.lifted, slopes.lifted, now, dt, dw)
         return self.wiring.total(direct, written, state)
 
-    def energy(self, z: Array, dt: Array, dw: Array, t: Array) -> Array:
+    def energy(
+        self,
+        z: Float[Array, " dim"],
+        dt: Float[Array, ""],
+        dw: Float[Array, " channels"],
+        t: Float[Array, ""],
+    ) -> Float[Array, ""]:
         """H Δt + Σ hᵥ ΔWᵛ of the reduced model."""
         inputs = self._inputs(self.wiring.products((z,)), (z,))
         unvalued = {
@@ -129,10 +149,8 @@ class Assembly:
     def _energy(
         self, terms: Sequence[Term], dt: Array, dw: Array, t: Array, inputs: _Inputs
     ) -> Any:
-        values, sampled = (
-            dict(zip(self.valued, inputs.values, strict=True)),
-            self.ingredients.operators.sampled,
-        )
+        values = dict(zip(self.valued, inputs.values, strict=True))
+        sampled = self.ingredients.operators.sampled
 
         def evaluate(term: Term, now: Now, weights: Array) -> Array:
             if term in values:
@@ -141,14 +159,19 @@ class Assembly:
                 return term.value(inputs.lifted, now, weights)
             total = jnp.zeros((), weights.dtype)
             for i in (i for i, own in enumerate(self.sampled) if own is term):
-                [summands], rule = self._work(i, inputs, now, weights), sampled[i].weights
+                [summands] = self._work(i, inputs, now, weights)
+                rule = sampled[i].weights
                 total += (summands if rule is None else rule * summands).sum()
             return total
 
         return self.equation.energy(terms, evaluate, dt, dw, t)
 
-    def _work(self, i: int, inputs: _Inputs, now: Now, weights: Array) -> list[Array]:
-        summands, column = self.sampled[i].summands, self.ingredients.samples[i].column
+    def _work(
+        self, i: int, inputs: _Inputs, now: Now, weights: Float[Array, " columns"]
+    ) -> list[Float[Array, " sites"]]:
+        """The outputs of a sample. One that serves a single column sees no other."""
+        summands = self.sampled[i].summands
+        column = self.ingredients.samples[i].column
         assert summands is not None
         if column is not None:
             weights = jnp.where(jnp.arange(len(weights)) == column, weights, 0)
@@ -159,8 +182,10 @@ class Assembly:
     def _whole_outputs(
         self, y: Parts, gradient: Parts, now: Now, dt: Array, dw: Array
     ) -> list[Any]:
-        projection, equation = self.ingredients.projection, self.equation
-        written, change = list(zip(self.push, gradient, strict=False)), None
+        projection = self.ingredients.projection
+        equation = self.equation
+        written = list(zip(self.push, gradient, strict=False))
+        change = None
         if not equation.is_constant:
             if projection.keeps_structure:  # projecting the gradient too keeps the operator skew
                 modes = projection.basis.matrix
@@ -179,11 +204,10 @@ class Assembly:
     def _wire_affine(self, term: Term, affine: Affine) -> dict[int, tuple[Port, Array]]:
         if term.is_constant or (term.is_energy and self.equation.kind == "general"):
             return {}  # it acts only through what other terms make of it
-        form, blocks = self.ingredients.velocity(term, affine.source), {}
-        matrix, offset = (
-            self._post(form.matrix.swapaxes(1, 2)).swapaxes(1, 2),
-            self._post(form.offset),
-        )
+        form = self.ingredients.velocity(term, affine.source)
+        blocks = {}
+        matrix = self._post(form.matrix.swapaxes(1, 2)).swapaxes(1, 2)
+        offset = self._post(form.offset)
         for part, band in enumerate(self.wiring.bands):
             own = [affine.reads[i] for i in affine.writes if self._lands(term, i) == part]
             if not own:
@@ -211,10 +235,13 @@ class Assembly:
 
     def _wire_whole(self) -> tuple[list[Port], list[Port], list[Port]]:
         """Ports to lift the state, to project its gradient, and to project a vector."""
-        projection, equation, wiring = self.ingredients.projection, self.equation, self.wiring
+        projection = self.ingredients.projection
+        equation = self.equation
+        wiring = self.wiring
         blocks = functools.partial(jnp.split, indices_or_sections=equation.parts)
         lift = [wiring.read(x, {part}) for part, x in enumerate(blocks(projection.basis.matrix))]
-        push, pull = [], []
+        push = []
+        pull = []
         energy = next((term for term in self.whole if term.is_energy), None)
         if energy and equation.is_constant and equation.kind != "general":
             tests = blocks(
@@ -226,7 +253,9 @@ class Assembly:
         return lift, push, pull
 
 
-def _quadratic(affine: Affine, images: Array, z: Array) -> Array:
+def _quadratic(
+    affine: Affine, images: Float[Array, "columns dim"], z: Float[Array, " dim"]
+) -> Float[Array, " columns"]:
     """The columns of an affine energy, given its Hessians times z."""
     assert affine.value is not None
     offset = (affine.slope or affine.source).offset

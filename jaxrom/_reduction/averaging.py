@@ -23,13 +23,15 @@ Function = Callable[[Float[np.ndarray, "saves dim"]], Float[np.ndarray, "saves v
 
 # The most monomials that are products, and their highest degree. They hold all the squares of 24
 # directions, all the cubes of 10, or all the fourth powers of 6: a strain on a manifold has those.
-_PRODUCTS, _DEGREE = 300, 4
+_PRODUCTS = 300
+_DEGREE = 4
 # A polynomial is fitted on this many saves for each monomial, which keeps it well conditioned.
 _OVERSAMPLING = 2
 # The saves of the first correction. Each later one doubles their number.
 _FIRST_DRAW = 128
 # The most numbers in the coefficients, and in one batch of values or of monomials.
-_COEFFICIENTS, _BATCH = 2**26, 2**22
+_COEFFICIENTS = 2**26
+_BATCH = 2**22
 # A direction in which the states vary less than this share of the most is mere round-off.
 _NEGLIGIBLE = 1e-6
 # So is a combination of monomials that is this small, as where the states lie on a curve.

@@ -67,9 +67,12 @@ def is_additive(ingredients: Ingredients, channels: int) -> bool:
 
 def with_bath(ingredients: Ingredients) -> Ingredients:
     """With additive noise replaced by one term, with a channel for each reduced coordinate."""
-    equation, dim = ingredients.projection.equation, ingredients.projection.basis.dim
-    assembly, noisy = Assembly(ingredients, 1), noise_terms(equation)
-    zero, origin = equation.never.t, jnp.zeros(dim, equation.dtype)
+    equation = ingredients.projection.equation
+    dim = ingredients.projection.basis.dim
+    assembly = Assembly(ingredients, 1)
+    noisy = noise_terms(equation)
+    zero = equation.never.t
+    origin = jnp.zeros(dim, equation.dtype)
     gains = jax.jacrev(lambda dw: assembly.increment((origin,), zero, dw, zero)[0])
     root = _root(gains(_silence(equation)))
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import cast_floats, is_identical
-from jaxrom._core.compiled import hasty, short_lived
+from jaxrom._core.compiled import brisk, hasty
 from jaxrom._frames.coordinates import extended
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.moving import in_frame
@@ -20,6 +20,12 @@ from jaxrom._reduction.samples import Sample
 from jaxrom._systems.analysis import Analysis, analyse
 from jaxrom._systems.sde import SDE
 from jaxrom._tracing.dependence import inputs_read
+
+# From this length of state on, unoptimised code loses more seconds in a projection than it saves
+# in compiling: both take about three on a mesh.
+_LARGE = 15_000
+# The same for a quartic, in the length of the state times the number of forces.
+_LARGE_QUARTIC = 500_000
 
 
 class Recipe(NamedTuple):
@@ -76,9 +82,7 @@ class Cache(eqx.Module):
     @classmethod
     def of(cls, recipe: Recipe, previous: "Cache | None" = None) -> "Cache":
         analysis = recipe.analysis(previous and previous.analysis)
-        # A quartic takes hundreds of full forces, which are worth optimising.
-        is_quartic = recipe.manifold is not None and recipe.manifold.curvature is not None
-        (operators, suits), free = (_optimised if is_quartic else _hasty)(recipe, analysis)
+        (operators, suits), free = (_optimised if _is_dear(recipe) else _hasty)(recipe, analysis)
         return cls(operators, suits, analysis, free, recipe.without(free))
 
     def is_current(self, recipe: Recipe) -> bool:
@@ -88,6 +92,16 @@ class Cache(eqx.Module):
 
     def verified(self) -> "Cache":
         return Cache(self.operators, self.suits, self.analysis, self.free, None)
+
+
+def _is_dear(recipe: Recipe) -> bool:
+    """Whether projecting takes long enough to be worth optimising its code."""
+    size = recipe.basis.state_size
+    if recipe.manifold is None or recipe.manifold.curvature is None:
+        return size >= _LARGE
+    # A quartic takes about one full force for each pair and each mode.
+    forces = len(recipe.manifold.curvature) * len(recipe.manifold.units)
+    return size >= _LARGE or size * forces >= _LARGE_QUARTIC
 
 
 def _project(recipe: Recipe, analysis: Analysis) -> tuple[tuple[Any, Array], tuple[str, ...]]:
@@ -107,4 +121,4 @@ def _project(recipe: Recipe, analysis: Analysis) -> tuple[tuple[Any, Array], tup
 
 
 _hasty = hasty(_project)
-_optimised = short_lived(_project)
+_optimised = brisk(_project)

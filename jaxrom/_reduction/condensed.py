@@ -46,7 +46,7 @@ class CondensedModel(ReducedHamiltonian):
         return flat.with_basis(basis)
 
     def _details(self) -> list[str]:
-        modes = f"{self.dim // 2} mode" + "s" * (self.dim > 2)
+        modes = "1 mode" if self.dim == 2 else f"{self.dim // 2} modes"
         if self._manifold.curvature is None:
             return [f"{modes}, linear"]
         inertia = "" if self._manifold.inertia is None else " with its inertia"
@@ -71,8 +71,8 @@ class CondensedModel(ReducedHamiltonian):
         if self._manifold.curvature is None:
             return self.dim**2
         pairs = len(self._manifold.curvature)
-        # The inertia is swept three times, each forwards and backwards.
-        inertia = 0 if self._manifold.inertia is None else 12 * self._manifold.inertia.size
+        # The added mass takes one product with its coefficients, and its gradient another.
+        inertia = 0 if self._manifold.inertia is None else 2 * self._manifold.pairs.leading**4
         return pairs * (pairs + 3 * self.dim) + inertia
 
     def _field(self, like: Array) -> PolynomialField:

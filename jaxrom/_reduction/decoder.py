@@ -97,8 +97,10 @@ class InFrame(Decoder):
         return group.act(self.inner.decode(z[..., self._layout.own]), z[..., self._layout.shift])
 
     def encode(self, y: Array) -> Array:
-        equation, coordinates = self._equation(y), self.inner.encode(y)
-        group, reference = self.frame.group(equation), self.frame.momentum.astype(y.dtype)
+        equation = self._equation(y)
+        coordinates = self.inner.encode(y)
+        group = self.frame.group(equation)
+        reference = self.frame.momentum.astype(y.dtype)
 
         def excess(u: Array) -> Array:
             return group.momenta(equation, equation.split(u)) - reference

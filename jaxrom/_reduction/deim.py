@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxrom._bases.snapshots import noise_floor
 from jaxrom._bases.svd import principal_modes
@@ -56,7 +57,8 @@ class DEIM(HyperReduction):
         selection: Literal["qr", "greedy"] = "qr",
         ts: Numbers | None = None,
     ) -> None:
-        (self.snapshots, self.ts), self.points = timed_rows(snapshots, ts), count(points, "points")
+        (self.snapshots, self.ts) = timed_rows(snapshots, ts)
+        self.points = count(points, "points")
         self.modes = None if modes is None else count(modes, "modes")
         self.selection = selection
         if selection not in ("qr", "greedy"):
@@ -71,7 +73,8 @@ class DEIM(HyperReduction):
 
     def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
         assert term.summands is not None
-        is_assembled, dtype = term.summands.entries is not None, projection.equation.dtype
+        is_assembled = term.summands.entries is not None
+        dtype = projection.equation.dtype
         count = term.summands.count
         if (
             not is_assembled
@@ -105,7 +108,8 @@ class DEIM(HyperReduction):
     ) -> Interpolation:
         """The rule for the snapshots of a vector that counts only at the ``active`` entries."""
         if self.points >= len(active) and self.modes is None:
-            modes, entries = np.eye(len(active)), np.arange(len(active))
+            modes = np.eye(len(active))
+            entries = np.arange(len(active))
         else:
             values, modes = (np.asarray(x, float) for x in principal_modes(rows[:, active]))
             floor = noise_floor((len(rows), len(active)), rows.dtype)
@@ -127,27 +131,29 @@ class DEIM(HyperReduction):
 def assembled(
     projection: Projection,
     term: Term,
-    weights: Array,
-    entries: np.ndarray,
+    weights: Float[Array, " columns"],
+    entries: Int[np.ndarray, "outputs sites"],
     size: int,
-    y: Array,
+    y: Float[Array, " state"],
     now: Now,
-) -> Array:
+) -> Float[Array, " size"]:
     """The vector that is interpolated, at a full state."""
     outputs = projection.outputs(term, y, now, weights)
     return jax.ops.segment_sum(outputs.ravel(), np.where(entries < 0, size, entries).ravel(), size)
 
 
-def _pivots(modes: np.ndarray) -> list[int]:
+def _pivots(modes: Float[np.ndarray, "entries modes"]) -> list[int]:
+    """The first pivots of the QR factorisation of Ψᵀ."""
     import scipy.linalg
 
     order = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[-1]
     return np.asarray(order)[: modes.shape[1]].tolist()
 
 
-def _greedy(modes: np.ndarray) -> list[int]:
+def _greedy(modes: Float[np.ndarray, "entries modes"]) -> list[int]:
     """The entry where each mode is worst interpolated by the earlier ones."""
-    residuals, entries = modes.copy(), []
+    residuals = modes.copy()
+    entries = []
     for column in range(modes.shape[1]):
         score = np.abs(residuals[:, column])
         score[entries] = -1
@@ -157,13 +163,18 @@ def _greedy(modes: np.ndarray) -> list[int]:
     return entries
 
 
-def _oversample(modes: np.ndarray, entries: list[int], points: int) -> list[int]:
+def _oversample(
+    modes: Float[np.ndarray, "entries modes"], entries: list[int], points: int
+) -> list[int]:
     """Add the entries that most enlarge det((PᵀΨ)ᵀPᵀΨ), one at a time."""
-    whitened, entries = modes @ np.linalg.inv(modes[entries]), list(entries)
+    whitened = modes @ np.linalg.inv(modes[entries])
+    entries = list(entries)
     while len(entries) < points:
+        # A row w multiplies the determinant by 1 + |w|², once the chosen ones are whitened.
         leverage = np.einsum("ij,ij->i", whitened, whitened)
         leverage[entries] = -1
         entries.append(int(leverage.argmax()))
-        row, root = whitened[entries[-1]], np.sqrt(1 + leverage.max())
+        row = whitened[entries[-1]]
+        root = np.sqrt(1 + leverage.max())
         whitened = whitened - np.outer(whitened @ row, row / (root * (1 + root)))
     return entries

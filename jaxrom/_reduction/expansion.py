@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.arrays import halves, matmul
+from jaxrom._core.arrays import halves, matmul, weighted_sum
 from jaxrom._reduction.differences import Derivatives, Gradients
 from jaxrom._reduction.manifold import Manifold, Pairs, pairs_of
 from jaxrom._systems.form import Equation, Term, linearised
@@ -53,15 +53,31 @@ class Potential(eqx.Module):
         higher = matmul(self.cubic, u) + matmul(self.quartic, x)
         return self.value + matmul(inner, u) + matmul(higher, x)
 
-    def gradient(self, u: Float[Array, " modes"]) -> Float[Array, " modes"]:
-        """That of a single column. Autodiff would multiply by the large matrix twice."""
-        gradient = self.linear + matmul(self.quadratic, u)
+    def gradient(self, weights: Float[Array, " columns"]) -> Callable[[Array], Array]:
+        """u ↦ the gradient of the weighted sum of the columns.
+
+        Autodiff would multiply by the large matrix twice. A few columns are weighted only after
+        that product, so that the cases of a sweep share one matrix, and do not each read their own.
+        """
+        linear = weighted_sum(weights, self.linear)
         if self.cubic is None or self.quartic is None:
-            return gradient
-        pairs = pairs_of(len(u), self.quartic.shape[-1])
-        x = pairs.products(u, u)
-        by_products = matmul(self.cubic, u) + 2 * matmul(self.quartic, x)
-        return gradient + matmul(x, self.cubic) + pairs.pulled(u, by_products)
+            quadratic = weighted_sum(weights, self.quadratic)
+            return lambda u: linear + matmul(quadratic, u)
+        count, modes = self.cubic.shape[1:]
+        pairs = pairs_of(modes, count)
+        # The slopes in x and in u, taken as independent, are this matrix times (x, u).
+        matrices = jnp.block([[2 * self.quartic, self.cubic], [self.cubic.mT, self.quadratic]])
+        if len(weights) > _FEW_COLUMNS:
+            matrices = weighted_sum(weights, matrices)[None]
+            weights = jnp.ones_like(weights[:1])
+        stacked = jnp.concatenate(matrices, axis=1)
+
+        def gradient(u: Float[Array, " modes"]) -> Float[Array, " modes"]:
+            images = matmul(jnp.concatenate([pairs.products(u, u), u]), stacked)
+            slopes = weighted_sum(weights, images.reshape(len(weights), -1))
+            return linear + slopes[count:] + pairs.pulled(u, slopes[:count])
+
+        return gradient
 
 
 class Force(eqx.Module):
@@ -209,7 +225,8 @@ def _force(term: Term, chart: _Chart) -> Force:
 
 
 def _potential(term: Term, chart: _Chart) -> Potential:
-    never, momentum = chart.equation.never, chart.rest[1]
+    never = chart.equation.never
+    momentum = chart.rest[1]
     zeros = jnp.zeros(term.columns, momentum.dtype)
     value = jax.grad(lambda weights: term.value(chart.rest, never, weights))(zeros)
 
@@ -240,7 +257,9 @@ def _taylor(gradients: Gradients, is_affine: bool, chart: _Chart) -> tuple[Array
     cubic       θKψ + g″[ψ, ψ]·ψ / 6
     quartic     ½ θKθ + ½ g″[ψ, ψ]·θ + g‴[ψ, ψ, ψ]·ψ / 24
     """
-    shapes, curvature, pairs = chart.shapes, chart.curvature, chart.pairs
+    shapes = chart.shapes
+    curvature = chart.curvature
+    pairs = chart.pairs
     count = len(shapes)
     level, slope = (linearised if is_affine else jax.linearize)(gradients, chart.center)
     directions = shapes if curvature is None else jnp.concatenate([shapes, curvature])
@@ -268,7 +287,9 @@ def _higher_terms(
     A product of two lesser modes is no pair. So a monomial that holds one is carried by its other
     groupings into pairs, which are two of the three, and these count one and a half times.
     """
-    count, i, j = len(pairs.number), pairs.first, pairs.second
+    count = len(pairs.number)
+    i = pairs.first
+    j = pairs.second
     dtype = directions.dtype
     copies = pairs.copies.astype(dtype)
     is_lesser = np.arange(count) >= pairs.leading

@@ -43,7 +43,7 @@ def explain(system: SDE, y0: Numbers) -> str:
     if not equation.is_constant:
         lines.append(_operator(equation))
     elif equation.period is not None:
-        frame = ", and a moving frame is possible" * is_followed(equation)
+        frame = ", and a moving frame is possible" if is_followed(equation) else ""
         sizes = " × ".join(f"{n:,}" for n in equation.period)
         lines.append(f"The grid of {sizes} points is periodic: stiff steps use the FFT{frame}.")
     return _Text("\n".join(lines))
@@ -66,7 +66,7 @@ def _fate(term: Term, equation: Equation) -> str:
     where = f" ({line})" if line else ""
     where += ", inside a function of a sum" * (term.total is not None)
     if not equation.is_constant or (not term.is_affine and term.summands is None):
-        return f"evaluated in full{where}" + f": {reason}" * bool(reason)
+        return f"evaluated in full{where}" + (f": {reason}" if reason else "")
     if term.is_constant:
         return f"a function of sums, at no cost{where}"
     if term.is_affine:

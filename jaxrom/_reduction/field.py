@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, matmul, weighted_sum
 from jaxrom._reduction.assembly import Assembly, Ingredients
@@ -14,6 +15,9 @@ from jaxrom._systems.field import Field, LinearSolver, Map
 from jaxrom._systems.form import Term
 from jaxrom._tracing.dependence import inputs_read
 
+# Each sweep about halves the logarithm of an imbalance, so these undo any choice of units.
+_BALANCINGS = 16
+
 
 class ReducedField(Field):
     """Projected affine terms, sampled sums, and the rest by plain projection."""
@@ -21,7 +25,8 @@ class ReducedField(Field):
     is_dense = True
 
     def __init__(self, ingredients: Ingredients, parts: int = 1) -> None:
-        self.ingredients, self.parts = ingredients, parts
+        self.ingredients = ingredients
+        self.parts = parts
         self.channels = ingredients.projection.equation.channels
         self.is_paired = (
             ingredients.projection.equation.parts == 2
@@ -40,7 +45,8 @@ class ReducedField(Field):
             return ReducedField(self.ingredients, parts=2)
         return super().partitioned()
 
-    def linear_solver(self, dt: Array) -> LinearSolver | None:
+    def linear_solver(self, dt: Float[Array, ""]) -> LinearSolver | None:
+        """With the steady affine terms as Lz + b, the midpoint is (I − ½ΔtL)⁻¹(y + the rest)."""
         ingredients = self.ingredients
         drifts = {term: x for term, x in ingredients.affine.items() if term.is_drift}
         if not drifts:
@@ -58,7 +64,8 @@ class ReducedField(Field):
 
     def separated(self) -> tuple[Array, Array, Callable[..., Parts]]:
         equation = self.ingredients.projection.equation
-        one, dw = jnp.ones((), equation.dtype), jnp.zeros(self.channels, equation.dtype)
+        one = jnp.ones((), equation.dtype)
+        dw = jnp.zeros(self.channels, equation.dtype)
 
         def is_steady(term: Term) -> bool:
             if term.is_valued or term.is_constant:
@@ -68,10 +75,14 @@ class ReducedField(Field):
         steady = {term: x for term, x in self.ingredients.affine.items() if is_steady(term)}
         return *self._summed(steady, one), Assembly(self.ingredients, 1, without=steady).increment
 
-    def _summed(self, terms: Mapping[Term, Affine], dt: Array) -> tuple[Array, Array]:
+    def _summed(
+        self, terms: Mapping[Term, Affine], dt: Float[Array, ""]
+    ) -> tuple[Float[Array, "dim dim"], Float[Array, " dim"]]:
         """The matrix and the offset of what some affine terms add over a time."""
-        equation, size = self.ingredients.projection.equation, self.ingredients.projection.basis.dim
-        matrix, offset = jnp.zeros((size, size), dt.dtype), jnp.zeros(size, dt.dtype)
+        equation = self.ingredients.projection.equation
+        size = self.ingredients.projection.basis.dim
+        matrix = jnp.zeros((size, size), dt.dtype)
+        offset = jnp.zeros(size, dt.dtype)
         for term, affine in terms.items():
             form = self.ingredients.velocity(term, affine.source)
             weights = term.weights(equation.never, dt, jnp.zeros(self.channels, dt.dtype))
@@ -80,7 +91,7 @@ class ReducedField(Field):
         return matrix, offset
 
 
-def balanced_inverse(matrix: Array) -> Array:
+def balanced_inverse(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
     """The inverse, by way of a similar matrix that is free of the coordinates' units."""
     sizes = jnp.abs(jax.lax.stop_gradient(matrix))
 
@@ -88,6 +99,6 @@ def balanced_inverse(matrix: Array) -> Array:
         scaled = sizes * (scale[None] / scale[:, None])
         return scale * (scaled.sum(axis=1) / scaled.sum(axis=0)) ** 0.25
 
-    scale = jax.lax.fori_loop(0, 16, sweep, jnp.ones_like(sizes[0]))
+    scale = jax.lax.fori_loop(0, _BALANCINGS, sweep, jnp.ones_like(sizes[0]))
     ratios = scale[None] / scale[:, None]
     return jnp.linalg.inv(matrix * ratios) / ratios

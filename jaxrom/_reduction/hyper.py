@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._bases.snapshots import as_rows
 from jaxrom._core.arrays import Numbers, as_real, as_states, is_traced
@@ -19,8 +20,8 @@ from jaxrom._systems.form import Now, Term
 class Training(NamedTuple):
     """Full states, and their times."""
 
-    states: Array
-    ts: Array
+    states: Float[Array, "snapshots state"]
+    ts: Float[Array, " snapshots"]
 
     def thinned(self, most: int) -> "Training":
         kept = thin(np.arange(len(self.ts)), most)
@@ -46,12 +47,15 @@ class HyperReduction(eqx.Module):
         """Choose the sites for one term."""
 
 
-def timed_rows(snapshots: Numbers, ts: Numbers | None) -> tuple[Array, Array | None]:
+def timed_rows(
+    snapshots: Numbers, ts: Numbers | None
+) -> tuple[Float[Array, "snapshots state"], Float[Array, " snapshots"] | None]:
     """Snapshots as rows, and the time of each."""
     rows = as_rows(snapshots)
     if ts is None:
         return rows, None
-    leading, times = as_states(snapshots, "snapshots").shape[:-1], as_real(ts, "ts")
+    leading = as_states(snapshots, "snapshots").shape[:-1]
+    times = as_real(ts, "ts")
     if times.shape != leading[len(leading) - times.ndim :]:
         raise ValueError(
             f"ts has shape {times.shape}, but the snapshots have the leading axes {leading}. "

@@ -110,7 +110,8 @@ class InferredModel(HamiltonianSystem):
         if callable(y):
             return lambda model: self.project(y(model))
         y = as_states(y, "y")
-        z, misses = self.basis.project(y), self._trust and self._trust.misses
+        z = self.basis.project(y)
+        misses = self._trust and self._trust.misses
         if misses is None:
             return z
         y, kept = jax.lax.stop_gradient((y, self.basis.lift(z)))
@@ -207,7 +208,8 @@ class InferredModel(HamiltonianSystem):
 
     def _field(self, like: Array) -> Field:
         field: Any = super()._field(like)
-        field.equation, field.is_dense = None, True
+        field.equation = None
+        field.is_dense = True
         return field
 
     def _state_hint(self) -> str:
@@ -226,7 +228,8 @@ class CoefficientChart(eqx.Module):
     def __call__(self, coordinates: Array) -> InferredModel:
         moved = []
         for array in _tuned(self.model):
-            own, coordinates = coordinates[: array.size], coordinates[array.size :]
+            own = coordinates[: array.size]
+            coordinates = coordinates[array.size :]
             moved.append(array + 1e-2 * jnp.abs(array).max(initial=0) * own.reshape(array.shape))
         return eqx.tree_at(_tuned, self.model, moved)
 

@@ -14,6 +14,7 @@ from jaxrom._frames.polynomial import Polynomial
 from jaxrom._reduction.assembly import Ingredients
 from jaxrom._reduction.cache import Cache, Recipe
 from jaxrom._reduction.condensed import CondensedModel
+from jaxrom._reduction.host_lift import Lift, host_lift
 from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.pace import Pace
@@ -96,6 +97,11 @@ def with_recipe(model: Reduced, recipe: Recipe) -> Reduced:
     )
 
 
+def is_learned(model: ReducedModel) -> bool:
+    """Whether its basis was learned from runs, and is not that of a structure's manifold."""
+    return not isinstance(model, CondensedModel)
+
+
 def tuning(model: ReducedModel) -> Tuning | None:
     """What was changed in a condensed model's potential. None for any other model."""
     return model._tuning if isinstance(model, CondensedModel) else None
@@ -115,6 +121,11 @@ def work(model: ReducedModel) -> float:
 def ingredients(model: ReducedModel, like: Float[Array, " dim"]) -> Ingredients:
     """The projection, the operators and the samples, in the precision of ``like``."""
     return model._ingredients(like)
+
+
+def lift_on_host(model: ReducedModel) -> Lift:
+    """`lift` in NumPy, for a model with no frame."""
+    return host_lift(model._decoder)
 
 
 def details(model: ReducedModel) -> list[str]:

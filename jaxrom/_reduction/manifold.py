@@ -9,6 +9,7 @@ The θᵢⱼ are orthogonal to the modes in M, so the basis alone finds a from q
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,9 @@ from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import cast_floats, halves, map_states, matmul
 from jaxrom._core.matrices import times
 from jaxrom._reduction.decoder import Decoder, Span
+
+# The velocity (I + G)⁻¹b is taken to this power of G, as the kinetic energy is.
+_VELOCITY_SWEEPS = 3
 
 
 class Pairs(NamedTuple):
@@ -78,8 +82,9 @@ class Pairs(NamedTuple):
 @functools.cache
 def pairs_of(modes: int, count: int | None = None) -> Pairs:
     """The first ``count`` pairs, or all."""
-    first, second = (index[:count] for index in np.triu_indices(modes))
-    number = np.full((modes, modes), len(first))
+    # JAX remembers how it converted an array, so a cached int64 would outlive a switch of x64.
+    first, second = (index[:count].astype(np.int32) for index in np.triu_indices(modes))
+    number = np.full((modes, modes), len(first), np.int32)
     number[first, second] = number[second, first] = np.arange(len(first))
     return Pairs(first, second, number)
 
@@ -126,12 +131,26 @@ class Manifold(eqx.Module):
         units = self.units[: len(a)]
         return pairs_of(len(a)).pulled(a / units, momenta) / units
 
-    def added_momentum(
-        self, a: Float[Array, " leading"], velocity: Float[Array, " leading"]
-    ) -> Float[Array, " leading"]:
-        """G(a) ȧ, where I + G is the mass matrix of the leading modes."""
+    def added_mass(self) -> Callable[[Float[Array, " leading"]], Float[Array, "leading leading"]]:
+        """a ↦ G(a), where I + G is the mass matrix of the leading modes.
+
+        G is quadratic in a. Its coefficients are laid out here, ahead of the steps, so that each
+        call is one product with a matrix.
+        """
         assert self.inertia is not None
-        return self.pulled(a, matmul(self.inertia, self.rates(a, velocity)))
+        count = self.pairs.leading
+        pairs = pairs_of(count)
+        units = self.units[:count]
+        # The entry (i, k, j, l) is the inertia between ∂(uᵢuₖ)/∂uₖ and ∂(uⱼuₗ)/∂uₗ.
+        entries = pairs.hessian(jnp.moveaxis(pairs.hessian(self.inertia), 0, -1))
+        entries = entries / units[None, :, None, None] / units[None, None, None, :]
+        matrix = entries.swapaxes(1, 2).reshape(count**2, count**2)
+
+        def added(a: Float[Array, " leading"]) -> Float[Array, "leading leading"]:
+            u = a / units
+            return matmul(jnp.outer(u, u).ravel(), matrix).reshape(count, count)
+
+        return added
 
 
 class _Features(eqx.Module):
@@ -150,9 +169,12 @@ class _Features(eqx.Module):
         if manifold.inertia is None:
             return z, products, z[:0]
         count = manifold.pairs.leading
-        velocity = b[:count] - manifold.added_momentum(a[:count], b[:count])
+        added = manifold.added_mass()(a[:count])
+        velocity = b[:count]
+        for _ in range(_VELOCITY_SWEEPS):
+            velocity = b[:count] - matmul(added, velocity)
         # Whatever that velocity misses, the modes take the rest of b, so that encoding is exact.
-        own = b[:count] - manifold.added_momentum(a[:count], velocity)
+        own = b[:count] - matmul(added, velocity)
         return jnp.concatenate([a, own, b[count:]]), products, manifold.rates(a[:count], velocity)
 
 

@@ -202,7 +202,8 @@ class ReducedModel(SDE):
         Raises:
             ValueError: if there is no such parameter.
         """
-        system, cache = self.system.replace(**changes), self._cache
+        system = self.system.replace(**changes)
+        cache = self._cache
         shapes = jax.tree.map(jnp.shape, eqx.filter((system, self.system), eqx.is_array))
         if not (eqx.tree_equal(*shapes) and set(changes) <= set(cache.free)):
             cache = Cache.of(self._recipe._replace(system=system), cache)
@@ -287,7 +288,8 @@ class ReducedModel(SDE):
         """With something added to the frame's slip, which enters no projected operator."""
         if lag is None or self.frame is None or self.frame.slip is None:
             return self
-        old, cache = self.frame.slip, self._cache
+        old = self.frame.slip
+        cache = self._cache
         coefficients = old.coefficients + np.asarray(lag, old.coefficients.dtype)
         frame = self.frame.extended(slip=dataclasses.replace(old, coefficients=coefficients))
         if cache.sources is not None and cache.is_current(self._recipe):
@@ -402,8 +404,10 @@ class ReducedPoisson(ReducedModel, PoissonSystem):
         projection, operators, _ = self._ingredients(y)
         if operators.structure is not None:
             return matmul(operators.structure, v)
-        modes, equation = projection.basis.matrix, projection.equation
-        state, gradient = self.basis.lift(y), matmul(modes, v)
+        modes = projection.basis.matrix
+        equation = projection.equation
+        state = self.basis.lift(y)
+        gradient = matmul(modes, v)
         return matmul(equation.structure((state,), (gradient,), jnp.asarray(t, y.dtype))[0], modes)
 
     def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
@@ -428,9 +432,9 @@ def _encode_start(decoder: Decoder, misses: Misses, center: Any, y: Array) -> tu
 @short_lived
 def _decode(decoder: Decoder, z: Array) -> Array:
     rows = z.reshape(-1, z.shape[-1])
-    if decoder.affine is not None or is_accelerator() or len(rows) <= 1:
+    if not isinstance(decoder, InFrame) or is_accelerator() or len(rows) <= 1:
         return decoder.decode(z)
-    # Several passes over the states are quicker a few at a time, while those are in the cache.
+    # A frame passes over the states several times, which is quicker while a few are in the cache.
     size = jax.eval_shape(decoder.decode, rows[0]).size
     states = jax.lax.map(decoder.decode, rows, batch_size=max(1, _CACHED // size))
     return states.reshape(*z.shape[:-1], size)

@@ -85,11 +85,13 @@ class _Shortened(eqx.Module):
 
 def _shortened(function: Callable[[Array], Any], span: Span) -> _Shortened | None:
     """The function cut where its values are few, and are polynomials or local in the state."""
-    graph, like = Graph(), jax.ShapeDtypeStruct(span.matrix.shape[:1], span.matrix.dtype)
+    graph = Graph()
+    like = jax.ShapeDtypeStruct(span.matrix.shape[:1], span.matrix.dtype)
     state = graph.argument(like, "state")
     with jax.default_matmul_precision("highest"):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-    results, starts = graph.absorb(traced, [state], None), {}
+    results = graph.absorb(traced, [state], None)
+    starts = {}
     many = max(FEW, len(span.matrix) // 8)
 
     def is_start(node: Node) -> bool:
@@ -118,7 +120,8 @@ def _shortened(function: Callable[[Array], Any], span: Span) -> _Shortened | Non
     @jax.jit
     @jax.default_matmul_precision("highest")
     def project(center: Array, modes: Array) -> Any:
-        polynomials, origin = [], jnp.zeros(modes.shape[1], modes.dtype)
+        polynomials = []
+        origin = jnp.zeros(modes.shape[1], modes.dtype)
         for node, program in starts.items():
 
             def value(z: Array, node: Node = node, program: Any = program) -> Array:

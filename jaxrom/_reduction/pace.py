@@ -12,6 +12,7 @@ from jaxrom._integrators import traits
 from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.subdivided import Subdivided
 from jaxrom._noise.wiener import Wiener
 
 # Two steps that differ by less than this share are one, in float32 too.
@@ -30,7 +31,7 @@ class Pace(NamedTuple):
     ``order`` is that of a composition of the method, if it is one. ``checked`` lists the
     steps that were validated of a method that can resonate. It takes no other above the least.
     For each, ``lags`` holds what to add to the slip of the model's frame, or None. That undoes the
-    step's own error in the speed of a wave.
+    step's own error in the speed of a wave. Each step is taken in so many ``pieces``.
     """
 
     name: str
@@ -40,23 +41,28 @@ class Pace(NamedTuple):
     order: int | None = None
     checked: tuple[int, ...] = ()
     lags: tuple[Any, ...] = ()
+    pieces: int = 1
 
     @classmethod
     def of(cls, method: Method, step: int, dt: float) -> "Pace":
+        method, pieces = traits.subdivision(method)
         stage, order = traits.composition(method)
         rtol = float(getattr(stage, "rtol", -1))
-        return cls(type(stage).__name__, rtol if rtol >= 0 else None, step, dt, order)
+        name = type(stage).__name__
+        return cls(name, rtol if rtol >= 0 else None, step, dt, order, pieces=pieces)
 
     @property
     def method(self) -> Method:
         if (kind := _named(self.name)) is None:
             raise ValueError(f"The integrator {self.name} is unknown. Define it, or pass a method.")
         method = kind(**({} if self.rtol is None else {"rtol": self.rtol}))
-        return method if self.order is None else Composed(method, self.order)
+        method = method if self.order is None else Composed(method, self.order)
+        return method if self.pieces == 1 else Subdivided(method, self.pieces)
 
     def on(self, noise: Wiener, save_every: int) -> tuple[Method, int, list[Check]]:
         """The method, and the number of a noise's steps to take as one."""
-        longest, dt = self.step * self.dt * (1 + 1e-6), noise.dt
+        longest = self.step * self.dt * (1 + 1e-6)
+        dt = noise.dt
         dt = jax.lax.stop_gradient(dt) if is_traced(dt) else dt
         most = self.step if is_traced(dt) else int(longest / float(dt))
         if not most:  # nothing is known of such a step, and this is the safest method

@@ -17,6 +17,9 @@ from jaxrom._reduction.manifold import Manifold
 from jaxrom._systems.field import Field, LinearSolver, Map
 from jaxrom._systems.form import Equation, Now, Term
 
+# The coefficients of x, x² and x³ in (1 + x)^(−½).
+_INVERSE_ROOT = (-1 / 2, 3 / 8, -5 / 16)
+
 
 class Tuning(eqx.Module):
     """What is changed in the potential after it has been expanded.
@@ -45,6 +48,8 @@ class PolynomialField(Field):
         self.manifold = manifold
         self.wall = tuning.wall
         self.has_inertia = manifold.inertia is not None
+        if self.has_inertia:
+            self._added_mass = manifold.added_mass()
         terms = equation.terms
         self.forces = {terms[i]: force for i, force in expansion.forces.items()}
 
@@ -53,11 +58,16 @@ class PolynomialField(Field):
             weighted_sum(self._rates(terms[i]), matrix)
             for i, matrix in expansion.inverse_masses.items()
         )
-        steady, self.others = [], {}
+        steady = []
+        self.others = {}
+        self._gradients = []
         for i, potential in expansion.potentials.items():
             if terms[i].is_drift and not (terms[i].is_valued or terms[i].is_constant):
-                weighted = functools.partial(_weighted, self._rates(terms[i]))
-                steady.append(jax.tree.map(weighted, _with_gains(potential, tuning, manifold)))
+                rates = self._rates(terms[i])
+                potential = _with_gains(potential, tuning, manifold)
+                potential = jax.tree.map(functools.partial(_for_each, rates), potential)
+                steady.append(jax.tree.map(functools.partial(weighted_sum, rates), potential))
+                self._gradients.append(potential.gradient(rates))
             else:
                 self.others[terms[i]] = potential
         self.potential: Potential | None = functools.reduce(_added, steady) if steady else None
@@ -67,8 +77,8 @@ class PolynomialField(Field):
         u = a / self.manifold.units
         slope, now = jax.grad(self._other_energy, has_aux=True)(u, dt, dw, t)
         impulse = -slope
-        if self.potential is not None:
-            impulse -= dt * self.potential.gradient(u)
+        for gradient in self._gradients:
+            impulse -= dt * gradient(u)
         if self.wall is not None:
             impulse -= dt * 6 * self.wall * jnp.sum(u**2) ** 2 * u
         for term, force in self.forces.items():
@@ -137,11 +147,18 @@ class PolynomialField(Field):
     def _inertial_energy(self, a: Float[Array, " leading"], b: Float[Array, " leading"]) -> Array:
         """What the curvature's inertia adds to the kinetic energy.
 
-        To the fourth order, ½ b (I + G)⁻¹ b is ½ |b − ½Gb|², which cannot turn negative.
+        ½ b (I + G)⁻¹ b is taken as ½ |c|², with c the series of (I + G)^(−½) b, so it cannot turn
+        negative. One power of G would do for the fourth order. A cantilever needs more, since its
+        inertia softens it nearly as much as its curvature stiffens it.
         """
-        added = self.manifold.added_momentum(a, b)
+        added = self._added_mass(a)
+        power = b
+        change = jnp.zeros_like(b)
+        for coefficient in _INVERSE_ROOT:
+            power = jnp.sum(added * power[None], axis=1)
+            change += coefficient * power
         inverse_mass = self.inverse_mass[: len(a), : len(a)]
-        return matmul(added / 4 - b, matmul(inverse_mass, added)) / 2
+        return matmul(b + change / 2, matmul(inverse_mass, change))
 
     def _coupling(self, state: Parts, dt: Array) -> Parts:
         """The increments of a and b by that energy."""
@@ -159,8 +176,8 @@ class PolynomialField(Field):
         return self.equation.energy(list(self.others), evaluate, dt, dw, t)
 
 
-def _weighted(weights: Float[Array, " columns"], array: Float[Array, "columns ..."]) -> Array:
-    return weighted_sum(weights, jnp.broadcast_to(array, (len(weights), *array.shape[1:])))
+def _for_each(weights: Float[Array, " columns"], array: Float[Array, "#columns ..."]) -> Array:
+    return jnp.broadcast_to(array, (len(weights), *array.shape[1:]))
 
 
 def _added(one: Potential, other: Potential) -> Potential:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Parts, apply_j, matmul
@@ -20,8 +21,8 @@ from jaxrom._tracing.dependence import dependence, inputs_read
 class Form(NamedTuple):
     """``matrix @ z + offset``, for each column of a term."""
 
-    matrix: Array
-    offset: Array
+    matrix: Float[Array, "columns dim dim"]
+    offset: Float[Array, "columns dim"]
 
 
 class Affine(eqx.Module):
@@ -37,7 +38,7 @@ class Affine(eqx.Module):
 
     source: Form
     slope: Form | None
-    value: Array | None
+    value: Float[Array, " columns"] | None
     reads: tuple[frozenset[int], ...] = eqx.field(static=True)
     writes: frozenset[int] = eqx.field(static=True)
 
@@ -51,11 +52,11 @@ class Sampled(eqx.Module):
         reads: for each row, the parts of the state that it reads.
     """
 
-    gather: Array
-    base: Array
-    spread: Array
+    gather: Float[Array, "rows sites dim"]
+    base: Float[Array, "rows sites"]
+    spread: Float[Array, "outputs sites dim"]
     data: tuple[Array, ...]
-    weights: Array | None
+    weights: Float[Array, " sites"] | None
     reads: tuple[frozenset[int], ...] = eqx.field(static=True)
 
 
@@ -64,14 +65,15 @@ class Operators(NamedTuple):
 
     affine: dict[int, Affine]
     sampled: list[Sampled]
-    structure: Array | None
+    structure: Float[Array, "dim dim"] | None
 
 
 class Projection:
     """An equation seen through a basis."""
 
     def __init__(self, equation: Equation, basis: Basis) -> None:
-        self.equation, self.basis = equation, basis
+        self.equation = equation
+        self.basis = basis
         self.center = equation.like if basis.center is None else basis.center
         self.keeps_structure = keeps_structure(equation.kind, basis)
 
@@ -90,11 +92,11 @@ class Projection:
     def can_sample(self, term: Term) -> bool:
         return term.summands is not None and self.equation.is_constant
 
-    def now(self, y: Array, t: Array) -> Now:
+    def now(self, y: Float[Array, " state"], t: Float[Array, ""]) -> Now:
         """The time and the totals at a full state."""
         return self.equation.now(on_grid(self.equation.split(y)), t)
 
-    def test_matrix(self, term: Term) -> Array:
+    def test_matrix(self, term: Term) -> Float[Array, "state dim"]:
         """T, such that a term's gradient or vector v reduces to ``v @ T``."""
         if not term.is_energy:
             return self.basis.dual
@@ -102,7 +104,7 @@ class Projection:
             return self.basis.matrix
         return -self._velocities(self.basis.dual)  # the structure is skew
 
-    def structure(self) -> Array:
+    def structure(self) -> Float[Array, "dim dim"]:
         """The skew matrix that turns a reduced gradient into a velocity."""
         modes = self.basis.matrix
         if self.basis.is_symplectic:
@@ -112,7 +114,9 @@ class Projection:
         inner = matmul(modes.T, self._velocities(modes))
         return (inner - inner.T) / 2
 
-    def rows(self, summands: Summands, matrix: Array, sites: Any) -> tuple[Array, Array]:
+    def rows(
+        self, summands: Summands, matrix: Float[Array, "state dim"], sites: Any
+    ) -> tuple[Float[Array, "rows sites"], Float[Array, "rows sites dim"]]:
         """What some sites read at the centre, and of each column of a matrix."""
 
         def read(y: Array) -> Array:
@@ -121,9 +125,10 @@ class Projection:
         base, slope = jax.linearize(read, self.center)
         return base, jax.vmap(slope, 1, 2)(matrix)
 
-    def tests(self, term: Term, sites: Any) -> Array:
-        """The reduced source of a unit of each output at some sites: ``(outputs, sites, dim)``."""
-        summands, test = term.summands, self.test_matrix(term)
+    def tests(self, term: Term, sites: Any) -> Float[Array, "outputs sites dim"]:
+        """The reduced source of a unit of each output at some sites."""
+        summands = term.summands
+        test = self.test_matrix(term)
         assert summands is not None
         if summands.emit is None:
             return self.rows(summands, test, sites)[1]
@@ -133,8 +138,10 @@ class Projection:
         last = test[-len(test) // self.equation.parts :]
         return jax.vmap(lambda column: pull(column)[0][:, sites], 1, 2)(last)
 
-    def outputs(self, term: Term, y: Array, now: Now, weights: Array) -> Array:
-        """What every site writes at a full state: ``(outputs, sites)``."""
+    def outputs(
+        self, term: Term, y: Float[Array, " state"], now: Now, weights: Float[Array, " columns"]
+    ) -> Float[Array, "outputs sites"]:
+        """What every site writes at a full state."""
         summands = term.summands
         assert summands is not None
 
@@ -160,7 +167,8 @@ class Projection:
         return np.arange(tests[..., 0].size).reshape(len(tests), -1), jax.lax.collapse(tests, 0, 2)
 
     def operators(self, samples: Sequence[Sample]) -> Operators:
-        sampled, affine = {sample.key: sample for sample in samples}, {}
+        sampled = {sample.key: sample for sample in samples}
+        affine = {}
         for i, term in enumerate(self.equation.terms):
             if (sample := sampled.get(term.key)) is None and self.is_projected(term):
                 affine[i] = self._affine(term)
@@ -172,18 +180,24 @@ class Projection:
             self.structure() if self.keeps_structure and self.equation.is_constant else None,
         )
 
-    def _velocities(self, gradients: Array) -> Array:
+    def _velocities(self, gradients: Float[Array, "state dim"]) -> Float[Array, "state dim"]:
+        """The structure at the centre, such as J, times each column."""
         equation = self.equation
 
         def velocity(gradient: Array) -> Array:
-            state, t = equation.split(self.center), equation.never.t
+            state = equation.split(self.center)
+            t = equation.never.t
             return jnp.concatenate(equation.structure(state, equation.split(gradient), t))
 
         return jax.vmap(velocity, 1, 1)(gradients)
 
     def _affine(self, term: Term) -> Affine:
-        equation, modes, test = self.equation, self.basis.matrix, self.test_matrix(term)
-        center, units = equation.split(self.center), jnp.eye(term.columns, dtype=modes.dtype)
+        """Tᵀ(L A z + b) for a source Ly + b, from one product with L for each mode."""
+        equation = self.equation
+        modes = self.basis.matrix
+        test = self.test_matrix(term)
+        center = equation.split(self.center)
+        units = jnp.eye(term.columns, dtype=modes.dtype)
         is_gradient = term.is_energy and (self.keeps_structure or equation.kind == "general")
 
         def source(state: Parts, weights: Array) -> Parts:
@@ -197,6 +211,7 @@ class Projection:
 
             def form(test: Array, is_symmetric: bool) -> Form:
                 matrix = matmul(images, test).T
+                # A Hessian must be symmetric to the last digit, or the energy would drift.
                 return Form(
                     (matrix + matrix.T) / 2 if is_symmetric else matrix, matmul(offset, test)
                 )
@@ -213,18 +228,22 @@ class Projection:
         return Affine(projected, slope, value, tuple(reads), writes)
 
     def _sampled(self, sample: Sample) -> Sampled:
-        term, rule, sites = self.term_of(sample), sample.rule, sample.sites
+        term = self.term_of(sample)
+        rule = sample.rule
+        sites = sample.sites
         summands = term.summands
         assert summands is not None
         base, gather = self.rows(summands, self.basis.matrix, sites)
         weights = None
         if isinstance(rule, Interpolation):
+            # DEIM's Tᵀ Ψ (PᵀΨ)⁺, with each of its columns given to the outputs at that entry.
             entries, test = self.assembly(term)
             effect = matmul(rule.inverse.T, matmul(rule.modes.T, test))
             hits = jnp.asarray(entries)[:, sites, None] == rule.entries[None, None]
             spread = matmul(hits.astype(test.dtype), effect)
         elif term.is_energy:
-            spread, weights = self.tests(term, sites), rule
+            spread = self.tests(term, sites)
+            weights = rule
         else:
             spread = rule[None, :, None] * self.tests(term, sites)
         data = tuple(array[..., sites] for array in summands.data())
@@ -233,7 +252,7 @@ class Projection:
 
 
 def _missed(term: Term, sample: Sample) -> Term:
-    """An energy less its quadrature."""
+    """An energy less its quadrature. Projecting its linear part makes the stiffness exact."""
     summands: Any = term.summands
 
     def value(state: Parts, now: Now, weights: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Numbers
@@ -27,6 +28,8 @@ _BUDGET = 2**23
 _NEARLY_LINEAR = 0.2
 # The most sites that `fit` tries for one term. The search costs their cube.
 _EFFORT = 1000
+# Coefficients keep their ratio over the cases if it changes by less than this, as in float32.
+_SAME_RATIO = 1e-5
 
 
 class EnergyQuadrature(HyperReduction):
@@ -58,7 +61,8 @@ class EnergyQuadrature(HyperReduction):
         ts: Numbers | None = None,
     ) -> None:
         rows, times = timed_rows(snapshots, ts)
-        self.snapshots, self.rtol = thin(rows, _MAX_SNAPSHOTS), float(rtol)
+        self.snapshots = thin(rows, _MAX_SNAPSHOTS)
+        self.rtol = float(rtol)
         self.ts = None if times is None else thin(times, _MAX_SNAPSHOTS)
         self.max_points = None if max_points is None else count(max_points, "max_points")
         if not 0 < self.rtol < 1:
@@ -81,11 +85,14 @@ class CaseQuadrature(EnergyQuadrature):
         self.mixes = {}
         for terms in zip(*(equation.terms for equation in equations), strict=True):
             if terms[0].is_drift and terms[0].columns > 1:
-                never, silent = equations[0].never, jnp.zeros(equations[0].channels)
+                never = equations[0].never
+                silent = jnp.zeros(equations[0].channels)
                 rows = np.array([x.weights(never, never.t + 1, silent) for x in terms], float)
-                scaled, kept = rows / _peak(rows, (0,)), []
+                scaled = rows / _peak(rows, (0,))
+                kept = []
                 for i in range(len(rows)):
-                    kept += [i] * int(np.linalg.matrix_rank(scaled[[*kept, i]], 1e-5) > len(kept))
+                    if np.linalg.matrix_rank(scaled[[*kept, i]], _SAME_RATIO) > len(kept):
+                        kept.append(i)
                 self.mixes[terms[0].key] = rows[kept or [0]]
 
     def _sample(self, projection: Projection, term: Term, training: Training) -> list[Sample]:
@@ -99,14 +106,16 @@ def quadrature(
     training: Training,
     rtol: float,
     limit: int | None,
-    mixes: np.ndarray | None = None,
+    mixes: Float[np.ndarray, "mixes columns"] | None = None,
     is_thrifty: bool = False,
 ) -> Sample:
     """Sites and weights that fit each column of a term, and their present sum.
 
     With ``mixes``, only the sums of the columns with those rows of weights are fitted.
     """
-    basis, equation, summands = projection.basis, projection.equation, term.summands
+    basis = projection.basis
+    equation = projection.equation
+    summands = term.summands
     assert summands is not None
     tests = np.asarray(jax.jit(lambda: projection.tests(term, slice(None)))(), float)
     if term.is_valued:  # the summand itself is one more output, with a test of its own
@@ -135,7 +144,8 @@ def quadrature(
     states, ts = training.thinned(max(100 if term.columns < 20 else 10, most))
     # The model only ever meets states in its own span.
     spanned = Training(_in_span(basis, states), ts)
-    values, is_anchored = np.array(spanned.map(projection, outputs), float), False
+    values = np.array(spanned.map(projection, outputs), float)
+    is_anchored = False
 
     def tangent(y: Array, now: Now) -> Array:
         return jnp.add(
@@ -147,7 +157,8 @@ def quadrature(
         rest = values - np.asarray(spanned.map(projection, tangent))
         if is_anchored := (share := _share(rest, values, tests)) < _NEARLY_LINEAR:
             # What is left is cheap to fit well, and a phase gathers its error.
-            values, rtol = rest, min(0.3 * rtol / max(share, 1e-9), 0.3)
+            values = rest
+            rtol = min(0.3 * rtol / max(share, 1e-9), 0.3)
     sites, weights = fit_sites(values, tests, rtol, limit, term.label, is_thrifty)
     rule = jnp.asarray(weights, equation.dtype)
     return Sample(term.key, None, jnp.asarray(sites), rule, is_anchored)
@@ -170,13 +181,13 @@ def _in_span(basis: Basis, states: Array) -> Array:
 
 
 def fit_sites(
-    a: np.ndarray,
-    t: np.ndarray,
+    a: Float[np.ndarray, "snapshots columns outputs sites"],
+    t: Float[np.ndarray, "outputs sites dim"],
     rtol: float,
     limit: int | None,
     label: str,
     is_thrifty: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Int[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]]:
     """Sites j and weights that fit Σ wⱼ Σₒ a[s, c, o, j] t[o, j, d] to the sum with all wⱼ = 1.
 
     Each column c and each mode d counts by its own size, so that units do not matter.
@@ -184,21 +195,25 @@ def fit_sites(
     """
     active = np.flatnonzero(t.any(axis=(0, 2)))
     if len(active) < t.shape[1]:
-        a, t = a[..., active], t[:, active]
+        a = a[..., active]
+        t = t[:, active]
     if not np.isfinite(a).all():
         raise ValueError(f"{label} is not finite on the projected snapshots. Use a larger basis.")
     if not a.any():  # the term vanishes on the snapshots, which say nothing of it
         return (active, np.ones(len(active))) if len(active) else (np.zeros(1, int), np.zeros(1))
     t = t[..., t.any(axis=(0, 1))]
-    a, t = a / _peak(a, (0, 2, 3)), t / _peak(t, (0, 1))
-    (_, columns, outputs, sites), modes = a.shape, t.shape[-1]
+    a = a / _peak(a, (0, 2, 3))
+    t = t / _peak(t, (0, 1))
+    (_, columns, outputs, sites) = a.shape
+    modes = t.shape[-1]
     target = a.reshape(len(a), columns, -1) @ t.reshape(-1, modes)
     # A sum that cancels by symmetry is measured against the sizes of its summands instead.
     spread = np.einsum("scoj,scoj->coj", a, a).reshape(columns, -1) @ t.reshape(-1, modes) ** 2
     scale = np.sqrt(np.maximum((target**2).sum(axis=0), 1e-2 * spread))
     # A mode that one column does not drive would otherwise have its round-off fitted.
     scale = np.where(scale > 0, np.maximum(scale, 1e-4 * scale.max(axis=0)), np.inf)
-    flat, norms = t.reshape(-1, modes), np.zeros(sites)
+    flat = t.reshape(-1, modes)
+    norms = np.zeros(sites)
     for column, own in enumerate(scale):
         overlaps = np.einsum("ojd,pjd->opj", t / own, t / own)
         norms += np.abs(

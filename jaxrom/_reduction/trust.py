@@ -14,7 +14,8 @@ from jaxrom._simulation.starts import Start
 from jaxrom._trust.coverage import Coverage
 
 # `project` warns where the basis misses this many times the validated error, and this share.
-_FAR, _LEAST_FAR = 5, 0.05
+_FAR = 5
+_LEAST_FAR = 0.05
 
 
 def positions(y: Float[Array, " state"]) -> Float[Array, " unknowns"]:

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, matmul
 
@@ -21,19 +22,21 @@ class Wiring:
         self._in: list[list[Array]] = [[] for _ in self.bands]
         self._out: list[list[Array]] = [[] for _ in self.bands]
 
-    def read(self, matrix: Array, parts: Collection[int]) -> Port:
+    def read(self, matrix: Float[Array, "rows dim"], parts: Collection[int]) -> Port:
         """Ask for ``matrix @ z``."""
         return self._stack(self._in, matrix, parts)
 
-    def write(self, matrix: Array, parts: Collection[int]) -> Port:
+    def write(self, matrix: Float[Array, "rows dim"], parts: Collection[int]) -> Port:
         """Make room for a vector w, that adds ``w @ matrix`` to the increment."""
         return self._stack(self._out, matrix, parts)
 
     def close(self) -> None:
+        """Join the stacks, once every read and write has been asked for."""
         self._gather = [jnp.concatenate(x).T if x else None for x in self._in]
         self._spread = [[jnp.concatenate(group).T for group in _grouped(x)] for x in self._out]
 
     def products(self, state: Parts) -> list[Array | None]:
+        """For each part of the state, all that is read of it, or None if nothing is."""
         pairs = zip(state, self._gather, strict=True)
         return [None if matrix is None else matmul(z, matrix) for z, matrix in pairs]
 
@@ -66,6 +69,8 @@ def _grouped(arrays: list[Array]) -> list[list[Array]]:
     return [[x] for x in arrays] if is_apart else [arrays]
 
 
-def received(products: Sequence[Array | None], port: Port, base: Array) -> Array:
+def received(
+    products: Sequence[Array | None], port: Port, base: Float[Array, " rows"]
+) -> Float[Array, " rows"]:
     """``base + matrix @ z``, for the matrix of a read."""
     return sum((x[rows] for part, rows in port if (x := products[part]) is not None), base)

@@ -19,6 +19,7 @@ from jaxrom._core.memo import remembered
 from jaxrom._integrators import traits
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
+from jaxrom._integrators.subdivided import in_pieces
 from jaxrom._noise.sources import Coarsened
 from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
@@ -126,19 +127,14 @@ class Job(eqx.Module):
         if self.step == 1:
             return None
 
-        def in_pieces(y: Parts, dw: Array, t: Array) -> Parts:
+        def whole(y: Parts, dw: Array, t: Array) -> Parts:
             plan = self.plan(model, self.step)
-            dt = self.noise.dt.astype(t.dtype) / self.step
+            short = self.noise.dt.astype(t.dtype) / self.step
             parts = plan.field.parts
+            end = in_pieces(plan.steps[0], self.step, short)(plan.prime(y[:parts], t), dw, t)
+            return (*end[:parts], *y[parts:])
 
-            def piece(state: Parts, number: Array) -> tuple[Parts, None]:
-                return tuple(plan.steps[0](state, dw / self.step, t + number * dt)), None
-
-            start = tuple(plan.prime(y[:parts], t))
-            numbers = jnp.arange(self.step, dtype=t.dtype)
-            return (*jax.lax.scan(piece, start, numbers)[0][:parts], *y[parts:])
-
-        return Rescue(in_pieces, self.guard.is_outside(contract.full(model)))
+        return Rescue(whole, self.guard.is_outside(contract.full(model)))
 
     def survey(self) -> Survey:
         """Probe the declarations of every case."""

@@ -38,7 +38,8 @@ class Signals:
     def unflatten(self, values: Float[Array, "... signals"] | None) -> Any:
         if values is None:
             return None
-        parts, start = [], 0
+        parts = []
+        start = 0
         for leaf in self.leaves:
             stop = start + math.prod(leaf.shape)
             parts.append(values[..., start:stop].reshape(values.shape[:-1] + leaf.shape))
@@ -61,7 +62,8 @@ class Signals:
                 step = field.join(field.increment(field.split(y), dt, calm, t))
                 before, here, after = jax.vmap(self)(jnp.stack([y - step, y, y + step]))
                 # The smaller of two differences passes over a jump, such as an indicator has.
-                ahead, behind = after - here, here - before
+                ahead = after - here
+                behind = here - before
                 return jnp.where(jnp.abs(ahead) < jnp.abs(behind), ahead, behind) / dt
 
             return jax.vmap(lambda path: jax.vmap(rate)(path, times))(states)

@@ -100,7 +100,8 @@ class SDE(eqx.Module):
         y = as_real(y, "y")
         field = self._declared_field(y)
         t = _time(y, *args, **kwargs)
-        dt, dw = jnp.ones((), y.dtype), jnp.zeros(field.channels, y.dtype)
+        dt = jnp.ones((), y.dtype)
+        dw = jnp.zeros(field.channels, y.dtype)
         return field.join(field.increment(field.split(y), dt, dw, t))
 
     def diffusion(

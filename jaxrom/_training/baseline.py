@@ -4,13 +4,13 @@ import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk, short_lived
 from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.timing import timed, warm_time
 from jaxrom._integrators import traits
@@ -61,7 +61,8 @@ def find_baseline(
 
     A structure may have needed full runs only to be validated, and its rival takes no more.
     """
-    system, steps = problem.system, spaced(checks.steps)
+    system = problem.system
+    steps = spaced(checks.steps)
     allowed = math.inf
     if isinstance(system, MechanicalSystem):
         allowed = len(full.seconds)
@@ -144,7 +145,7 @@ def _seconds(runner: Runner, checks: ValidationSet, step: int) -> float:
 def reduced_time(problem: Problem, stride: int, rom: ReducedModel) -> float:
     """The seconds that a case of the model takes in a warm sweep."""
     with quietly():
-        return _case_time(problem, rom, rom.project(problem.like), None, 1, stride)
+        return _case_time(_run_reduced, problem, rom, rom.project(problem.like), None, 1, stride)
 
 
 def baseline_time(problem: Problem, stride: int, baseline: Stepping) -> float:
@@ -153,11 +154,18 @@ def baseline_time(problem: Problem, stride: int, baseline: Stepping) -> float:
     in_turn = not is_accelerator() and cpu_width(problem.like.size, False) == 1
     if baseline.cost > _LONG or (in_turn and not isinstance(problem.system, ReducedModel)):
         return baseline.cost * (problem.noise.paths or 1)
-    return _case_time(problem, problem.system, problem.like, baseline.method, baseline.step, stride)
+    rival = problem.system, problem.like, baseline.method, baseline.step
+    return _case_time(_run_rival, problem, *rival, stride)
 
 
 def _case_time(
-    problem: Problem, model: Any, y0: Any, method: Method | None, step: int, stride: int
+    run: Callable[[Job], Any],
+    problem: Problem,
+    model: Any,
+    y0: Any,
+    method: Method | None,
+    step: int,
+    stride: int,
 ) -> float:
     drawn = spread_cases(problem.cases, 0, _TIMED)
     cases = jax.device_put({name: np.stack([x[name] for x in drawn]) for name in problem.cases})
@@ -165,17 +173,20 @@ def _case_time(
     some = None if paths is None else min(paths, _TIMED)
     noise = independent(problem.noise, None, some)
     noise = noise.coarsen(step) if step > 1 else noise
-    sweep = functools.partial(_sweep, model, y0, noise, cases, method, stride // step, None)
+    sweep = functools.partial(_sweep, run, model, y0, noise, cases, method, stride // step, None)
     return (paths or 1) / (some or 1) / (_TIMED if cases else 1) * warm_time(sweep, 3 * _LONG)
 
 
-@short_lived
 def _run_job(job: Job) -> Any:
     """A model for statistics takes its noise as `stationary` and `moments` give it."""
     return run_job(in_law(job) if job.is_statistical else job, None, None)
 
 
-def _sweep(*arguments: Any) -> Any:
+# A rival gets the very code that `sweep` would. A reduced model's is no faster for being brisk.
+_run_rival = short_lived(_run_job)
+_run_reduced = brisk(_run_job)
+
+
+def _sweep(run: Callable[[Job], Any], *arguments: Any) -> Any:
     """The work of `sweep`, in code that is freed again."""
-    job = dataclasses.replace(make_job(*arguments), is_thorough=False)
-    return _run_job(job)
+    return run(dataclasses.replace(make_job(*arguments), is_thorough=False))

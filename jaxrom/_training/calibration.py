@@ -15,24 +15,27 @@ from jaxrom._integrators.method import Method
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._systems.analysis import equation_of
 from jaxrom._training.runner import Grid
-from jaxrom._training.validation import ValidationSet
+from jaxrom._training.validation import Checks
 
 # This keeps small a coefficient that the few cases hardly fix.
 _RIDGE = 1e-2
 
 
 def lag_of(
-    rom: ReducedModel, method: Method, step: int, checks: ValidationSet
+    rom: ReducedModel, method: Method, step: int, checks: Checks
 ) -> Float[np.ndarray, "terms axes"] | None:
     """What to add to a frame's slip, to fit the runs. None if it has none, or a run fails."""
     frame = rom.frame
     if frame is None or frame.slip is None:
         return None
-    noise, like = checks.draws[0].noise, jnp.asarray(checks.draws[0].y0)
+    draws = [draw for draw, _ in checks.runs]
+    noise = draws[0].noise
+    like = jnp.asarray(draws[0].y0)
     group = frame.group(equation_of(rom.system, like, frame.travels))
     place = Layout.reduced(rom.basis, frame).shift
-    runs = checks.runner(rom, method).run(checks.draws, Grid(checks.stride, step))
-    features, rates = [], []
+    runs = checks.runner(rom, method).run(draws, Grid(checks.stride, step))
+    features = []
+    rates = []
     for (draw, reference), saves in zip(checks.runs, runs, strict=True):
         if not np.isfinite(saves.own).all():
             return None

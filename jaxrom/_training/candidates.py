@@ -73,9 +73,13 @@ class _Learned:
         methods: tuple[Method, ...],
         max_dim: int,
     ) -> None:
-        self.recipe, self.spaces, self.training = recipe, spaces, training
-        self.equations, self.criterion = equations, criterion
-        self.methods, self.note = methods, spaces.note
+        self.recipe = recipe
+        self.spaces = spaces
+        self.training = training
+        self.equations = equations
+        self.criterion = criterion
+        self.methods = methods
+        self.note = spaces.note
         self.loss = policy.GALERKIN_LOSS if spaces.mean is None else policy.STEADY_LOSS
         self.extra = 0 if recipe.frame is None else 2 * len(recipe.frame.speed)
         top = min(spaces.most + self.extra, max_dim - max_dim % contract.parts(recipe.system))
@@ -97,7 +101,8 @@ class _Learned:
             return self.criterion.score([(projected, states)]).error
         # What stands still in the frame does move outside it.
         shape = len(states), self.criterion.paths.parts, -1
-        exact, found = states.reshape(shape).astype(float), projected.reshape(shape)
+        exact = states.reshape(shape).astype(float)
+        found = projected.reshape(shape)
         sizes = ((exact - exact.mean(axis=(0, 2), keepdims=True)) ** 2).sum(axis=(0, 2))
         missed = ((found - exact) ** 2).sum(axis=(0, 2))
         return float(np.sqrt(missed / np.where(sizes > 0, sizes, np.inf)).max())
@@ -145,7 +150,8 @@ def learned_families(
     max_dim: int,
 ) -> Iterator[list[Family]]:
     """Rounds of rival families, the likeliest first. Each is made only when it is asked for."""
-    system, rank = problem.system, max(max_dim, _LEAST_RANK)
+    system = problem.system
+    rank = max(max_dim, _LEAST_RANK)
     equation = equation_of(system, problem.like, periodic=True)
     own = for_reduced(problem.method) or problem.method
     ts = np.concatenate([run.ts for run in data.runs])
@@ -221,7 +227,8 @@ def _views(data: TrainingSet, tolerance: float, max_dim: int) -> Iterator[View]:
 
 def _rank(data: TrainingSet, shifts: bool, tolerance: float) -> int:
     """About how many modes the runs need, in a frame that shifts or in none."""
-    first, each = data.runs[0].states, 2 + policy.SNAPSHOTS // len(data.runs)
+    first = data.runs[0].states
+    each = 2 + policy.SNAPSHOTS // len(data.runs)
     sizes = np.repeat(spreads(first, data.parts), first.shape[1] // data.parts)
     rows = np.concatenate([thin(run, each) for run in data.view(shifts, False).runs], dtype=float)
     rows /= np.where(sizes > 0, sizes, 1)

@@ -54,7 +54,8 @@ class ModelChart(eqx.Module):
         cases: Mapping[str, Array] | None,
     ) -> "ModelChart":
         """Only a fitted model, for which ``cases`` are given, moves more than its basis."""
-        rows, rate_units = states.reshape(-1, states.shape[-1]), None
+        rows = states.reshape(-1, states.shape[-1])
+        rate_units = None
         if (frame := rom.frame) is not None:
             group = frame.group(equation_of(rom.system, rows[0], frame.travels))
             shifts = reduced.reshape(len(rows), -1)[:, Layout.reduced(rom.basis, frame).shift]
@@ -91,7 +92,8 @@ class ModelChart(eqx.Module):
 
     def _blocks(self) -> list[Any]:
         """Arrays that are shaped as the parts of the coordinates."""
-        blocks, frame = [self.basis.origin], self.rom.frame
+        blocks = [self.basis.origin]
+        frame = self.rom.frame
         if self.weight_unit is not None:
             blocks += [sample.rule for sample in internals.samples(self.rom)]
         if self.rate_units is not None:

@@ -189,7 +189,8 @@ def _estimates(
         return _UNDEFINED, _UNDEFINED
     spread = np.sqrt(squares.sum(axis=0) / counts.sum())
 
-    size, level = np.linalg.norm(spread[1]), np.linalg.norm(mean[1])
+    size = np.linalg.norm(spread[1])
+    level = np.linalg.norm(mean[1])
     if is_still or size <= _ROUND_OFFS * epsilon * level:
         size = level
     if not size:  # the reference is zero throughout
@@ -208,7 +209,8 @@ def _jackknife(
     are_stretches: bool,
 ) -> Estimate:
     """From a statistic of all samples, and the same without each, give or take a constant."""
-    error, count = float(np.linalg.norm(whole[0] - whole[1])), len(without)
+    error = float(np.linalg.norm(whole[0] - whole[1]))
+    count = len(without)
     if count < 2:
         return Estimate(error, math.inf, math.inf, 1)
     without = without - without.mean(axis=0)

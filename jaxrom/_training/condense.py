@@ -12,9 +12,7 @@ from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.compiled import freeing_unused
 from jaxrom._core.progress import progress_bar
-from jaxrom._integrators.composed import Composed
 from jaxrom._integrators.method import Method
-from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
@@ -32,7 +30,7 @@ from jaxrom._training.manifolds import ModalSource
 from jaxrom._training.problem import Problem, require_tolerance
 from jaxrom._training.report import FitReport, reported, warn_unless_met
 from jaxrom._training.search import Candidate, Search
-from jaxrom._training.stepping import Stepper, Stepping, each_once, explicit_methods
+from jaxrom._training.stepping import Stepper, Stepping, ever_finer
 from jaxrom._training.vouching import estimate_in_words, full_time, vouch
 from jaxrom._training.windows import WindowRunner
 
@@ -175,11 +173,9 @@ def _choose(search: Search, checks: Estimator, goal: float) -> tuple[Candidate, 
 
 def _accurate(model: ReducedModel, stepping: Stepping, checks: Estimator) -> Stepping:
     """The cheapest method that holds the tolerance, if the noise's own step is long."""
-    explicit = explicit_methods(model, checks.problem.like)[-1:]
-    higher = [Composed(method) for method in explicit] or [Composed(Midpoint())]
     errors = []
-    for method in each_once([*explicit, stepping.method, *higher]):
-        option = stepping if method is stepping.method else Stepping(method, 1, stepping.cost)
+    for method in ever_finer(model, stepping.method, checks.problem):
+        option = stepping._replace(method=method)
         errors.append((checks.total(model, option).error, option))
         if errors[-1][0] <= policy.MARGIN * checks.tolerance:
             break

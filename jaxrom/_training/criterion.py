@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._core.checks import suggestion
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk
 from jaxrom._training import policy
 from jaxrom._training.comparison import Agreement, Comparison
 
@@ -89,7 +89,8 @@ class PathError(NamedTuple):
     def score(
         self, pairs: Pairs, limit: float = np.inf, cases: Iterable[Hashable] | None = None
     ) -> Score:
-        errors, parts = [], []
+        errors = []
+        parts = []
         for ys, reference in pairs:
             parts.append(PathError(self.parts).errors(*(self._split(x) for x in (ys, reference))))
             is_observed = self.observe is not None and np.isfinite(ys).all()
@@ -139,7 +140,8 @@ class PathError(NamedTuple):
         flags = []
         for seen, mixed in zip(self.view(ys), self.view((ys + ys[order]) / 2), strict=True):
             mean = seen.mean(axis=0, dtype=np.result_type(seen, float))
-            moved, stirred = norm(seen - mean), norm(np.nan_to_num(mixed - mean))
+            moved = norm(seen - mean)
+            stirred = norm(np.nan_to_num(mixed - mean))
             flags.append(moved < min(policy.INVARIANT * stirred, tolerance * norm(seen)))
         return flags
 
@@ -169,13 +171,17 @@ class StatisticsError(NamedTuple):
     def score(
         self, pairs: Pairs, limit: float = np.inf, cases: Iterable[Hashable] | None = None
     ) -> Score:
-        paths, state = self.paths, PathError(self.paths.parts)
-        judged, parts, errors = Comparison(paths.is_still), Comparison(), []
+        paths = self.paths
+        state = PathError(self.paths.parts)
+        judged = Comparison(paths.is_still)
+        parts = Comparison()
+        errors = []
         labels = itertools.repeat(None) if cases is None else cases
         for (ys, reference), case in zip(pairs, labels, strict=False):
             if not np.isfinite(ys).all():
                 return Score(np.inf, (np.inf,) * paths.parts, (*errors, np.inf))
-            found, seen = paths.view(ys), paths.view(reference)
+            found = paths.view(ys)
+            seen = paths.view(reference)
             judged.add(found, seen, case)
             if paths.observe is not None:
                 parts.add(state.view(ys), state.view(reference), case)
@@ -218,7 +224,7 @@ def require_match(match: Any) -> Match:
     return match
 
 
-@short_lived
+@brisk
 def _observed(observe: Callable[[Array], Any], states: Any) -> list[Array]:
     return jax.tree.leaves(jax.vmap(observe)(states))
 
@@ -230,7 +236,8 @@ def spreads(states: States, parts: int) -> list[float]:
 
 def motion(rows: np.ndarray) -> float:
     """The norm about the mean over the first axis, unless that is mere round-off."""
-    size, moved = norm(rows), norm(rows - rows.mean(axis=0, dtype=np.result_type(rows, float)))
+    size = norm(rows)
+    moved = norm(rows - rows.mean(axis=0, dtype=np.result_type(rows, float)))
     eps = np.finfo(rows.dtype).eps if rows.dtype.kind in "fc" else 0
     return moved if moved > 100 * eps * size else size
 

@@ -36,7 +36,8 @@ def lbfgs(evaluate: Evaluate, point: Point) -> Iterator[Point]:
 
     preconditioner = optax.scale_by_lbfgs(_MEMORY)
     update = jax.jit(preconditioner.update)
-    state, is_fresh = preconditioner.init(point.x), True
+    state = preconditioner.init(point.x)
+    is_fresh = True
     while True:
         direction, state = update(point.gradient, state, point.x)
         step = -jnp.asarray(direction)
@@ -47,9 +48,11 @@ def lbfgs(evaluate: Evaluate, point: Point) -> Iterator[Point]:
         if better is None and is_fresh:
             return
         if better is None:
-            state, is_fresh = preconditioner.init(point.x), True
+            state = preconditioner.init(point.x)
+            is_fresh = True
         else:
-            point, is_fresh = better, False
+            point = better
+            is_fresh = False
             yield point
 
 

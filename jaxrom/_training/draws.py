@@ -69,7 +69,8 @@ def fresh(problem: Problem, corners: int, interior: int, seed: int) -> list[Draw
 
     A user with a record is likely to solve on that very record, so every fourth run takes it.
     """
-    noise, found = problem.noise, []
+    noise = problem.noise
+    found = []
     cases = spread_cases(problem.cases, corners, interior, seed)
     for i, (case, y0) in enumerate(zip(cases, _starts(problem, cases), strict=True)):
         number = 1000 * seed + i
@@ -101,7 +102,8 @@ def grouped(problem: Problem, corners: int, runs: int, paths: int, seed: int) ->
 
 def repeated(problem: Problem, cases: Sequence[Case], paths: range, seed: int) -> list[Draw]:
     """Each case on the new paths of these numbers. The cases take turns."""
-    starts, found = _starts(problem, cases), []
+    starts = _starts(problem, cases)
+    found = []
     for path in paths:
         for case, y0 in zip(cases, starts, strict=True):
             number = zlib.crc32(label(case) + f"{seed} {path}".encode()) % _PATH_NUMBERS
@@ -123,7 +125,8 @@ def spread_cases(
     seed: int = 0,
 ) -> list[Case]:
     """At most so many corners of the range, and then random cases inside it."""
-    generator, arrays = np.random.default_rng(seed), jax.device_get(cases)
+    generator = np.random.default_rng(seed)
+    arrays = jax.device_get(cases)
     varied = [name for name, values in arrays.items() if (values != values[0]).any()]
     ends = list(itertools.islice(itertools.product((0, 1), repeat=len(varied)), corners + 1))
     if len(ends) > corners:  # opposite pairs reach both ends of every parameter
@@ -170,7 +173,8 @@ def is_random(values: Float[np.ndarray, "cases ..."]) -> bool:
 
 def _new_draw(values: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """One of the draws, moved around its grid. That keeps its values and their correlation."""
-    row, trend = values[generator.integers(len(values))], values.mean(axis=0)
+    row = values[generator.integers(len(values))]
+    trend = values.mean(axis=0)
     axis = int(np.argmax(row.shape))
     by = int(generator.integers(row.shape[axis] // 8, row.shape[axis] * 7 // 8 + 1))
     # The mean of the draws varies by chance, by this much. Only more than that is a trend.

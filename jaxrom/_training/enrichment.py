@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrom._frames.group import Group
+from jaxrom._reduction.host_lift import Lift
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.manifold import OnManifold
 from jaxrom._training import policy
@@ -24,6 +25,8 @@ def rounds_of(source: ModalSource, checks: Estimator) -> Iterator[list[Family]]:
     manifold lacks. A second such basis learns from the short runs that judged the first.
     """
     yield from source.rounds()
+    if checks.is_chaotic():
+        return
     problem = source.problem
     runs = _on_manifold(source, checks)
     for _ in range(policy.ENRICHMENTS):
@@ -35,22 +38,23 @@ def rounds_of(source: ModalSource, checks: Estimator) -> Iterator[list[Family]]:
         # Sample points take long to find, so each size is twice the last.
         family.dims = [x for x in family.dims if x.bit_count() == 1 or x == family.dims[-1]]
         yield [family]
-        if not checks.lacks_directions():
+        if not checks.lacks_directions() or checks.is_chaotic():
             return
 
 
 def _on_manifold(source: ModalSource, checks: Estimator) -> list[TrainingRun]:
     """The runs of the best model so far; or else the first response, bent onto the manifold."""
-    response, stride = source.response, checks.stride
+    response = source.response
+    stride = checks.stride
     model = checks.best_model
     if model is None and source.is_polynomial:
         model = source.pilot()
     if model is not None and checks.flaws(model).score.error < 1:
-        runner = checks.runner(model, checks.method)
-        runs = runner.run(response.draws, Grid(stride, checks.stable_step(runner)))
+        step = checks.usual_runs(model)[1]
+        runs = checks.runner(model, checks.method).run(response.draws, Grid(stride, step))
         pairs = zip(response.draws, runs, strict=True)
         return [
-            _as_run(draw, x.own, stride, model.lift)
+            _as_run(draw, x.own, stride, checks.reduced.lift(model))
             for draw, x in pairs
             if np.isfinite(x.own).all()
         ]
@@ -70,10 +74,10 @@ def _on_manifold(source: ModalSource, checks: Estimator) -> list[TrainingRun]:
     ]
 
 
-def _as_run(draw: Draw, states: np.ndarray, stride: int, lift: object = None) -> TrainingRun:
+def _as_run(draw: Draw, states: np.ndarray, stride: int, lift: Lift | None = None) -> TrainingRun:
     saves = np.array(thin(np.arange(len(states)), policy.JUDGED_SAVES))
     saves[0] = 0
     steps = np.minimum(saves * stride, draw.noise.steps)
     ts = (float(draw.noise.t0) + float(draw.noise.dt) * steps).astype(states.dtype)
-    kept = np.asarray(lift(states[saves])) if callable(lift) else states[saves]
+    kept = states[saves] if lift is None else lift(states[saves])
     return TrainingRun(draw.values, kept, saves, ts, None)

@@ -13,10 +13,9 @@ Three parts are taken to be independent, and so add up as squares:
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -29,16 +28,22 @@ from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.failure import SolveError
 from jaxrom._training import policy
-from jaxrom._training.criterion import PathError, Score, StatisticsError, motion, norm
+from jaxrom._training.criterion import (
+    Criterion,
+    PathError,
+    Score,
+    States,
+    StatisticsError,
+    motion,
+    norm,
+)
 from jaxrom._training.draws import Draw, choosing_draws, fresh
 from jaxrom._training.manifolds import ModalSource
-from jaxrom._training.problem import Problem, divisors
+from jaxrom._training.problem import Problem
+from jaxrom._training.reduced_runs import ReducedRuns, Runs, kind_of
 from jaxrom._training.runner import Grid, Runner
 from jaxrom._training.stepping import Stepping
-from jaxrom._training.validation import ValidationSet
 from jaxrom._training.windows import Window, WindowRunner, part_of, resolving_step, violent_parts
-
-Runs = Float[np.ndarray, "runs saves dim"]
 
 _FAILED = Score(np.inf, (np.inf, np.inf), (np.inf,))
 
@@ -70,16 +75,19 @@ def combined(one: Score, other: Score) -> Score:
     return Score(math.hypot(one.error, other.error), parts, max(one.runs, other.runs, key=len))
 
 
-class Estimator(ValidationSet):
-    """Scores models as a `ValidationSet` does, with few full runs or with no whole one.
+class Estimator:
+    """The `Checks` of a search that has few full runs, or no whole one.
 
     Its runners do not lift, and its own ``criterion`` reads amplitudes. Only the worst runs are
     lifted and shown to the ``judge``.
 
     Attributes:
+        reduced: the whole runs of the trial models.
         windows: the runs of the full model that the estimates rest on.
         pilot: the model that those started from, if any did.
     """
+
+    runs: Sequence[tuple[Draw, States]] = ()
 
     def __init__(
         self,
@@ -89,38 +97,33 @@ class Estimator(ValidationSet):
         source: ModalSource,
         full: WindowRunner,
     ) -> None:
-        draws = _distinct(choosing_draws(problem, policy.CORNERS, policy.ESTIMATE_RUNS, seed=1))
-        if problem.match == "paths":
-            draws = draws[: policy.ESTIMATE_RUNS]
-        steps = divisors(math.gcd(problem.save_every or stride, problem.noise.steps))
-        unknown = np.zeros((0, 0))
-        super().__init__([(x, unknown) for x in draws], stride, steps, PathError(2))
         self.problem = problem
+        self.stride = stride
+        self.steps: Sequence[int] = problem.long_steps(stride)
+        self.criterion: Criterion = PathError(2)
         self.judge = judge
         self.paths = judge.paths
         self.response = source.response
         self.tolerance = source.tolerance
         self.full = full
         self.method = for_reduced(full.method) or full.method
+
+        draws = choosing_draws(problem, policy.CORNERS, policy.ESTIMATE_RUNS, seed=1)
+        self.draws = _distinct(draws)[: policy.ESTIMATE_RUNS if problem.match == "paths" else None]
+        # A window may have more saves than a run, and the least stride makes room for them.
+        roomy = max(1, problem.noise.steps // (policy.WINDOW_SAVES + 1))
+        strides = [stride, max(roomy, full.plan.grid.stride), roomy]
+        self.reduced = ReducedRuns(self.draws, strides, self.method)
+
         self.windows: list[Window] = []
         self.pilot: ReducedModel | None = None
         self._batches = 0
-        self._passed: dict[tuple[int, type], int] = {}
+        self._passed: dict[tuple[int, Hashable], int] = {}
         # Each entry holds its model, which keeps that identity from being used again.
         self._flaws: dict[int, tuple[ReducedModel, Flaws]] = {}
-        self._stiff: dict[int, ReducedModel] = {}
-        self._runs: dict[tuple[int, str, int, int], tuple[ReducedModel, np.ndarray]] = {}
 
-    def runner(self, model: Any, method: Method, is_reduced: bool = True) -> Runner:
-        if type(method) is type(self.method):  # one compilation then serves the estimate too
-            method = self._detuned(0.0, method)
-        # A window may have more saves than a run, and the least stride makes room for them.
-        roomy = max(1, self.problem.noise.steps // (policy.WINDOW_SAVES + 1))
-        strides = [self.stride, max(roomy, self.full.plan.grid.stride), roomy]
-        runner = Runner(model, method, self.draws[0], strides, is_reduced, lifts=False)
-        if id(model) in self._stiff:
-            runner.persist()
-        return runner
+    def runner(self, model: Any, method: Method) -> Runner:
+        return self.reduced.runner(model, method)
 
     def score(
         self, runner: Runner, step: int = 1, limit: float = np.inf, persist: bool = False
@@ -142,8 +145,7 @@ class Estimator(ValidationSet):
 
     def started_from(self, model: ReducedModel) -> bool:
         """Whether the windows are as good as this model's own."""
-        is_learned = internals.tuning(model) is None
-        return self.pilot is model or (self.full.plan.is_whole and not is_learned)
+        return self.pilot is model or (self.full.plan.is_whole and not internals.is_learned(model))
 
     @property
     def best_model(self) -> ReducedModel | None:
@@ -159,24 +161,35 @@ class Estimator(ValidationSet):
         flaws = self.flaws(model)
         return flaws.missed.error > policy.LACKING * self.tolerance and flaws.score.error < 1
 
+    def is_chaotic(self) -> bool:
+        """Whether the runs are so sensitive that no model could follow them.
+
+        The best model so far stands in for the structure, if it holds most of the motion.
+        """
+        model = self.best_model
+        if model is None or self.judge is not self.paths:
+            return False
+        flaws = self.flaws(model)
+        if flaws.missed.error > policy.LIKE_THE_TRUTH or flaws.drift.error < policy.LIKE_THE_TRUTH:
+            return False
+        runs, step = self.usual_runs(model)
+        twins = self._twin_runs(model, policy.LEAST_DETUNING, self.draws, Grid(self.stride, step))
+        return policy.NEAR * self.tolerance < self._judged(model, twins, runs).error < np.inf
+
     def resolves(self, runner: Runner, step: int) -> bool:
         """Statistics can agree at a step that is far too long for the motion."""
         turn = step * float(self.problem.noise.dt) * self.response.frequency
         return self.judge is self.paths or turn <= policy.RESOLUTION
 
     def has_headroom(self, runner: Runner, step: int, parts: int) -> bool:
-        length = int(runner.steps / policy.HEADROOM) // step * step
-        runs = runner.run(self.draws, Grid(self.stride, step, length, policy.HEADROOM))
-        most = policy.UNSTABLE * max(map(_peak, self.own_runs(runner, step)))
-        return all(_peak(saves.own) <= most for saves in runs)
+        return self.reduced.has_headroom(runner, step)
 
     def flaws(self, model: ReducedModel) -> Flaws:
         if id(model) not in self._flaws:
             flaws = self._measure(model)
             if flaws.drift is _FAILED and self._may_persist(model):
                 # Once a thin part has turned, only Newton's method converges.
-                self._stiff[id(model)] = model
-                self._runs = {key: x for key, x in self._runs.items() if x[0] is not model}
+                self.reduced.stiffen(model)
                 flaws = self._measure(model)
             self._flaws[id(model)] = model, flaws
         return self._flaws[id(model)][1]
@@ -184,100 +197,114 @@ class Estimator(ValidationSet):
     def step_error(self, runner: Runner, step: int, limit: float = np.inf) -> Score:
         """Against the converged model, for a method of order 2."""
         if step == 1:
-            return self._against_halved_step(runner)
+            runs = self.reduced.at(runner, 1), self.reduced.at_half_step(runner)
+            return _extrapolated(self._judged(runner.model, *runs), 1, 0.5)
         shorter = max(x for x in self.steps if 4 * x <= step or x == 1)
         # One run is enough to refuse a step. A few are enough below a step that has passed.
-        key = id(runner.model), type(_inner(runner.method))
+        key = id(runner.model), kind_of(runner.method)
         is_easier = 2 * step <= self._passed.get(key, 0)
         counts = (1, policy.JUDGED_RUNS if is_easier else None)
         score = _FAILED
         for count in counts if self.judge is self.paths else (None,):
-            runs = self.own_runs(runner, step, count), self.own_runs(runner, shorter, count)
-            score = _scaled(self._judged(runner.model, *runs), step**2 / (step**2 - shorter**2))
+            score = self.richardson(runner, step, shorter, count)
             if score.error > limit:
                 return score
         if limit < np.inf:
             self._passed[key] = max(step, self._passed.get(key, 0))
         return score
 
-    def own_runs(self, runner: Runner, step: int, count: int | None = None) -> Runs:
-        """The model's runs on the first of the draws, which are kept."""
-        found = []
-        for number, draw in enumerate(self.draws[:count]):
-            key = id(runner.model), type(_inner(runner.method)).__name__, step, number
-            if key not in self._runs:
-                [saves] = runner.run([draw], Grid(self.stride, step))
-                self._runs[key] = runner.model, saves.own
-            found.append(self._runs[key][1])
-            if not np.isfinite(found[-1]).all():  # one failure is enough
-                return np.array(found[-1:] * len(self.draws[:count]))
-        return np.array(found)
+    def richardson(self, runner: Runner, step: int, other: int, count: int | None) -> Score:
+        """The error of a step, from how the first ``count`` runs differ at another."""
+        runs = (self.reduced.at(runner, x, count) for x in (step, other))
+        return _extrapolated(self._judged(runner.model, *runs), step, other)
+
+    def usual_runs(self, model: ReducedModel) -> tuple[Runs, int]:
+        """The model's runs by the windows' method, and their step, which resolves the motion."""
+        runner = self.runner(model, self.method)
+        longest = resolving_step(self.problem, self.response.frequency, self.stride)
+        step = self.reduced.stable_step(runner, longest)
+        return self.reduced.at(runner, step), step
 
     def renew(self) -> list[Window]:
         """Give up the windows, so that the next model that is scored starts others."""
         old = self.windows or self.full.run(self._from_the_start())
-        self.windows, self.pilot = [], None
+        self.windows = []
+        self.pilot = None
         self._flaws.clear()
         return old
 
     def _may_persist(self, model: ReducedModel) -> bool:
         """Newton's method is slow on a large model, so that needs a smaller one that came near."""
-        if not traits.iterates(self.method) or id(model) in self._stiff:
+        if not traits.iterates(self.method) or self.reduced.is_stiff(model):
             return False
         best = self.best_model
         came_near = best is not None and self.flaws(best).score.error < policy.NEAR * self.tolerance
         return model.dim <= policy.SMALL_STIFF or came_near
 
     def _measure(self, model: ReducedModel) -> Flaws:
-        runner = self.runner(model, self.method)
-        step = self.stable_step(runner)
-        runs = self.own_runs(runner, step)
-        if not np.isfinite(runs).all():
+        runs, step = self.usual_runs(model)
+        if not (np.isfinite(runs).all() and self._has_windows(model, runs)):
             return Flaws(_FAILED, _FAILED)
-        plan = self.full.plan
-        if not self.windows and plan.is_whole:
-            self.windows = self.full.run(self._from_the_start())
-        elif not self.windows:
-            try:
-                self.windows = self.full.run(
-                    violent_parts(model, self.draws, runs, self.stride, plan)
-                )
-            except SolveError:  # the model has gone where the structure cannot
-                return Flaws(_FAILED, _FAILED)
-            self.pilot = model
 
+        # The full model, the reduced one and a slightly detuned one, on the same windows.
+        plan = self.full.plan
         draws = [window.draw for window in self.windows]
         truths = np.array([model.project(window.states) for window in self.windows])
         probe = float(np.finfo(runs.dtype).eps) ** (1 / 3)
-        own, detuned = (
-            np.array([x.own for x in self.twin(runner, share).run(draws, plan.grid)])
-            for share in (0.0, probe)
-        )
+        own, detuned = (self._twin_runs(model, share, draws, plan.grid) for share in (0.0, probe))
         if not (np.isfinite(own).all() and np.isfinite(detuned).all()):
             return Flaws(_FAILED, _FAILED)
+
         # A mode that moves by less than the tolerance cannot break it alone, however it drifts.
         sizes = _amplitudes(truths).std(axis=(0, 1))
         weights = np.minimum(sizes / (self.tolerance * norm(sizes) or 1), 1)
-        response = norm(weights * _amplitudes(detuned - own))
-        detuning = probe * norm(weights * _amplitudes(truths - own)) / response if response else 0.0
+        detuning = probe * _drift_ratio(
+            weights * _amplitudes(truths - own), weights * _amplitudes(detuned - own)
+        )
         # A variance goes as one over the square of a frequency, but a faster clock shows only half.
         detuning = min(detuning * (1 if self.judge is self.paths else 2), policy.MOST_DETUNING)
-        twins = self.twin(runner, detuning).run(self.draws, Grid(self.stride, step))
-        drift = self._judged(model, np.array([saves.own for saves in twins]), runs)
+        twins = self._twin_runs(model, detuning, self.draws, Grid(self.stride, step))
+        drift = self._judged(model, twins, runs)
 
-        references = [window.states for window in self.windows]
         # What such modes get wrong in a window adds up over many, as a random walk does.
         memory = min(self.response.memory / float(self.problem.noise.dt), self.problem.noise.steps)
         growth = max(memory / plan.length, 1) ** 0.5 * np.tile(1 - weights, 2)
         held = (truths + growth * (own - truths)).astype(truths.dtype)
-        kept = self.paths.score(zip(map(_lifted(model), held), references, strict=True))
-        missed = max(kept, self._left_out(model, runner, step), key=lambda score: score.error)
-        seen = 0.0
-        if plan.is_whole and self.judge is self.paths:
-            seen = self.paths.score(zip(map(_lifted(model), own), references, strict=True)).error
+        scores = self._against_windows(model, held), self._left_out(model, step)
+        missed = max(scores, key=lambda score: score.error)
+
+        is_seen = plan.is_whole and self.judge is self.paths
+        seen = self._against_windows(model, own).error if is_seen else 0.0
         return Flaws(missed, drift, detuning, seen)
 
-    def _left_out(self, model: ReducedModel, runner: Runner, step: int) -> Score:
+    def _has_windows(self, model: ReducedModel, runs: Runs) -> bool:
+        """Run the full model if that is yet to do, from where these runs are most violent."""
+        plan = self.full.plan
+        if self.windows:
+            return True
+        if plan.is_whole:
+            self.windows = self.full.run(self._from_the_start())
+            return True
+        lift = self.reduced.lift(model)
+        center = model.basis.center
+        starts = violent_parts(lift, center, self.draws, runs, self.stride, plan, self.tolerance)
+        try:
+            self.windows = self.full.run(starts)
+        except SolveError:  # the model has gone where the structure cannot
+            return False
+        self.pilot = model
+        return True
+
+    def _twin_runs(
+        self, model: ReducedModel, share: float, draws: Sequence[Draw], grid: Grid
+    ) -> Runs:
+        return np.array([saves.own for saves in self.reduced.twin(model, share).run(draws, grid)])
+
+    def _against_windows(self, model: ReducedModel, runs: Runs) -> Score:
+        references = (window.states for window in self.windows)
+        return self.paths.score(zip(map(self.reduced.lift(model), runs), references, strict=True))
+
+    def _left_out(self, model: ReducedModel, step: int) -> Score:
         """Of adding to a run what the modes leave out of the linear response."""
         linear = self.response.model
         saves = thin(np.arange(self.response.runs.shape[1]), policy.JUDGED_SAVES)
@@ -287,8 +314,8 @@ class Estimator(ValidationSet):
         images = np.asarray(linear.basis.project(model.basis.lift(model.basis.project(corners))))
         left = responses - responses @ (images[1:] - images[0]) - images[0]
         worst = int(np.argmax(list(map(_share, left, responses))))
-        [run] = runner.run([self.response.draws[worst]], Grid(self.stride, step))
-        states = _lifted(model)(run.own[saves])
+        [run] = self._twin_runs(model, 0.0, [self.response.draws[worst]], Grid(self.stride, step))
+        states = self.reduced.lift(model)(run[saves])
         missed = left[worst] @ np.asarray(linear.basis.matrix).T
         return self.paths.score([(states + missed, states)])
 
@@ -297,7 +324,7 @@ class Estimator(ValidationSet):
         if not (np.isfinite(runs).all() and np.isfinite(references).all()):
             return _FAILED
         gaps = list(map(_share, runs - references, references))
-        lift = _lifted(model)
+        lift = self.reduced.lift(model)
         if self.judge is not self.paths:
             pairs = zip(map(lift, runs), map(lift, references), strict=True)
             return self.judge.score(pairs, cases=[draw.case for draw in self.draws])
@@ -306,43 +333,12 @@ class Estimator(ValidationSet):
         score = self.judge.score((lift(runs[i, saves]), lift(references[i, saves])) for i in worst)
         return score._replace(runs=tuple(gaps))
 
-    def _against_halved_step(self, runner: Runner) -> Score:
-        """Where the noise has no shorter step, it is refined."""
-        key = id(runner.model), type(_inner(runner.method)).__name__, 0, 0
-        if key not in self._runs:
-            draws = [draw._replace(noise=draw.noise.refine(2)) for draw in self.draws]
-            stride = 2 * self.stride
-            finer = Runner(runner.model, runner.method, draws[0], [stride], True, lifts=False)
-            if id(runner.model) in self._stiff:
-                finer.persist()
-            runs = np.array([saves.own for saves in finer.run(draws, Grid(stride))])
-            self._runs[key] = runner.model, runs
-        return _scaled(
-            self._judged(runner.model, self.own_runs(runner, 1), self._runs[key][1]), 4 / 3
-        )
-
-    def stable_step(self, runner: Runner) -> int:
-        """One that resolves the motion. An explicit method may need a shorter one."""
-        longest = resolving_step(self.problem, self.response.frequency, self.stride)
-        for step in (x for x in divisors(longest) if x > 1):
-            if np.isfinite(self.own_runs(runner, step, 1)).all() and self.has_headroom(
-                runner, step, 2
-            ):
-                return step
-        return 1
-
     def _from_the_start(self) -> list[Draw]:
         """Windows of new draws, the corners of the range first."""
         plan = self.full.plan
         self._batches += 1
         draws = fresh(self.problem, policy.CORNERS, plan.runs, seed=1 + self._batches)
         return [part_of(x, 0, plan.length, x.y0) for x in _distinct(draws)[: plan.runs]]
-
-    def _detuned(self, share: float, method: Method) -> Detuned:
-        return Detuned(method, jnp.asarray(share, self.problem.like.dtype))
-
-    def twin(self, runner: Runner, share: float) -> Runner:
-        return runner.with_method(self._detuned(share, self.method))
 
 
 def _distinct(draws: Sequence[Draw]) -> list[Draw]:
@@ -352,17 +348,19 @@ def _distinct(draws: Sequence[Draw]) -> list[Draw]:
     return list({(draw.y0.tobytes(), draw.case): draw for draw in draws}.values())
 
 
-def _inner(method: Method) -> Method:
-    return method.method if isinstance(method, Detuned) else method
-
-
 def _amplitudes(z: Float[np.ndarray, "*batch dim"]) -> Float[np.ndarray, "*batch modes"]:
     """Their norm is that of the displacement, weighted by the mass."""
     return z[..., : z.shape[-1] // 2]
 
 
-def _peak(run: Float[np.ndarray, "saves dim"]) -> float:
-    return float(np.abs(_amplitudes(run)).max())
+def _drift_ratio(
+    drifts: Float[np.ndarray, "windows saves modes"],
+    responses: Float[np.ndarray, "windows saves modes"],
+) -> float:
+    """The root mean square of their ratio in each window, so that a large one drowns no other."""
+    pairs = zip(map(norm, drifts), map(norm, responses), strict=True)
+    ratios = [drift / response for drift, response in pairs if response]
+    return norm(np.array(ratios)) / math.sqrt(len(ratios) or 1)
 
 
 def _share(part: Float[np.ndarray, "saves dim"], run: Float[np.ndarray, "saves dim"]) -> float:
@@ -370,9 +368,7 @@ def _share(part: Float[np.ndarray, "saves dim"], run: Float[np.ndarray, "saves d
     return norm(_amplitudes(part)) / (motion(_amplitudes(run)) or np.inf)
 
 
-def _lifted(model: ReducedModel) -> Any:
-    return lambda z: np.asarray(model.lift(z))
-
-
-def _scaled(score: Score, factor: float) -> Score:
-    return score._replace(error=factor * score.error, parts=tuple(factor * x for x in score.parts))
+def _extrapolated(gap: Score, step: float, other: float) -> Score:
+    """The error of a step, given the gap to another. It goes as the square of the step."""
+    factor = step**2 / abs(step**2 - other**2)
+    return gap._replace(error=factor * gap.error, parts=tuple(factor * x for x in gap.parts))

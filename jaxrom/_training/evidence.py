@@ -72,7 +72,8 @@ class Evidence:
         case: Hashable = None,
     ) -> list[np.ndarray]:
         """Take in one run of some case, given what should be ``seen`` of it, and return what is."""
-        own, is_finite = self.criterion.view(saves.full), np.isfinite(saves.own).all()
+        own = self.criterion.view(saves.full)
+        is_finite = np.isfinite(saves.own).all()
         error = self._add_whole(own, seen, case)
         self.errors.append(error if is_finite else np.inf)
         unresolved = [distance(a, b, motion(b)) for a, b in zip(own, seen, strict=True)]
@@ -135,7 +136,8 @@ class Evidence:
         self, model: Any, cases: Mapping[str, Any], noise: Wiener, tolerance: float, step: int
     ) -> Coverage:
         """The runs that are like these, which were of ``cases`` or drawn from their range."""
-        bounds, swept = {}, {}
+        bounds = {}
+        swept = {}
         for name, given in cases.items():
             values = np.asarray(given)
             rows = values.reshape(len(values), -1).astype(float)
@@ -143,12 +145,14 @@ class Evidence:
                 bounds[name] = float(values.min()), float(values.max())
             else:
                 swept[name] = (Region.drawn_like if is_random(values) else Region.between)(rows)
-        t0, dt = float(noise.t0), float(noise.dt)
+        t0 = float(noise.t0)
+        dt = float(noise.dt)
         early = self._early_errors()
         failing = [x for x, error in early.items() if error > policy.SHORT_RUN_ERROR * tolerance]
         shortest = 2 * max(failing, default=0) * dt * noise.steps
         times = Times(t0, t0 + dt * noise.steps, shortest, step * dt)
-        system, rest = contract.full(model), self.places(model, tolerance)
+        system = contract.full(model)
+        rest = self.places(model, tolerance)
         if system is model:  # its only parameters are those that it lists
             system = None
             bounds = {x: (float(v), float(v)) for x, v in model.parameters.items()} | bounds
@@ -173,8 +177,10 @@ class Evidence:
     def _reach(self, model: Any, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The middle of each coordinate's range, and one over half its width."""
         low, high = np.min(self._lows, axis=0), np.max(self._highs, axis=0)
-        middle, width = (high + low.astype(float)) / 2, (high - low.astype(float)) / 2
-        basis, frame = model.basis, getattr(model, "frame", None)
+        middle = (high + low.astype(float)) / 2
+        width = (high - low.astype(float)) / 2
+        basis = model.basis
+        frame = getattr(model, "frame", None)
         own = Layout.reduced(basis, frame).own
         moved = width[own]
         if frame is not None and basis.center is not None:  # the frame moves the centre too

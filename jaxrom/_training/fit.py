@@ -107,7 +107,8 @@ def fit(
         "fit",
         "Fit once, outside, and differentiate or jit the model that it returns.",
     )
-    tolerance, max_dim = require_tolerance(tolerance), count(max_dim, "max_dim", minimum=2)
+    tolerance = require_tolerance(tolerance)
+    max_dim = count(max_dim, "max_dim", minimum=2)
     problem = Problem.of(system, y0, noise, as_cases(cases), method, save_every, observe)
     problem = problem._replace(match=require_match(match))
     with freeing_unused(), progress_bar(None, "fit: training", " full runs", progress) as bar:
@@ -146,7 +147,8 @@ def fitted(
 
     is_costly = problem.like.size * problem.noise.steps >= policy.COSTLY
     search = Search(rounds(), Stepper(problem, tolerance, parts), is_costly, bar)
-    goal, seed = criterion.margin * tolerance, 1
+    goal = criterion.margin * tolerance
+    seed = 1
     while True:
         bar.set_description_str("fit: choosing")
         chosen, stepping = search.best(checks, goal)
@@ -160,7 +162,8 @@ def fitted(
         if match == "statistics":
             search.reject(chosen, verdict.score)
         checks = checks.with_runs(verdict.hardest)
-        goal, seed = policy.TIGHTENING * goal, seed + 1
+        goal = policy.TIGHTENING * goal
+        seed = seed + 1
 
     hints = ()
     if match == "paths" and verdict.score.error > tolerance:

@@ -25,7 +25,9 @@ class FullModel:
         like = listed(problem, listed_cases(problem.cases)[:1])[0]
         self.runner = Runner(problem.system, problem.method, like, strides, is_reduced=False)
         self.runner.check(problem.cases)
-        self.bar, self.seconds, self.needs_fallback = bar, [], False
+        self.bar = bar
+        self.seconds = []
+        self.needs_fallback = False
 
     def run(self, draws: Sequence[Draw], stride: int) -> Iterator[Float[np.ndarray, "saves state"]]:
         runs = self.runner.run(draws, Grid(stride))

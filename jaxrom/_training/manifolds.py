@@ -76,7 +76,8 @@ class ModalSource:
         keeps_origin: bool = False,
     ) -> None:
         assert isinstance(problem.system, MechanicalSystem)
-        self.problem, self.system = problem, problem.system
+        self.problem = problem
+        self.system = problem.system
         self.stride = stride
         self.tolerance = tolerance
         self.max_dim = max_dim
@@ -91,7 +92,8 @@ class ModalSource:
         draws = draws[: max(policy.MODAL_RUNS, len(draws) - policy.MODAL_RUNS)]
         starts = np.array([draw.y0 for draw in draws], float)
         positions, momenta = np.split(starts, 2, axis=1)
-        t0, count = float(problem.noise.t0), policy.FIRST_MODES
+        t0 = float(problem.noise.t0)
+        count = policy.FIRST_MODES
         self.structure = Structure(
             problem.system.replace(**_middle(problem)),
             positions[0],
@@ -205,7 +207,8 @@ class ModalSource:
         manifold = self.recipe(count).manifold
         assert manifold is not None and manifold.inertia is not None
         amplitudes = self.ranking.leading(count)[1]
-        units, inertia = np.asarray(manifold.units, float), np.asarray(manifold.inertia, float)
+        units = np.asarray(manifold.units, float)
+        inertia = np.asarray(manifold.inertia, float)
         u = amplitudes / units
         products = (u[:, manifold.pairs.first] * u[:, manifold.pairs.second])[:, manifold.heavy]
         # The curved part moves at twice the frequency, so it holds four times its share of energy.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, cast_floats, halves
 from jaxrom._core.matrices import Matrix
@@ -26,11 +27,13 @@ class Inertia(NamedTuple):
     has_fixed: bool = False
 
 
-def find_inertia(system: SDE, like: Array) -> Inertia | None:
+def find_inertia(system: SDE, like: Float[Array, " state"]) -> Inertia | None:
     """The M of a kinetic energy ½pᵀM⁻¹p, if the velocity is such a function of p alone."""
-    drift, (q, p) = _drift(system, like), halves(like)
+    drift = _drift(system, like)
+    (q, p) = halves(like)
     if 0 in dependence(drift, (q, p))[0] or not is_affine(lambda x: drift((q, x))[0], p):
         return None
+    # M⁻¹ is diagonal if its image of ones also gives its image of a random vector.
     probes = np.stack([np.ones(len(p)), np.random.default_rng(0).uniform(1, 2, len(p))])
     diagonal, image = slopes(system, like, 1, probes)[0]
     if np.allclose(image, diagonal * probes[1], rtol=100 * jnp.finfo(like.dtype).eps, atol=0):
@@ -53,7 +56,8 @@ def slopes(system: SDE, y: Any, part: int, rows: Any) -> list[np.ndarray]:
     @jax.jit
     @jax.default_matmul_precision("highest")
     def along(y: Array, rows: Array) -> Parts:
-        drift, state = _drift(system, y), halves(y)
+        drift = _drift(system, y)
+        state = halves(y)
 
         def moved(x: Array) -> Parts:
             return drift((x, state[1]) if part == 0 else (state[0], x))
@@ -64,7 +68,7 @@ def slopes(system: SDE, y: Any, part: int, rows: Any) -> list[np.ndarray]:
     return [np.asarray(x, float) for x in along(y, jnp.asarray(rows, y.dtype))]
 
 
-def balance(system: SDE, states: np.ndarray) -> float:
+def balance(system: SDE, states: Float[np.ndarray, "snapshots state"]) -> float:
     """The σ for which q/σ and σp are alike, and so can share a complex basis.
 
     That is 1 for a field ψ = q + ip, whose Hamiltonian treats both the same.
@@ -73,17 +77,20 @@ def balance(system: SDE, states: np.ndarray) -> float:
     by_size = (q / p) ** 0.5 if q and p else 1.0
     origin = jnp.zeros(states.shape[1], states.dtype)
     probe = np.random.default_rng(0).normal(size=(1, origin.size // 2))
-    soft, stiff = slopes(system, origin, 1, probe)[0], slopes(system, origin, 0, probe)[1]
+    soft = slopes(system, origin, 1, probe)[0]
+    stiff = slopes(system, origin, 0, probe)[1]
     sizes = np.linalg.norm(soft), np.linalg.norm(stiff)
     if not all(0 < size < np.inf for size in sizes):
         return by_size
     by_energy = float(sizes[0] / sizes[1]) ** 0.25
+    # If the two parts have one operator, up to a factor, that factor is the unit exactly.
     if not np.allclose(soft / sizes[0], -stiff / sizes[1], rtol=0, atol=1e-3):
         return by_size
     return 1.0 if abs(by_energy - 1) < 1e-6 else by_energy
 
 
-def _drift(system: SDE, like: Array) -> Callable[[Parts], Parts]:
+def _drift(system: SDE, like: Float[Array, " state"]) -> Callable[[Parts], Parts]:
     field = contract.field(cast_floats(system, like.dtype), like).partitioned()
-    one, silent = jnp.ones((), like.dtype), jnp.zeros(field.channels, like.dtype)
+    one = jnp.ones((), like.dtype)
+    silent = jnp.zeros(field.channels, like.dtype)
     return lambda state: field.increment(state, one, silent, 0 * one)

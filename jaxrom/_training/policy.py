@@ -13,22 +13,27 @@ TRAINING_SNAPSHOTS = 2400
 SNAPSHOTS = 400
 # An error over a run is known to a few percent from the first number of saves. Fewer
 # saves allow longer steps, which must land on each.
-FEWEST_SAVES, MOST_SAVES = 50, 400
+FEWEST_SAVES = 50
+MOST_SAVES = 400
 
 # --- Validation runs
 
 # The runs that choose a model: the corners of the range, where errors are largest, and a
 # few cases inside it.
-CORNERS, INTERIOR = 8, 4
+CORNERS = 8
+INTERIOR = 4
 # The runs that measure it. If 32 more all pass, about 1 in 40 later runs will not.
-FEWEST_TESTS, MOST_TESTS = 4, 32
+FEWEST_TESTS = 4
+MOST_TESTS = 32
 # They may take this many evaluations of an unknown, which is one to five seconds on a core.
 TEST_EFFORT = 1e9
 # A step with sparse solves costs about this many times more for each unknown.
 SPARSE_COST = 20
 # A model that fails its tests is chosen again, with the worst of them among the choosing runs
 # and with a goal that is lower by a share. Each such round draws new tests.
-ROUNDS, HARDEST, TIGHTENING = 4, 4, 0.8
+ROUNDS = 4
+HARDEST = 4
+TIGHTENING = 0.8
 
 # --- Statistics
 
@@ -37,16 +42,20 @@ MOST_SAMPLES = 4000
 # A short run has fewer, so that its saves may be up to this many steps apart, and steps as long.
 SAMPLE_STRIDE = 100
 # The runs that choose a model, and the first that measure it, over all cases.
-CHOOSING_RUNS, FIRST_RUNS = 12, 16
+CHOOSING_RUNS = 12
+FIRST_RUNS = 16
 # Each case is measured on at least so many. Fewer are cut into stretches, to have any error at all.
-FEWEST_PATHS, STRETCHES = 4, 8
+FEWEST_PATHS = 4
+STRETCHES = 8
 # More are taken, up to this many in all and this many evaluations of an unknown: about a minute.
-MOST_RUNS, STATISTICS_EFFORT = 2048, 5e10
+MOST_RUNS = 2048
+STATISTICS_EFFORT = 5e10
 # What is kept of each, with the work on it, takes as much memory as this many states.
 STATES_A_RUN = 8
 # Each look at the errors is a chance to be lucky, so the runs grow by at least this factor between
 # two. A first estimate of the runs that are needed is rough, so they grow by at most the second.
-LEAST_GROWTH, MOST_GROWTH = 1.5, 4
+LEAST_GROWTH = 1.5
+MOST_GROWTH = 4
 # No more are taken if even this many times the most would not do.
 HOPELESS = 2
 # A tolerance is met if each error is within it with this confidence. The worst error decides, so
@@ -85,7 +94,8 @@ GALERKIN_LOSS = 3
 # Near a steady state, what is left out hardly acts on the rest, and the two are alike.
 STEADY_LOSS = 1.2
 # A family is given up once so many sizes in a row have kept this share of its least error.
-PATIENCE, STAGNATION = 4, 0.8
+PATIENCE = 4
+STAGNATION = 0.8
 # Trying one more model costs about five seconds. From this many unknowns times steps on,
 # the dozen full runs take over ten, so two more models at most double the time.
 COSTLY = 2e8
@@ -102,14 +112,20 @@ LOOSEST = 0.1
 
 # A longer step may bring the error up to this share of the tolerance, or to so many times
 # what it was. Where the size misses the tolerance, it may add the last share.
-STEP_MARGIN, STEP_GROWTH, STEP_GROWTH_PAST = 0.7, 1.15, 1.05
+STEP_MARGIN = 0.7
+STEP_GROWTH = 1.15
+STEP_GROWTH_PAST = 1.05
 # Two steps are both tried only if one is this many times the other.
 STEP_SPACING = 1.15
 # An explicit step is taken only if one this much longer is stable too, since other runs may
 # be wilder. A run is unstable if it goes so many times as far as the full model.
-HEADROOM, UNSTABLE = 1.25, 4
+HEADROOM = 1.25
+UNSTABLE = 4
 # A condensed model steps by at most this share of its shortest period, which stretching shortens.
 ALIASING = 0.8
+# Where the noise's own step is too long, it is cut into at least so many pieces, and then as many
+# again. Beyond the second number, a few implicit pieces cost less than the explicit ones.
+FEWEST_PIECES, MOST_PIECES = 4, 64
 # A step that can resonate is compared with a shorter one on this many more cases.
 RESONANCE_PROBES = 32
 # They may differ by this share of what the model's own error leaves of the tolerance, if the two
@@ -128,13 +144,15 @@ REACH = 1.5
 STATISTICS_REACH = 2.0
 # A start may differ from the validated ones by this share of each coordinate's reach, and
 # lie outside their range by this share of it.
-START_SLACK, START_MARGIN = 0.05, 0.1
+START_SLACK = 0.05
+START_MARGIN = 0.1
 # What the basis misses of a start may be this share of the tolerance, since an unstable flow
 # makes it grow unseen.
 START_LOSS = 0.1
 # A shorter run moves less, so its relative error may be larger. It is trusted up to this many
 # tolerances. The first half, quarter and so on of each run are measured, this many times.
-SHORT_RUN_ERROR, HALVINGS = 2.5, 4
+SHORT_RUN_ERROR = 2.5
+HALVINGS = 4
 # An observed array is an invariant if it moves by less than this share of what mixing two
 # saves would move it by.
 INVARIANT = 0.1
@@ -142,34 +160,43 @@ INVARIANT = 0.1
 # --- Condensing
 
 # The linear response is run on so many corners of the range, and on so many draws at least.
-MODAL_CORNERS, MODAL_RUNS = 8, 4
+MODAL_CORNERS = 8
+MODAL_RUNS = 4
 # The modes that are found at first. They are doubled, up to the second number, until the highest
 # quarter of them holds less than the share of the tolerance that follows.
-FIRST_MODES, MOST_MODES, MODAL_TAIL = 40, 160, 0.2
+FIRST_MODES = 40
+MOST_MODES = 160
+MODAL_TAIL = 0.2
 # Noise with more channels than this is a bath, which stirs every mode.
 MOST_LOADS = 32
 # The numbers of modes on a manifold. Beyond the last, a linear basis with sample points is cheaper.
 MANIFOLD_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48)
 # At least so many modes are paired with all the others. More are, until the rest hold less than
 # this share of the motion.
-FEWEST_LEADING, LESSER = 4, 0.03
+FEWEST_LEADING = 4
+LESSER = 0.03
 # A step takes about the square of the number of pairs in multiplications. It may take this many for
 # each entry of the full state, where a step of the full model takes as long as a hundred.
 QUARTIC_WORK = 20
 # `condense` allows the first number of pairs on any mesh, and the second on none.
-CHEAP_PAIRS, MOST_PAIRS = 80, 400
+CHEAP_PAIRS = 80
+MOST_PAIRS = 400
 # A model's error is about this many times what its modes leave out, and the second number more for
 # each radian of nonlinear phase, up to the third. These only pick the size that is tried first.
-MANIFOLD_LOSS, FEEDBACK, MOST_LOSS = 2, 2, 25
+MANIFOLD_LOSS = 2
+FEEDBACK = 2
+MOST_LOSS = 25
 # An error is forgotten after this many times the time in which a free vibration decays.
 MEMORY = 1.5
 # A term is left out where that would cost less than this share of the tolerance.
 UNFELT = 0.1
 # The bases that are learned from short runs when no manifold will do, and their largest size.
-ENRICHMENTS, MOST_ENRICHED = 2, 128
+ENRICHMENTS = 2
+MOST_ENRICHED = 128
 # A model that needs Newton's method gets it up to this size, and beyond that if another model has
 # come within so many tolerances.
-SMALL_STIFF, NEAR = 16, 4
+SMALL_STIFF = 16
+NEAR = 4
 # The next is learned only if the last could not hold this share of the tolerance.
 LACKING = 0.3
 
@@ -178,10 +205,12 @@ LACKING = 0.3
 # The short runs may take this many evaluations of an unknown, which is two to ten seconds.
 WINDOW_EFFORT = 4e8
 # There are at least the first number of them, and at most the second.
-WINDOWS, MOST_WINDOWS = 2, 6
+WINDOWS = 2
+MOST_WINDOWS = 6
 # Each is at least so many typical periods long, to meet every phase of the motion. There are more
 # of them once they reach the second length.
-WINDOW_PERIODS, LONG_WINDOW = 1.25, 4
+WINDOW_PERIODS = 1.25
+LONG_WINDOW = 4
 # The saves of each. A basis may be learned from them.
 WINDOW_SAVES = 64
 # They iterate to this share of the tolerance, unless the user gave the integrator.
@@ -190,6 +219,8 @@ WINDOW_RTOL = 3e-3
 RESOLVED = 0.12
 # The rival is not credited with a step that is more than this many times as long as that.
 MOST_RIVAL_STEP = 4
+# Its step is judged on this many runs, of which the first are at the corners of the range.
+RIVAL_RUNS = 8
 # The whole runs of the model over which a drift is followed. The worst of them stands for the
 # worst that a user is likely to meet.
 ESTIMATE_RUNS = 32
@@ -197,8 +228,12 @@ ESTIMATE_RUNS = 32
 # of those, and a shorter step is the cheapest margin against it.
 STEP_SHARE = 0.55
 # Only the worst few of those are lifted, at so many saves.
-JUDGED_RUNS, JUDGED_SAVES = 3, 48
+JUDGED_RUNS = 3
+JUDGED_SAVES = 48
 # A model that is off by more than this share of its frequencies is of no use, however it runs.
 MOST_DETUNING = 0.3
+# No sampled model has its frequencies right to less than this share. If that alone would leave runs
+# far past the tolerance, the search ends. A model can show so if it misses less than the second.
+LEAST_DETUNING, LIKE_THE_TRUTH = 1e-4, 0.3
 # A drift that grows to this many times its causes is put down to the length of the run.
 CHAOTIC = 10

@@ -115,6 +115,10 @@ class Problem(NamedTuple):
         intervals = count_saves(self.noise.steps, every) - 1
         return every * -(-intervals // max(most_saves, 2))
 
+    def long_steps(self, stride: int) -> list[int]:
+        """The multiples of the noise's step that land on the user's saves, or else on these."""
+        return divisors(math.gcd(self.save_every or stride, self.noise.steps))
+
     def validation_stride(self, runs: int) -> int:
         """The steps between the saves that are compared, if so many runs are kept."""
         saves = policy.MOST_SAVES if self.match == "paths" else policy.MOST_SAMPLES

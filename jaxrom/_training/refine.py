@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import Numbers, map_states
 from jaxrom._core.checks import count, require_concrete
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
@@ -138,7 +138,8 @@ def refine(
     started = time.perf_counter()
     require_model(rom, targets)
     require_concrete((rom, y0, noise, jnp.zeros(())), "refine", "Use BasisChart in your own loop.")
-    steps, save_every = count(steps, "steps", 0), count(save_every, "save_every")
+    steps = count(steps, "steps", 0)
+    save_every = count(save_every, "save_every")
     if require_match(match) == "statistics" and loss is not None:
         raise ValueError('match="statistics" is a loss of its own. Leave out that, or `loss`.')
     origin = internals.origin(rom)
@@ -196,7 +197,10 @@ def _objective(
     loss: Loss | None,
     is_fitted: bool,
 ) -> Objective:
-    y0, noise, cases, observe = problem.y0, problem.noise, problem.cases, problem.observe
+    y0 = problem.y0
+    noise = problem.noise
+    cases = problem.cases
+    observe = problem.observe
     with quietly():
         first = simulate(make_job(rom, rom.project(y0), noise, cases, method, save_every, None)).ys
     wanted = targets.observed
@@ -212,7 +216,7 @@ def _objective(
 
     if isinstance(rom, InferredModel):
         chart = CoefficientChart(rom)
-    elif internals.tuning(rom) is not None:
+    elif not internals.is_learned(rom):
         chart = GainChart.of(internals.with_trust(rom, None), min(error(), 1))
     else:
         states = targets.states
@@ -235,10 +239,12 @@ def _misfit(problem: Problem, states: Array | None, wanted: Any, rom: Any) -> Lo
     runs = int(np.prod(problem.axes))
     arrays = [np.asarray(x) for x in jax.tree.leaves(wanted)]
     arrays = [x.reshape(runs, *x.shape[len(problem.axes) :]) for x in arrays]
-    parts, is_still = None, [False] * len(arrays)
+    parts = None
+    is_still = [False] * len(arrays)
     if problem.observe is None:
         parts = count_parts(problem, list(arrays[0]))
-        arrays, is_still = np.split(arrays[0], parts, axis=-1), [False] * parts
+        arrays = np.split(arrays[0], parts, axis=-1)
+        is_still = [False] * parts
     elif states is not None and (origin := internals.origin(rom)):
         each = list(np.asarray(states).reshape(runs, -1, states.shape[-1]))
         is_still = PathError.of(1, problem.observe, each, origin.tolerance).is_still
@@ -264,7 +270,7 @@ def _moved(rom: Any, model: Any) -> Any:
     )
 
 
-@short_lived
+@brisk
 def _evaluate(objective: Objective, x: Array) -> Point:
     return Point(x, *jax.value_and_grad(objective.__call__)(x))
 
@@ -283,7 +289,8 @@ def _descend(objective: Objective, optimizer: Any, steps: int, bar: Any) -> tupl
     def shown(point: Point) -> Array:
         return jnp.exp(point.value) if objective.is_logarithm else point.value
 
-    best, losses = start, [shown(start)]
+    best = start
+    losses = [shown(start)]
     if not start.is_finite and losses[0] != 0:
         raise ValueError(
             "The loss or its gradient is not finite for the given model. Check `loss` "

@@ -122,7 +122,7 @@ class FitReport(eqx.Module):
     def _errors_in_words(self) -> list[str]:
         runs = f"{self.validation_runs} unseen runs, across the range and at its edges"
         if self.mean_error is None:
-            verb = "estimated for " * self.estimated
+            verb = "estimated for " if self.estimated else ""
             return [f"  error     {self.error:.1e}, {verb}the worst of {runs}"]
         return [
             f"  error     at most {self.error:.1e} in the statistics of {runs}",
@@ -141,11 +141,13 @@ def reported(
     estimate: Sequence[str] = (),
 ) -> FitReport:
     """The report on a model that has been tested and timed. An ``estimate`` explains itself."""
-    model, score = verdict.model, verdict.score
+    model = verdict.model
+    score = verdict.score
     origin = internals.origin(model)
     assert origin and origin.timing
     full_time, reduced_time, rival = origin.timing
-    is_paired, advice = contract.parts(model.system) == 2, list(estimate)
+    is_paired = contract.parts(model.system) == 2
+    advice = list(estimate)
     if verdict.paths:
         advice.append(too_few_in_words(*verdict.paths))
     elif score.error > origin.tolerance and not estimate:
@@ -161,7 +163,7 @@ def reported(
             )
     advice += [unresolved_in_words(*each) for each in verdict.unresolved.items()]
     like = jnp.zeros(model.basis.state_size, model.basis.matrix.dtype)
-    if internals.tuning(model) is None:  # a polynomial evaluates nothing in full
+    if internals.is_learned(model):  # a polynomial evaluates nothing in full
         advice += _costs_in_words(model, equation_of(model.system, like))
     return FitReport(
         tolerance=origin.tolerance,

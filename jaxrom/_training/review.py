@@ -25,7 +25,8 @@ from jaxrom._training.trial import put_to_test, unseen_draws
 from jaxrom._training.validation import ValidationSet
 
 # The seeds of the runs that compare the two models, and of those that measure the better one.
-_COMPARING, _MEASURING = 50, 51
+_COMPARING = 50
+_MEASURING = 51
 # A model that has no tolerance is held to this many times the error that it came with.
 _NO_WORSE = 1.5
 # Its user chose the runs to refine on, so it is warned of only past this many times that error.
@@ -43,7 +44,8 @@ def fitted_problem(rom: ReducedModel, given: Problem) -> Problem:
         job = origin.noise, origin.cases or None, origin.method.method, origin.save_every, observe
         return Problem.of(given.system, y0, *job)
     # A file of format 1 knows its ranges and its times.
-    coverage, noise = trust.jobs[0], given.noise
+    coverage = trust.jobs[0]
+    noise = given.noise
     cases = {name: ends for name, ends in coverage.ranges.items() if ends[0] < ends[1]}
     steps = round((float(coverage.times[1]) - float(noise.t0)) / float(noise.dt))
     if noise.source.is_endless and steps > noise.steps:
@@ -75,7 +77,8 @@ def review(
     full = FullModel(problem, [stride], bar)
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
     references = [reference for _, reference in checks.runs]
-    parts, scale = count_parts(problem, references), origin.tolerance if origin else 1e-2
+    parts = count_parts(problem, references)
+    scale = origin.tolerance if origin else 1e-2
     criterion = criterion_for(match, parts, problem.observe, references, scale)
     checks.criterion = criterion
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._core.checks import enforce
-from jaxrom._core.compiled import hasty, short_lived
+from jaxrom._core.compiled import brisk, hasty, short_lived
 from jaxrom._core.cpu import is_accelerator
-from jaxrom._core.factors import SMALL
+from jaxrom._core.memo import remembered
 from jaxrom._integrators.method import Method
 from jaxrom._noise.sources import Stored
 from jaxrom._noise.wiener import Wiener
@@ -27,7 +27,8 @@ from jaxrom._training.draws import Draw
 from jaxrom._trust.guard import quietly
 
 # The most increments to hold for one run, and the most runs in a batch on a GPU.
-_TABLE, _BATCH = 2**24, 16
+_TABLE = 2**24
+_BATCH = 16
 
 
 class Grid(NamedTuple):
@@ -57,7 +58,8 @@ class Runner:
     """Runs a full or a reduced model from full starts, saving at any of some ``strides``.
 
     It leaves out the driver's last resort, so a step that would need that fails. A draw's noise
-    may be a window of that of ``like``. Unless it ``lifts``, the full saves are the model's own.
+    may be a window of that of ``like``. Unless it ``lifts``, the full saves are the model's own. A
+    start is then projected once for all cases, so the model must have no frame.
     """
 
     def __init__(
@@ -73,7 +75,8 @@ class Runner:
         self.method = method
         self.is_reduced = is_reduced
         self.lifts = lifts and is_reduced
-        noise, self.longest = like.noise, min(max(strides), like.noise.steps)
+        noise = like.noise
+        self.longest = min(max(strides), like.noise.steps)
         y0 = np.zeros(model.dim, like.y0.dtype) if is_reduced else like.y0
         grid = Wiener(0, noise.dt, noise.steps, noise.channels, t0=noise.t0)
         cases = jax.device_put({name: value[None] for name, value in like.values.items()})
@@ -87,17 +90,13 @@ class Runner:
     def with_method(self, method: Method) -> "Runner":
         """With a method of the same kind, which shares the compiled code."""
         other = copy.copy(self)
-        other.method, other.job = method, dataclasses.replace(self.job, method=method)
+        other.method = method
+        other.job = dataclasses.replace(self.job, method=method)
         return other
 
     def anchor_at(self, y: Float[np.ndarray, " state"]) -> None:
-        """Take the factors of stiff steps at this state, whatever the start.
-
-        Small factors are cheap to renew, so that way is compiled at once and not on a second try.
-        """
+        """Take the factors of stiff steps at this state, whatever the start."""
         self.job = dataclasses.replace(self.job, anchor=jnp.asarray(y))
-        if self.job.pattern is not None and self.job.pattern.size <= SMALL:
-            self.persist()
 
     def persist(self) -> None:
         """Take the driver's last resort too."""
@@ -123,7 +122,8 @@ class Runner:
         """A call that runs one batch, and does no other work."""
         if not self.has_table:
             return functools.partial(self.solve, draws[0], grid, throw=False)
-        noise, draws = self.job.noise, [*draws, *[draws[-1]] * (self.batch - len(draws))]
+        noise = self.job.noise
+        draws = [*draws, *[draws[-1]] * (self.batch - len(draws))]
         dws = np.zeros((len(draws), noise.steps, noise.channels), self.job.y0.dtype)
         length = draws[0].noise.steps
         steps = length // grid.step
@@ -131,15 +131,16 @@ class Runner:
             increments = np.asarray(draw.noise.increments())
             table[:steps] = increments.reshape(steps, grid.step, noise.channels).sum(axis=1)
         dws *= dws.dtype.type(grid.stretch**0.5)
-        inputs = jax.tree.map(
-            lambda *x: np.stack(x), *((x.values, x.y0, x.noise.t0) for x in draws)
-        )
+        # A run that never lifts need not read the mesh at all.
+        is_projected = self.is_reduced and not self.lifts
+        starts = [_projected(self.model, x.y0) if is_projected else x.y0 for x in draws]
+        each = ((x.values, y0, x.noise.t0) for x, y0 in zip(draws, starts, strict=True))
+        inputs = jax.tree.map(lambda *x: np.stack(x), *each)
         counts = np.array([grid.length or length, min(grid.stride, length)], np.int32)
         dt = np.asarray(float(noise.dt) * grid.step * grid.stretch, noise.dt.dtype)
         arguments = jax.device_put((*inputs, dws, dt, counts // grid.step))
-        return functools.partial(
-            _run, self.job, self.is_reduced, self.lifts, self.longest, *arguments
-        )
+        run = _run_reduced if self.is_reduced else _run_full
+        return functools.partial(run, self.job, self.lifts, self.longest, *arguments)
 
     def solve(self, draw: Draw, grid: Grid, throw: bool) -> Saves:
         """The same run by `solve`, which has every fallback, and compiles for each grid."""
@@ -152,15 +153,19 @@ class Runner:
         return Saves(np.asarray(ys), np.asarray(model.lift(ys) if self.lifts else ys))
 
 
+@remembered
+def _projected(model: Any, y0: Float[np.ndarray, " state"]) -> Float[np.ndarray, " dim"]:
+    with quietly():
+        return np.asarray(model.project(y0))
+
+
 @hasty
 def _survey(job: Job) -> Any:
     return job.survey().checks
 
 
-@short_lived
 def _run(
     job: Job,
-    is_reduced: bool,
     lifts: bool,
     longest: int,
     values: dict[str, Array],
@@ -178,7 +183,7 @@ def _run(
     ) -> tuple[Array | None, Array]:
         model: Any = job.case(values)
         noise = Wiener(Stored(dws[None]), dt, *dws.shape, t0=t0)
-        start = model.project(y0) if is_reduced else y0
+        start = model.project(y0) if lifts else y0
         trial = dataclasses.replace(job, model=model, y0=start, noise=noise, cases={})
         run = trial.run({}, jnp.ones(1, bool), jnp.zeros(1, jnp.int32), None, schedule=schedule)
         ys = run.saves[0, 0]
@@ -189,3 +194,8 @@ def _run(
     return jax.tree.map(
         lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (values, y0, t0, dws)))
     )
+
+
+# The full model's runs are timed, so they get the code that `solve` would.
+_run_full = short_lived(_run)
+_run_reduced = brisk(_run)

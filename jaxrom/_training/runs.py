@@ -114,7 +114,8 @@ def from_runs(problem: Problem, full: FullModel) -> TrainingSet:
 def _with_runs(
     data: TrainingSet | None, problem: Problem, full: FullModel, draws: Sequence[Draw], kept: int
 ) -> TrainingSet:
-    noise, stride = problem.noise, training_stride(problem)
+    noise = problem.noise
+    stride = training_stride(problem)
     steps = np.minimum(np.arange(count_saves(noise.steps, stride)) * stride, noise.steps)
     ts = float(noise.t0) + float(noise.dt) * steps
     for draw, ys in zip(draws, full.run(draws, stride), strict=True):
@@ -122,7 +123,8 @@ def _with_runs(
         track = None
         if data.group.axes:
             scalars = {name: float(x) for name, x in draw.values.items() if not x.ndim}
-            system, clocks = problem.system.replace(**draw.values), clocks_at(draw.noise, ts)[0]
+            system = problem.system.replace(**draw.values)
+            clocks = clocks_at(draw.noise, ts)[0]
             track = follow(system, ys, clocks, scalars, data.group, data.carried)
         saves = np.array(thin(np.arange(len(ts)), kept, seed=len(data.runs)))
         saves[0] = 0
@@ -135,7 +137,8 @@ def _with_runs(
 def _empty_set(problem: Problem, ys: np.ndarray, ts: np.ndarray) -> TrainingSet:
     """With the symmetries that hold over the whole range, as probed near one run."""
     equation = equation_of(problem.system, problem.like, periodic=True)
-    group, carried = Group((), None), ()
+    group = Group((), None)
+    carried = ()
     if equation.kind != "general" and contract.full(problem.system) is problem.system:
         systems = [problem.system.replace(**case) for case in spread_cases(problem.cases)]
         grid = (equation.period or ()) if is_followed(equation) else ()
@@ -149,7 +152,8 @@ def _middle_cases(data: TrainingSet, cases: dict) -> list[Case]:
     turns = data.group.unit is not None
     if not (data.travels or turns):
         return []
-    first, found = listed_cases(cases)[0], []
+    first = listed_cases(cases)[0]
+    found = []
     for name in data.frame(data.travels, turns)[0].slopes:
         values = np.unique(np.asarray(cases[name]))
         if len(values) == 2:
@@ -159,10 +163,12 @@ def _middle_cases(data: TrainingSet, cases: dict) -> list[Case]:
 
 def count_parts(problem: Problem, runs: Sequence[np.ndarray]) -> int:
     """The parts of the state that may differ in unit: q and p, or the fields of the drift."""
-    system, like = problem.system, problem.like
+    system = problem.system
+    like = problem.like
     if contract.parts(system) == 2 or (equation := equation_of(system, like, periodic=True)).period:
         return contract.parts(system)
-    field, one = contract.field(system, like), jnp.ones((), like.dtype)
+    field = contract.field(system, like)
+    one = jnp.ones((), like.dtype)
     silent = jnp.zeros(equation.channels, like.dtype)
     fields = stacked_fields(lambda y: field.increment((y,), one, silent, one)[0], like)
     return fields if fields <= _MOST_FIELDS and all(all(spreads(x, fields)) for x in runs) else 1

@@ -15,7 +15,7 @@ from jaxrom._training.calibration import lag_of
 from jaxrom._training.candidates import Family
 from jaxrom._training.criterion import Score
 from jaxrom._training.stepping import Stepper, Stepping, work
-from jaxrom._training.validation import ValidationSet
+from jaxrom._training.validation import Checks
 
 
 class Candidate(NamedTuple):
@@ -43,12 +43,15 @@ class Search:
     def __init__(
         self, rounds: Iterable[Sequence[Family]], stepper: Stepper, is_costly: bool, bar: Any
     ) -> None:
-        self.rounds, self.stepper, self.is_costly, self.bar = iter(rounds), stepper, is_costly, bar
+        self.rounds = iter(rounds)
+        self.stepper = stepper
+        self.is_costly = is_costly
+        self.bar = bar
         self.tolerance = stepper.tolerance
         self.attempts: list[tuple[int, float]] = []
         self._failed: dict[tuple[Family, int, float], Candidate] = {}
 
-    def best(self, checks: ValidationSet, goal: float) -> tuple[Candidate, Stepping]:
+    def best(self, checks: Checks, goal: float) -> tuple[Candidate, Stepping]:
         tried = list(self._climb(checks, goal))
         if not (passed := [x for x in tried if x.score.error <= goal]):
             nearest = sorted(tried, key=lambda x: x.score.error)[:3]
@@ -62,7 +65,8 @@ class Search:
                 if other.score.error > goal:
                     continue
                 if (faster := self._steps(checks, other, goal, stepping)).cost < stepping.cost:
-                    chosen, stepping = other, faster
+                    chosen = other
+                    stepping = faster
         return chosen, self.stepper.with_shorter_steps(checks, chosen.model, stepping, goal)
 
     def reject(self, chosen: Candidate, score: Score) -> None:
@@ -76,7 +80,7 @@ class Search:
         return max(ran, key=lambda x: x.model.dim, default=None)
 
     def _steps(
-        self, checks: ValidationSet, chosen: Candidate, goal: float, known: Stepping | None = None
+        self, checks: Checks, chosen: Candidate, goal: float, known: Stepping | None = None
     ) -> Stepping:
         error = chosen.score.error
         most = policy.STEP_GROWTH_PAST * error if error > self.tolerance else max(goal, error)
@@ -85,7 +89,7 @@ class Search:
         return self.stepper.cheapest(checks, chosen.model, chosen.method, limit, known)
 
     def _measured(
-        self, checks: ValidationSet, model: ReducedModel, family: Family, slack: float, limit: float
+        self, checks: Checks, model: ReducedModel, family: Family, slack: float, limit: float
     ) -> Candidate:
         found = []
         for method in family.methods:
@@ -97,7 +101,7 @@ class Search:
         return found[-1]
 
     def _attempt(
-        self, checks: ValidationSet, family: Family, dim: int, slack: float, goal: float
+        self, checks: Checks, family: Family, dim: int, slack: float, goal: float
     ) -> Candidate:
         if known := self._failed.get((family, dim, slack)):  # a later search asks only for more
             return known
@@ -114,7 +118,7 @@ class Search:
         self.bar.set_postfix_str(f"dim {dim}, error {candidate.score.error:.1e}")
         return candidate
 
-    def _climb(self, checks: ValidationSet, goal: float) -> Iterator[Candidate]:
+    def _climb(self, checks: Checks, goal: float) -> Iterator[Candidate]:
         """Try growing sizes until one meets the goal, or they stop gaining.
 
         The families of a round are rivals. Each is held back by as much as it trailed.
@@ -129,7 +133,8 @@ class Search:
             while sizes:
                 lags = {x: min(errors[x][-1], 1) / least[last[x]] for x in last}
                 family = min(sizes, key=lambda x: sizes[x][0] * lags.get(x, 0))
-                dim, own = sizes[family].pop(0), errors[family]
+                dim = sizes[family].pop(0)
+                own = errors[family]
                 result = self._attempt(checks, family, dim, family.slack(len(own)), goal)
                 yield result
                 own.append(result.score.error)
@@ -160,7 +165,8 @@ def _smaller(family: Family, dim: int, error: float, goal: float) -> int | None:
 
 
 def _stagnates(errors: Sequence[float]) -> bool:
-    recent, earlier = errors[-policy.PATIENCE :], errors[: -policy.PATIENCE]
+    recent = errors[-policy.PATIENCE :]
+    earlier = errors[: -policy.PATIENCE]
     return bool(earlier) and min(recent) > policy.STAGNATION * min(earlier)
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.steady import Steady
 from jaxrom._integrators.stormer_verlet import StormerVerlet
+from jaxrom._integrators.subdivided import Subdivided
 from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.pace import Pace
@@ -25,7 +27,7 @@ from jaxrom._training.calibration import lag_of
 from jaxrom._training.draws import Draw, fresh, spread_cases
 from jaxrom._training.problem import Problem
 from jaxrom._training.runner import Grid
-from jaxrom._training.validation import ValidationSet
+from jaxrom._training.validation import Checks
 
 # The draws that probe for resonance have a seed of their own.
 _PROBE_SEED = 99
@@ -108,10 +110,12 @@ def work(rom: ReducedModel) -> float:
 
 def explicit_methods(model: Any, like: Array) -> list[Method]:
     """Those that a Hamiltonian model can take without iterating."""
-    found, is_reduced = [], isinstance(model, ReducedModel)
+    found = []
+    is_reduced = isinstance(model, ReducedModel)
 
     def look(state: Array) -> None:
-        field, dt = contract.field(model, state), jax.numpy.ones_like(state[0])
+        field = contract.field(model, state)
+        dt = jax.numpy.ones_like(state[0])
         halves = Halves(StormerVerlet(), field, state, dt)
         if 0 not in halves.u_reads and halves.direct_kick() is not None:
             found.append(StormerVerlet())
@@ -124,17 +128,41 @@ def explicit_methods(model: Any, like: Array) -> list[Method]:
     return found
 
 
+def fastest_turn(rom: ReducedModel, problem: Problem) -> float:
+    """The radians by which a model's fastest mode turns in a step of the noise, over the range."""
+    zero = np.zeros(rom.dim, problem.like.dtype)
+    corners = spread_cases(problem.cases, policy.CORNERS, 0)
+    rom = contract.current(rom)  # or compiled code would project the whole mesh again
+    slopes = np.array([_slope(rom, case, zero, problem.noise.t0) for case in corners], float)
+    highest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes)).imag).max()
+    return float(highest) * float(problem.noise.dt)
+
+
+def ever_finer(model: ReducedModel, own: Method, problem: Problem) -> Iterator[Method]:
+    """Methods that take whole steps of the noise, and then those that cut them into pieces."""
+    explicit = explicit_methods(model, problem.like)
+    yield from each_once([*explicit[-1:], own])
+    # An explicit piece must resolve the fastest mode. A learned basis has stiff modes that follow
+    # statically, which Störmer–Verlet gets right at any step, and the impulse method does not.
+    least = max(policy.FEWEST_PIECES, math.ceil(fastest_turn(model, problem)))
+    if explicit and least <= policy.MOST_PIECES:
+        method = explicit[0] if internals.is_learned(model) else explicit[-1]
+        pieces = least
+    else:
+        method = own
+        pieces = policy.FEWEST_PIECES
+    yield Subdivided(method, pieces)
+    yield Subdivided(method, policy.FEWEST_PIECES * pieces)
+
+
 def _unaliased_step(rom: ReducedModel, problem: Problem) -> float:
-    """The most steps of the noise that stay short of a period of any mode, across the range.
+    """The most steps of the noise that stay short of a period of any mode.
 
     Kicks that come once a period pump a mode up. That happens only in narrow bands of the
     parameters, which a few runs would miss.
     """
-    zero = np.zeros(rom.dim, problem.like.dtype)
-    corners = spread_cases(problem.cases, policy.CORNERS, 0)
-    slopes = np.array([_slope(rom, case, zero, problem.noise.t0) for case in corners], float)
-    highest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes)).imag).max()
-    return policy.ALIASING * 2 * np.pi / (highest * float(problem.noise.dt) or 1e-300)
+    turn = fastest_turn(rom, problem)
+    return policy.ALIASING * 2 * np.pi / turn if turn else np.inf
 
 
 @hasty
@@ -146,25 +174,26 @@ class Stepper:
     """Chooses the steps of a reduced model, by their counted cost."""
 
     def __init__(self, problem: Problem, tolerance: float, parts: int) -> None:
-        self.problem, self.tolerance, self.parts = problem, tolerance, parts
+        self.problem = problem
+        self.tolerance = tolerance
+        self.parts = parts
         self._lags: dict[tuple[int, int, int], tuple[Any, ...]] = {}
 
     def cheapest(
         self,
-        checks: ValidationSet,
+        checks: Checks,
         rom: ReducedModel,
         own: Method,
         limit: float,
         known: Stepping | None,
     ) -> Stepping:
         """The cheapest within ``limit``, given that ``own`` is at every step of the noise."""
-        like, steps = self.problem.like, self.problem.noise.steps
+        like = self.problem.like
+        steps = self.problem.noise.steps
         explicit = explicit_methods(rom, like) if rom.basis.kind == "cotangent" else []
         is_separable = any(map(traits.is_partitioned, explicit))
 
-        longest = (
-            _unaliased_step(rom, self.problem) if internals.tuning(rom) is not None else np.inf
-        )
+        longest = np.inf if internals.is_learned(rom) else _unaliased_step(rom, self.problem)
 
         def cost(method: Method, step: int) -> float:
             if step > max(longest, 1) and not traits.iterates(method):
@@ -196,7 +225,7 @@ class Stepper:
         return cheapest(map(ladder, methods), cost, passes, best) if limit < 1 else best
 
     def with_shorter_steps(
-        self, checks: ValidationSet, rom: ReducedModel, stepping: Stepping, goal: float
+        self, checks: Checks, rom: ReducedModel, stepping: Stepping, goal: float
     ) -> Stepping:
         """Other saves force a shorter step, which may resonate where a longer one does not."""
         if not traits.needs_checked_steps(stepping.method):
@@ -213,7 +242,7 @@ class Stepper:
         return stepping._replace(checked=tuple(lags), lags=tuple(lags.values()))
 
     def _mended(
-        self, checks: ValidationSet, rom: ReducedModel, step: int, limit: float
+        self, checks: Checks, rom: ReducedModel, step: int, limit: float
     ) -> tuple[Any, float]:
         """The lag that a `Steady` step should undo, if any, and the error then.
 
@@ -232,7 +261,7 @@ class Stepper:
     def _probes(self) -> list[Draw]:
         return fresh(self.problem, 0, policy.RESONANCE_PROBES, _PROBE_SEED)
 
-    def _is_clear(self, checks: ValidationSet, rom: ReducedModel, lag: Any, step: int) -> bool:
+    def _is_clear(self, checks: Checks, rom: ReducedModel, lag: Any, step: int) -> bool:
         """A resonance may be narrow. Cases with no full run are compared at a far shorter step."""
         short = max(x for x in checks.steps if 4 * x <= step or x == 1)
         if short == step:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrom._bases.basis import Basis, Kind
 from jaxrom._bases.orthogonal import complex_svd, pod
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk
 from jaxrom._core.matrices import Matrix, times
 from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
@@ -30,10 +31,10 @@ class Subspaces(NamedTuple):
     most: int
     kind: Kind
     values: Array
-    center: np.ndarray | None
+    center: Float[np.ndarray, " state"] | None
     weights: Matrix | None = None
     note: str = ""
-    mean: np.ndarray | None = None
+    mean: Float[np.ndarray, " state"] | None = None
 
     def basis(self, dim: int) -> Basis:
         center = self.center if self.mean is None else self.projected(self.mean, dim)
@@ -41,14 +42,20 @@ class Subspaces(NamedTuple):
         matrix = self.columns(dim)[0].astype(self.values.dtype)
         return Basis(matrix, self.kind, self.values, center, self.weights)
 
-    def projected(self, states: np.ndarray, dim: int) -> np.ndarray:
+    def projected(
+        self, states: Float[np.ndarray, "*batch state"], dim: int
+    ) -> Float[np.ndarray, "*batch state"]:
         matrix, dual = self.columns(dim)
         center = 0.0 if self.center is None else np.asarray(self.center, float)
         return (center + (states - center) @ dual @ matrix.T).astype(states.dtype)
 
 
 def find_center(
-    rows: np.ndarray, start: np.ndarray, parts: int, moves: bool, always: bool
+    rows: Float[np.ndarray, "snapshots state"],
+    start: Float[np.ndarray, " state"],
+    parts: int,
+    moves: bool,
+    always: bool,
 ) -> np.ndarray | None:
     """The start, in each part of the state that stays far from zero.
 
@@ -63,12 +70,18 @@ def find_center(
     return np.concatenate(found).astype(rows.dtype) if np.any(found) else None
 
 
-def orthonormal(rows: np.ndarray, center: np.ndarray | None, rank: int, fields: int) -> Subspaces:
+def orthonormal(
+    rows: Float[np.ndarray, "snapshots state"],
+    center: Float[np.ndarray, " state"] | None,
+    rank: int,
+    fields: int,
+) -> Subspaces:
     """The POD, with each of several fields measured against its own motion."""
     sizes = np.repeat(spreads(rows, fields) if fields > 1 else 1.0, rows.shape[1] // fields)
     scaled = _about(rows, center) / sizes[None].astype(rows.dtype)
     basis = pod(_sketch(scaled, rank), energy=1.0)
-    matrix, units = np.asarray(basis.matrix, float), sizes[:, None]
+    matrix = np.asarray(basis.matrix, float)
+    units = sizes[:, None]
     return Subspaces(
         lambda dim: (matrix[:, :dim] * units, matrix[:, :dim] / units),
         basis.dim,
@@ -80,7 +93,11 @@ def orthonormal(rows: np.ndarray, center: np.ndarray | None, rank: int, fields: 
 
 
 def complex_modes(
-    system: SDE, rows: np.ndarray, center: np.ndarray | None, rank: int, unit: float | None
+    system: SDE,
+    rows: Float[np.ndarray, "snapshots state"],
+    center: Float[np.ndarray, " state"] | None,
+    rank: int,
+    unit: float | None,
 ) -> Subspaces:
     """The complex SVD of q/σ + iσp, which is a symplectic change of units.
 
@@ -90,7 +107,8 @@ def complex_modes(
     scale = unit or balance(system, rows)
     units = np.repeat([scale, 1 / scale], rows.shape[1] // 2)[:, None]
     basis = complex_svd(_sketch(rows / units.T.astype(rows.dtype), rank), energy=1.0)
-    matrix, half = np.asarray(basis.matrix, float), basis.dim // 2
+    matrix = np.asarray(basis.matrix, float)
+    half = basis.dim // 2
 
     def columns(dim: int) -> tuple[np.ndarray, np.ndarray]:
         kept = matrix[:, np.r_[: dim // 2, half : half + dim // 2]]
@@ -102,8 +120,8 @@ def complex_modes(
 
 def cotangent(
     system: SDE,
-    rows: np.ndarray,
-    center: np.ndarray | None,
+    rows: Float[np.ndarray, "snapshots state"],
+    center: Float[np.ndarray, " state"] | None,
     rank: int,
     inertia: Inertia | None,
     needs_momenta: bool,
@@ -120,10 +138,8 @@ def cotangent(
     learned = pod(_sketch(q, rank), energy=1.0, weights=mass)
     modes = learned.matrix
     pushed = np.asarray(modes if mass is None else times(mass, modes), float)
-    modes, values = (
-        np.asarray(modes, float),
-        np.asarray(learned.singular_values[: learned.dim], float),
-    )
+    modes = np.asarray(modes, float)
+    values = np.asarray(learned.singular_values[: learned.dim], float)
 
     def spanned(mixes: Callable[[int], np.ndarray], note: str = "") -> Subspaces:
         def columns(dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -146,25 +162,33 @@ def cotangent(
 
 
 def with_gradients(
-    data: TrainingSet, duration: float, rows: np.ndarray, center: np.ndarray | None
+    data: TrainingSet,
+    duration: float,
+    rows: Float[np.ndarray, "snapshots state"],
+    center: Float[np.ndarray, " state"] | None,
 ) -> np.ndarray:
     """The rows, and the gradients of the energies there, scaled to be as large as the rows vary.
 
     The operator AᵀBA projects the gradient as well as the state. Without gradients
     in the basis, the model can be unstable however well the states are fitted.
     """
-    generator, found = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    found = []
     channels = equation_of(data.system, jnp.asarray(rows[0])).channels
     for run in data.runs:
         clocks = generator.normal(size=(len(run.states), channels)) / duration**0.5
         found.append(_gradient(data.system.replace(**run.values), run.states, run.ts, clocks))
-    gradients, states = np.concatenate(found, dtype=float), np.asarray(rows, float)
-    spread, size = np.linalg.norm(states - states.mean(axis=0)), np.linalg.norm(gradients)
+    gradients = np.concatenate(found, dtype=float)
+    states = np.asarray(rows, float)
+    spread = np.linalg.norm(states - states.mean(axis=0))
+    size = np.linalg.norm(gradients)
     gradients = np.nan_to_num(gradients * (spread / (size or 1))).astype(rows.dtype)
     return np.concatenate([rows, gradients if center is None else gradients + center[None]])
 
 
-def _by_energy(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
+def _by_energy(
+    stiffness: Float[np.ndarray, "rank rank"], values: Float[np.ndarray, " rank"]
+) -> Callable[[int], np.ndarray]:
     """The POD in the norm of the energy, in which a Galerkin model's error is made.
 
     It keeps the small, stiff modes without which a bent structure locks.
@@ -175,7 +199,9 @@ def _by_energy(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.
     return lambda k: ritz @ np.linalg.qr(modes[:k].T)[0]
 
 
-def _vibrations(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np.ndarray]:
+def _vibrations(
+    stiffness: Float[np.ndarray, "rank rank"], values: Float[np.ndarray, " rank"]
+) -> Callable[[int], np.ndarray]:
     """The most excited Ritz vectors of the learned span, and the POD of what they leave.
 
     Modes learned from noisy runs each hold a little of every high frequency, and
@@ -193,11 +219,13 @@ def _vibrations(stiffness: np.ndarray, values: np.ndarray) -> Callable[[int], np
     return mixes
 
 
-def _about(rows: np.ndarray, center: np.ndarray | None) -> np.ndarray:
+def _about(
+    rows: Float[np.ndarray, "snapshots state"], center: Float[np.ndarray, " state"] | None
+) -> np.ndarray:
     return rows if center is None else rows - center[None]
 
 
-def _sketch(rows: np.ndarray, rank: int) -> np.ndarray:
+def _sketch(rows: Float[np.ndarray, "snapshots state"], rank: int) -> np.ndarray:
     """At most ``rank`` rows with the same leading singular values and modes, to 1e-8."""
     import scipy.linalg
 
@@ -206,14 +234,15 @@ def _sketch(rows: np.ndarray, rank: int) -> np.ndarray:
         raise ValueError("The training runs stay where they start. Check the initial state.")
     if min(x.shape) <= rank:
         return rows
-    x = x / peak
+    x = x / peak  # whose squares stay in range
+    # The smaller Gram matrix is several times quicker than an SVD, at half the digits.
     gram = x @ x.T if len(x) <= x.shape[1] else x.T @ x
     squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - rank, len(gram) - 1))
     kept = vectors.T @ x if len(x) <= x.shape[1] else (vectors * squares.clip(0) ** 0.5).T
     return (peak * kept[::-1]).astype(rows.dtype)
 
 
-@short_lived
+@brisk
 def _gradient(system: Any, states: Any, ts: Any, clocks: Any) -> Array:
     field = contract.gradient_field(system, states[0])
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._bases.basis import Basis
-from jaxrom._core.compiled import short_lived
+from jaxrom._core.compiled import brisk
 from jaxrom._core.matrices import times
 from jaxrom._frames.polynomial import Polynomial
 from jaxrom._systems import contract
@@ -37,7 +37,8 @@ def led_by_outputs(
     learned: Subspaces, problem: Problem, rows: Float[np.ndarray, "snapshots state"]
 ) -> tuple[Subspaces, int]:
     """A cotangent lift whose first modes hold the output exactly, and the number of those."""
-    half, mass = rows.shape[1] // 2, learned.weights
+    half = rows.shape[1] // 2
+    mass = learned.weights
     directions = _directions_read(problem, rows)
     candidates = np.vstack([directions, learned.columns(learned.most)[0][:half].T])
 
@@ -45,12 +46,15 @@ def led_by_outputs(
         return x if mass is None else np.asarray(times(mass, jnp.asarray(x, rows.dtype)), float)
 
     # Gram–Schmidt in the inner product of the mass, which keeps their order.
-    modes, images, leading = np.zeros((half, 0)), np.zeros((half, 0)), 0
+    modes = np.zeros((half, 0))
+    images = np.zeros((half, 0))
+    leading = 0
     for number, (mode, image) in enumerate(zip(candidates, pushed(candidates.T).T, strict=True)):
         size = mode @ image
         for _ in range(2):  # the second pass removes what round-off left
             overlaps = mode @ images
-            mode, image = mode - modes @ overlaps, image - images @ overlaps
+            mode = mode - modes @ overlaps
+            image = image - images @ overlaps
         if (left := mode @ image) > _DEPENDENT**2 * size:
             modes = np.column_stack([modes, mode / left**0.5])
             images = np.column_stack([images, image / left**0.5])
@@ -93,7 +97,7 @@ def _unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.abs(rows).max(axis=1, keepdims=True)
 
 
-@short_lived
+@brisk
 def _gradients(observe: Callable[[Array], Any], states: Any) -> list[Array]:
     """For each array of the output, the gradient of a random sum of its entries at each state."""
 
@@ -116,7 +120,8 @@ def mean_force(problem: Problem, data: TrainingSet, basis: Basis) -> Polynomial:
         by_case.setdefault(label(run.values), []).append(run)
     half = basis.dim // 2
     zero = Polynomial.zero(problem.cases, jnp.zeros((half + 1) * half, basis.matrix.dtype))
-    features, fitted = [], []
+    features = []
+    fitted = []
     for runs in by_case.values():
         system = problem.system.replace(**runs[0].values)
         pairs = [_missed_forces(system, basis, run.states, run.ts) for run in runs]
@@ -146,12 +151,14 @@ def _matched(
     return np.append(stiffness, -forces.mean(axis=0) - stiffness @ places.mean(axis=0))
 
 
-@short_lived
+@brisk
 @jax.default_matmul_precision("highest")
 def _missed_forces(system: Any, basis: Basis, states: Any, ts: Any) -> tuple[Array, Array]:
     """The coordinates of some states, and the force on them that projecting the state loses."""
-    half, field = basis.dim // 2, contract.field(system, states[0])
-    one, silent = jnp.ones((), states.dtype), jnp.zeros(field.channels, states.dtype)
+    half = basis.dim // 2
+    field = contract.field(system, states[0])
+    one = jnp.ones((), states.dtype)
+    silent = jnp.zeros(field.channels, states.dtype)
 
     def force(y: Array, t: Array) -> Array:
         at_rest = y.at[len(y) // 2 :].set(0)

@@ -278,7 +278,9 @@ class _Moments:
     """The running means and squared deviations of two models' arrays, by Welford's method."""
 
     def __init__(self) -> None:
-        self.count, self.means, self.squares = 0, [], []
+        self.count = 0
+        self.means = []
+        self.squares = []
 
     def add(self, found: Sequence[np.ndarray], seen: Sequence[np.ndarray]) -> None:
         pairs = [
@@ -286,7 +288,8 @@ class _Moments:
         ]
         self.count += 1
         if self.count == 1:
-            self.means, self.squares = pairs, [np.zeros(x.shape) for x in pairs]
+            self.means = pairs
+            self.squares = [np.zeros(x.shape) for x in pairs]
             return
         with np.errstate(over="ignore", invalid="ignore"):  # a reduced run may have failed
             for pair, mean, squares in zip(pairs, self.means, self.squares, strict=True):

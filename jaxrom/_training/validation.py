@@ -1,8 +1,7 @@
-"""The runs that a cheaper model must match."""
+"""The runs that a cheaper model must match, and what a search asks of them."""
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,17 +10,47 @@ from jaxrom._training import policy
 from jaxrom._training.criterion import Criterion, Score, States, StatisticsError, motion, norm
 from jaxrom._training.draws import Draw
 from jaxrom._training.full import FullModel
-from jaxrom._training.problem import Problem, divisors
+from jaxrom._training.problem import Problem
 from jaxrom._training.runner import Grid, Runner
 
 
-class ValidationSet:
-    """Runs of the full model, and a criterion to score other models against them by.
+class Checks(Protocol):
+    """What a search scores its models by: a `ValidationSet`, or an estimate.
 
     Attributes:
-        stride: the number of steps between their saves.
+        stride: the number of steps between the saves of a run.
         steps: the multiples of the noise's step that land on the user's saves, longest first.
+        criterion: the measure of error for the saves that its runners give.
     """
+
+    stride: int
+    steps: Sequence[int]
+    criterion: Criterion
+
+    @property
+    def runs(self) -> Sequence[tuple[Draw, States]]:
+        """The whole runs of the full model, if it has any."""
+        ...
+
+    def runner(self, model: Any, method: Method) -> Runner: ...
+
+    def score(
+        self, runner: Runner, step: int = 1, limit: float = np.inf, persist: bool = False
+    ) -> Score:
+        """The error at a step. It may stop once it is sure to be past ``limit``."""
+        ...
+
+    def resolves(self, runner: Runner, step: int) -> bool:
+        """Whether a step is short against the motion of what is judged."""
+        ...
+
+    def has_headroom(self, runner: Runner, step: int, parts: int) -> bool:
+        """Whether a somewhat longer step is still stable."""
+        ...
+
+
+class ValidationSet:
+    """Runs of the full model, and a criterion to score other models against them by."""
 
     def __init__(
         self,
@@ -30,7 +59,10 @@ class ValidationSet:
         steps: Sequence[int],
         criterion: Criterion,
     ) -> None:
-        self.runs, self.stride, self.steps, self.criterion = list(runs), stride, steps, criterion
+        self.runs = list(runs)
+        self.stride = stride
+        self.steps = steps
+        self.criterion = criterion
 
     @classmethod
     def of(
@@ -42,7 +74,7 @@ class ValidationSet:
         criterion: Criterion,
     ) -> "ValidationSet":
         references = [ys.copy() for ys in full.run(draws, stride)]  # each was part of a larger one
-        steps = divisors(math.gcd(problem.save_every or stride, problem.noise.steps))
+        steps = problem.long_steps(stride)
         return cls(list(zip(draws, references, strict=True)), stride, steps, criterion)
 
     @property
@@ -66,7 +98,8 @@ class ValidationSet:
 
         The worst run goes first the next time. With ``persist``, a failed one gets every fallback.
         """
-        grid, runs = Grid(self.stride, step), list(self.runs)
+        grid = Grid(self.stride, step)
+        runs = list(self.runs)
 
         def pairs() -> Iterator[tuple[States, States]]:
             for (draw, reference), saves in zip(runs, runner.run(self.draws, grid), strict=True):
@@ -85,7 +118,8 @@ class ValidationSet:
         """
         if not isinstance(self.criterion, StatisticsError):
             return True
-        paths, count = self.criterion.paths, len(self.runs[0][1]) - 1
+        paths = self.criterion.paths
+        count = len(self.runs[0][1]) - 1
         count = min(count, runner.steps // step)
         [saves] = runner.run(self.draws[:1], Grid(step, step, count * step))
         arrays = paths.view(saves.full[: count + 1])
@@ -94,12 +128,19 @@ class ValidationSet:
         return all(norm(np.diff(x, axis=0)) <= policy.RESOLUTION * motion(x) for x in moving)
 
     def has_headroom(self, runner: Runner, step: int, parts: int) -> bool:
-        """Whether a somewhat longer step is still stable."""
+        references = [reference for _, reference in self.runs]
+        return has_headroom(runner, self.draws, Grid(self.stride, step), references, parts)
 
-        def peaks(ys: States) -> np.ndarray:
-            return np.abs(ys).reshape(len(ys), parts, -1).max(axis=(0, 2))
 
-        length = int(runner.steps / policy.HEADROOM) // step * step
-        runs = runner.run(self.draws, Grid(self.stride, step, length, policy.HEADROOM))
-        most = policy.UNSTABLE * np.max([peaks(reference) for _, reference in self.runs], axis=0)
-        return all((peaks(saves.full) <= most).all() for saves in runs)
+def has_headroom(
+    runner: Runner, draws: Sequence[Draw], grid: Grid, references: Iterable[States], parts: int
+) -> bool:
+    """Whether runs at a somewhat longer step stay about as small as the references."""
+
+    def peaks(ys: States) -> np.ndarray:
+        return np.abs(ys).reshape(len(ys), parts, -1).max(axis=(0, 2))
+
+    length = int(runner.steps / policy.HEADROOM) // grid.step * grid.step
+    runs = runner.run(draws, grid._replace(length=length, stretch=policy.HEADROOM))
+    most = policy.UNSTABLE * np.max(list(map(peaks, references)), axis=0)
+    return all((peaks(saves.full) <= most).all() for saves in runs)

@@ -26,15 +26,16 @@ def vouch(
     tolerance: float,
 ) -> Verdict:
     """The estimate at the model's own step. It trusts the amplitudes of the runs behind that."""
-    problem, flaws = checks.problem, checks.flaws(model)
+    problem = checks.problem
+    flaws = checks.flaws(model)
     if isinstance(judge, StatisticsError) and math.isfinite(flaws.score.error):
         return _vouch_for_statistics(model, stepping, checks, judge, tolerance)
     evidence = Evidence(judge.paths)
-    runs = checks.own_runs(checks.runner(model, stepping.method), stepping.step)
+    runs = checks.reduced.at(checks.runner(model, stepping.method), stepping.step)
     saves = np.union1d([0], thin(np.arange(runs.shape[1]), policy.JUDGED_SAVES // 4))
     for draw, run in zip(checks.draws, runs, strict=True):
         if np.isfinite(run).all():
-            evidence.add_states(draw.y0, run, np.asarray(model.lift(run[saves])))
+            evidence.add_states(draw.y0, run, checks.reduced.lift(model)(run[saves]))
     score = checks.total(model, stepping)._replace(runs=tuple(np.zeros(len(runs))))
     model = trusting(model, stepping, problem, evidence, tolerance, score.error <= tolerance)
     return Verdict(model, score, [], {})
@@ -44,12 +45,12 @@ class _StandIn:
     """A detuned model, in the place of the full one."""
 
     def __init__(self, model: ReducedModel, checks: Estimator) -> None:
-        self.model = model
-        self.twin = checks.twin(checks.runner(model, checks.method), checks.flaws(model).detuning)
+        self.lift = checks.reduced.lift(model)
+        self.twin = checks.reduced.twin(model, checks.flaws(model).detuning)
 
     def run(self, draws: Sequence[Draw], stride: int) -> Iterator[States]:
         for saves in self.twin.run(draws, Grid(stride)):
-            yield np.asarray(self.model.lift(saves.own))
+            yield self.lift(saves.own)
 
 
 def _vouch_for_statistics(
@@ -60,10 +61,14 @@ def _vouch_for_statistics(
     tolerance: float,
 ) -> Verdict:
     """As `fit` tests statistics, on as many runs as their sampling error needs."""
-    missed, problem = checks.flaws(model).missed, checks.problem
+    missed = checks.flaws(model).missed
+    problem = checks.problem
     room = math.sqrt(max(tolerance**2 - missed.error**2, (policy.LEAST_ROOM * tolerance) ** 2))
-    lifting = ValidationSet(checks.runs[:1], checks.stride, checks.steps, judge)
-    draws, stand_in = unseen_draws(problem, 1), _StandIn(model, checks)
+    draws = unseen_draws(problem, 1)
+    stand_in = _StandIn(model, checks)
+    first = checks.draws[:1]
+    runs = list(zip(first, stand_in.run(first, checks.stride), strict=True))
+    lifting = ValidationSet(runs, checks.stride, checks.steps, judge)
     verdict = put_to_test(
         model, stepping, problem, draws, stand_in, lifting, judge, tolerance, room
     )
@@ -76,13 +81,14 @@ def full_time(model: ReducedModel, checks: Estimator, tolerance: float) -> tuple
 
     The model shows how long a step that integrator can take, since both have the same motion.
     """
-    full, problem = checks.full, checks.problem
+    full = checks.full
+    problem = checks.problem
     if not full.seconds:
         checks.renew()
-    step, shortening = full.plan.grid.step, 1.0
+    step = full.plan.grid.step
+    shortening = 1.0
     if full.takes_long_steps and math.isfinite(checks.flaws(model).score.error):
-        runner = checks.runner(model, checks.method)
-        error = checks.step_error(runner, step).error
+        error = _error_of_step(model, checks, step)
         # The error goes as the square of the step.
         longest = step * math.sqrt(tolerance / error) if 0 < error < math.inf else step
         longest = min(longest, policy.MOST_RIVAL_STEP * step)
@@ -93,14 +99,27 @@ def full_time(model: ReducedModel, checks: Estimator, tolerance: float) -> tuple
     words = str(Stepping(full.method, step, 0.0))
     if shortening < 1:
         words = words.replace("every step", f"{shortening:.2g} of the step")
-    return seconds, words + ", as scaled from short runs" * (not full.plan.is_whole)
+    if not full.plan.is_whole:
+        words += ", as scaled from short runs"
+    return seconds, words
+
+
+def _error_of_step(model: ReducedModel, checks: Estimator, step: int) -> float:
+    """Roughly, from a few runs at the nearest other step, which needs no new compilation."""
+    runner = checks.runner(model, checks.method)
+    others = [x for x in checks.steps if x != step]
+    if not others:
+        return checks.step_error(runner, step).error
+    other = max((x for x in others if 2 * x <= step), default=others[-1])
+    return checks.richardson(runner, step, other, policy.RIVAL_RUNS).error
 
 
 def estimate_in_words(
     model: ReducedModel, checks: Estimator, verdict: Verdict, tolerance: float
 ) -> list[str]:
     """How the estimate was made, and what to do if it is too large."""
-    flaws, plan = checks.flaws(model), checks.full.plan
+    flaws = checks.flaws(model)
+    plan = checks.full.plan
     if not math.isfinite(flaws.score.error):
         return [
             "No estimate could be made, since the runs of every model blew up. The motion is too "

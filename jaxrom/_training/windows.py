@@ -1,16 +1,18 @@
 """Short runs of the full model, from the most violent states of a reduced one."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxrom._core.factors import SMALL
 from jaxrom._integrators import traits
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction.model import ReducedModel
+from jaxrom._reduction.host_lift import Lift
 from jaxrom._training import policy
 from jaxrom._training.criterion import States
 from jaxrom._training.draws import Draw, listed, listed_cases
@@ -43,7 +45,8 @@ class WindowPlan(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, source: ModalSource, step: int) -> "WindowPlan":
         """For full steps of ``step`` times the noise's."""
-        steps, frequency = problem.noise.steps, source.response.frequency
+        steps = problem.noise.steps
+        frequency = source.response.frequency
         affordable = policy.WINDOW_EFFORT / effort(problem) * steps * step
         period = 2 * np.pi / (frequency * float(problem.noise.dt)) if frequency else steps
         length = max(affordable / policy.WINDOWS, policy.WINDOW_PERIODS * period)
@@ -92,7 +95,11 @@ class WindowRunner:
         self._full = FullModel(short, [self.plan.grid.stride // step], bar)
         # Factors from a state that is bent one way are of no use once it has bent the other way.
         rest = np.append(source.structure.center, 0 * source.structure.center)
-        self._full.runner.anchor_at(rest.astype(like.y0.dtype))
+        runner = self._full.runner
+        runner.anchor_at(rest.astype(like.y0.dtype))
+        # Small factors are cheap to renew, so that way is compiled at once and not on a second try.
+        if runner.job.pattern is not None and runner.job.pattern.size <= SMALL:
+            runner.persist()
         self.seconds = self._full.seconds
 
     def run(self, draws: Sequence[Draw]) -> list[Window]:
@@ -115,31 +122,52 @@ def part_of(draw: Draw, first: int, length: int, y0: np.ndarray) -> Draw:
 
 
 def violent_parts(
-    model: ReducedModel,
+    lift: Lift,
+    center: Float[Array, " state"] | None,
     draws: Sequence[Draw],
     runs: Float[np.ndarray, "runs saves dim"],
     stride: int,
     plan: WindowPlan,
+    tolerance: float,
 ) -> list[Draw]:
-    """The windows in which the model moves the furthest, each of another run.
+    """The windows in which a model moves the furthest, each of another run.
 
+    Every second one is where its lesser motions are largest. Those may drive resonances of their
+    own, which the peaks of the main motion would not show.
     A start that is not the equilibrium may hold what the model lacks, so one window is from it.
     """
-    steps, modes = draws[0].noise.steps, runs.shape[2] // 2
+    steps = draws[0].noise.steps
     span = max(1, round(plan.length / stride))
     starts = (steps - plan.length) // stride + 1
-    squares = np.sum(runs[..., :modes].astype(float) ** 2, axis=2)
-    sums = np.array([np.convolve(x, np.ones(span), "valid")[:starts] for x in squares])
+    amplitudes = runs[..., : runs.shape[2] // 2].astype(float)
+    measures = [np.sum(amplitudes**2, axis=2), _lesser_motion(amplitudes, tolerance)]
+    sums = [
+        np.array([np.convolve(x, np.ones(span), "valid")[:starts] for x in measure])
+        for measure in measures[: 2 if measures[1].any() else 1]
+    ]
     found = []
-    for number in np.argsort(-sums.max(axis=1))[: plan.runs]:
-        save = int(sums[number].argmax())
-        y0 = np.asarray(model.lift(runs[number, save])) if save else draws[number].y0
+    is_taken = np.zeros(len(runs), bool)
+    for own in itertools.islice(itertools.cycle(sums), min(plan.runs, len(runs))):
+        number = int(np.where(is_taken, -1, own.max(axis=1)).argmax())
+        is_taken[number] = True
+        save = int(own[number].argmax())
+        y0 = lift(runs[number, save : save + 1])[0] if save else draws[number].y0
         found.append(part_of(draws[number], save * stride, plan.length, y0))
-    center = 0 if model.basis.center is None else np.asarray(model.basis.center)
-    moved = [draw for draw in draws if (draw.y0 != center).any()]
+    rest = 0 if center is None else np.asarray(center)
+    moved = [draw for draw in draws if (draw.y0 != rest).any()]
     if moved and all(draw.noise.t0 > draws[0].noise.t0 for draw in found):
         found.append(part_of(moved[0], 0, plan.length, moved[0].y0))
     return found
+
+
+def _lesser_motion(
+    amplitudes: Float[np.ndarray, "runs saves modes"], tolerance: float
+) -> Float[np.ndarray, "runs saves"]:
+    """The squared size of the principal components after the first, of those that matter."""
+    moves = amplitudes - amplitudes.mean(axis=1, keepdims=True)
+    _, sizes, directions = np.linalg.svd(moves.reshape(-1, moves.shape[2]), full_matrices=False)
+    lesser = directions[1:][sizes[1:] > tolerance * sizes[0]]
+    return np.sum((moves @ lesser.T) ** 2, axis=2)
 
 
 def resolving_step(problem: Problem, frequency: float, stride: int) -> int:

@@ -20,7 +20,8 @@ _MOST_CHANNELS = 16
 _FLOOR = 1e-4
 # The cube root of a power may be off by this share, which is 15% in amplitude, and by so many
 # standard errors. In that root, a mean of n exponential numbers is normal, with variance 1/9n.
-_SLACK, _ERRORS = 0.1, 4.5
+_SLACK = 0.1
+_ERRORS = 4.5
 # The most paths of a record that its reference is averaged over.
 _MOST_PATHS = 16
 
@@ -42,7 +43,8 @@ class Bands(eqx.Module):
 
     @classmethod
     def of(cls, noise: Wiener) -> "Bands":
-        highest, duration = 0.5 / float(noise.dt), float(noise.dt) * noise.steps
+        highest = 0.5 / float(noise.dt)
+        duration = float(noise.dt) * noise.steps
         count = max(int(2 * np.log2(highest * duration / _LOWEST)), 0)
         edges = np.append(0, highest * 2 ** (-np.arange(count, -1, -1) / 2))
         is_record = not noise.source.is_endless
@@ -69,7 +71,8 @@ class Bands(eqx.Module):
         # A longer step cannot hold the highest bands.
         is_heard = (edges[1:] * dt <= 0.5 * (1 + _SLACK))[:, None]
         unit = jnp.maximum(known.max(), jnp.finfo(dt.dtype).tiny)
-        found, known = found / unit + _FLOOR, known / unit + _FLOOR
+        found = found / unit + _FLOOR
+        known = known / unit + _FLOOR
         each = _is_alike(found / known, scatter, variances) | ~is_heard
 
         # All bands together tell a change of size that is lost in the scatter of each.
@@ -101,7 +104,8 @@ def _in_bands(noise: Wiener, path: Any, edges: Any) -> tuple[Array, Array]:
     highs = lows + spacing.astype(edges.dtype)
     shares = jnp.minimum(highs[None], edges[1:, None]) - jnp.maximum(lows[None], edges[:-1, None])
     shares = jnp.maximum(shares, 0) / jnp.diff(edges)[:, None]
-    means, squares = shares @ spectrum, shares @ spectrum**2
+    means = shares @ spectrum
+    squares = shares @ spectrum**2
     flatness = jnp.where(squares > 0, means**2 / jnp.where(squares > 0, squares, 1), 1)
     return peak.astype(edges.dtype) * means, flatness
 
@@ -114,7 +118,8 @@ def _spectrum(noise: Wiener, path: Array) -> tuple[Array, Float[Array, "frequenc
     if is_white(noise):
         return 1 / noise.dt, jnp.ones((2, 1), noise.dt.dtype)
     if (colour := colour_of(noise.source)) is not None:
-        interval, length = _sample_interval(noise.source, noise.dt), 2 * len(colour.taps)
+        interval = _sample_interval(noise.source, noise.dt)
+        length = 2 * len(colour.taps)
         response = jnp.abs(jnp.fft.rfft(colour.taps.astype(interval.dtype), length)) ** 2
         return 1 / (length * interval), interval * response[:, None]
     increments = read_steps(noise, path, 0, noise.steps).astype(noise.dt.dtype)

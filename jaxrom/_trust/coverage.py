@@ -63,7 +63,8 @@ class Coverage(eqx.Module):
 
         A model whose fields are no parameters passes no ``system``.
         """
-        bounds, fixed = dict(bounds), {}
+        bounds = dict(bounds)
+        fixed = {}
         for name in () if system is None else parameter_names(system):
             value = getattr(system, name)
             if name in bounds or name in swept:

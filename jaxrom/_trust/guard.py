@@ -174,9 +174,11 @@ def warn_of_extrapolation(message: str) -> None:
     """Warn at the first caller outside jaxrom and Equinox."""
     if _is_quiet.get():
         return
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and {"jaxrom", "equinox"} & set(Path(frame.f_code.co_filename).parts[-3:-1]):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, ExtrapolationWarning, stacklevel=level)
 
 

@@ -11,7 +11,8 @@ from jaxrom._core.arrays import cast_floats, matmul
 SAME = 1e-6
 # The longest waves of a random array, its mean among them, must be within so many standard
 # deviations of those of the given ones.
-_WAVES, _DEVIATIONS = 8, 5.0
+_WAVES = 8
+_DEVIATIONS = 5.0
 # A new draw may stray this many times as far as the few that were seen.
 _NEW_DRAW = 1.5
 
@@ -86,7 +87,8 @@ class Region(eqx.Module):
     def holds(self, x: Array) -> Bool[Array, ""]:
         if x.size != self.mean.size or not jnp.issubdtype(x.dtype, jnp.floating):
             return jnp.array(False)
-        own, x = cast_floats(self, x.dtype), x.ravel()
+        own = cast_floats(self, x.dtype)
+        x = x.ravel()
         offset = (x - own.mean) * own.weights
         coordinates = matmul(own.directions, offset)
         missed = offset - matmul(coordinates, own.directions)

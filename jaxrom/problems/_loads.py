@@ -1,6 +1,5 @@
 """The loads and supports of a `Solid`, as people state them."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import as_real, is_traced, matmul
 from jaxrom._core.checks import Check, require_concrete
+from jaxrom._core.modules import with_fields
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
 from jaxrom.problems._integration import Block, Points, nodal_masses, slopes
@@ -117,9 +117,7 @@ class NodalLoad(Load):
         Args:
             nodes: what takes the place of ``on``.
         """
-        moved = copy.copy(self)
-        object.__setattr__(moved, "on", nodes)
-        return moved
+        return with_fields(self, on=nodes)
 
 
 class Pressure(NodalLoad):

@@ -18,7 +18,8 @@ from jaxrom.problems._solid import Place, Solid
 from jaxrom.problems._solid_states import solid_states
 
 # The six entries of a stress tensor, and where each of its nine is among them.
-_ROWS, _COLUMNS = (0, 1, 2, 0, 1, 0), (0, 1, 2, 1, 2, 2)
+_ROWS = (0, 1, 2, 0, 1, 0)
+_COLUMNS = (0, 1, 2, 1, 2, 2)
 _TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 # After those come the three differences of the normal stresses. The square of von Mises stress is
 # the sum of the squares of all nine, with these weights.
@@ -26,7 +27,8 @@ _VON_MISES = np.array([0, 0, 0, 3, 3, 3, 0.5, 0.5, 0.5])
 # The error that is stated, in standard errors. It is the worst of many places.
 _STDERRS = 4
 # The states of one compiled call hold about this many numbers, and are at most so many.
-_NUMBERS, _STATES = 2**17, 64
+_NUMBERS = 2**17
+_STATES = 64
 
 
 class RMSFields(eqx.Module):
@@ -176,7 +178,8 @@ def _values(
 def _fields(
     found: Averages, shape: tuple[int, ...], at: Place, about_mean: bool, dtype: Any
 ) -> RMSFields:
-    squares, stderrs = found.variance, found.variance_stderr
+    squares = found.variance
+    stderrs = found.variance_stderr
     if not about_mean:
         squares = squares + found.mean**2
         stderrs = stderrs + 2 * np.abs(found.mean) * found.mean_stderr

@@ -1,6 +1,5 @@
 """How a `Solid` holds its mesh, and the tables that follow when that is replaced."""
 
-import copy
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom._core.checks import require_concrete
+from jaxrom._core.modules import with_fields
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
 from jaxrom.problems import _loads
@@ -60,10 +60,7 @@ def with_tables(original: S, origin: Origin | None, is_curved: bool | None, **ch
         "loads": loads,
         "_layout": Layout.of(mesh, is_free, loads, origin, is_curved),
     }
-    placed = copy.copy(solid)
-    for name, value in fields.items():
-        object.__setattr__(placed, name, value)
-    return placed
+    return with_fields(solid, **fields)
 
 
 def exact_points(solid: Any) -> Float[np.ndarray, "points dimension"]:

@@ -7,6 +7,7 @@ import pytest
 
 import jaxrom
 from jaxrom import Wiener
+from jaxrom._reduction import expansion
 from jaxrom._training import policy
 from tests.condensation.structures import VERLET, N, String, error_of, string
 
@@ -20,11 +21,28 @@ def condensed(*job, cases=CASES, **options):
 
 
 @pytest.fixture(scope="module")
-def model():
-    """From short runs alone, as if the string were a large mesh."""
+def made():
+    """From short runs alone, as if the string were a large mesh; and the manifolds expanded."""
+    expanded = []
+
+    def expand(equation, basis, manifold):
+        expanded.append(manifold.curvature is not None)
+        return expansion.expand(equation, basis, manifold)
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(policy, "WINDOW_EFFORT", 0)
-        return condensed(*string())
+        patch.setattr("jaxrom._reduction.cache.expand", expand)
+        return condensed(*string()), expanded
+
+
+@pytest.fixture(scope="module")
+def model(made):
+    return made[0]
+
+
+def test_the_mesh_is_expanded_once_for_each_model_that_is_tried(made):
+    (_, report), expanded = made
+    assert sum(expanded) <= len(report.attempts)
 
 
 def test_the_estimate_is_near_the_true_error(model):
@@ -115,6 +133,45 @@ def test_a_motion_too_violent_for_its_modes_is_not_called_met():
     with pytest.warns(Warning, match="missed its tolerance"):
         errors = [error_of(rom, np.zeros(4 * N), Wiener(seed, 0.1, 2400)) for seed in range(4)]
     assert max(errors) > TOLERANCE
+
+
+class Buckled(jaxrom.MechanicalSystem):
+    """Two wells for the first bead, and stiff springs for the others."""
+
+    mass, damping = 1.0, 0.01
+
+    def potential(self, q):
+        return (q[0] ** 2 - 1) ** 2 / 4 + 50 * jnp.sum((q[1:] - q[0] ** 2 / 10) ** 2)
+
+    def noise_forces(self, q, p):
+        return 0.1 * np.eye(len(q))[0]
+
+
+@pytest.mark.examples
+def test_no_basis_is_learned_for_a_motion_that_is_chaotic(monkeypatch):
+    fail = "jaxrom._training.enrichment.learned_families"
+    monkeypatch.setattr(fail, lambda *_: pytest.fail("It went on."))
+    y0 = np.array([1, 0.1, 0.1, 0, 0, 0])
+    with pytest.warns(UserWarning, match="condense did not meet"):
+        report = jaxrom.condense(Buckled(), y0, Wiener(0, 0.05, 20_000), None, TOLERANCE, VERLET)[1]
+    assert not report.met
+
+
+@pytest.mark.examples
+def test_a_noise_too_coarse_for_the_motion_is_cut_into_substeps(tmp_path):
+    """A plucked string, with ten steps to its period."""
+    system, _, _ = string(level=0.0)
+    bow = np.pad(np.sin(np.pi * np.linspace(0, 1, N + 2)[1:-1]), (0, 3 * N))
+    bow[N : 2 * N] = -np.cumsum(np.diff(np.pad(bow[:N], 1)) ** 2 / 2)[:-1]
+    bow[N : 2 * N] += np.sum(np.diff(np.pad(bow[:N], 1)) ** 2 / 2) * np.arange(1, N + 1) / (N + 1)
+    noise = Wiener(0, 6.0, 40)
+    rom, report = jaxrom.condense(system, bow, noise, None, 1e-2, None, 1)
+    assert report.met and "substeps" in report.description
+    jaxrom.save(tmp_path / "string.jaxrom", rom)
+    loaded = jaxrom.load(tmp_path / "string.jaxrom", String)
+    full = jaxrom.solve(system, bow, noise.refine(100), VERLET, 100).ys[:, : 2 * N]
+    found = loaded.lift(jaxrom.solve(loaded, loaded.project(bow), noise))[:, : 2 * N]
+    assert jaxrom.relative_error(found, full) < 1e-2
 
 
 class Rubbing(String):

@@ -58,6 +58,7 @@ def test_the_energy_is_right_to_the_fourth_order(whole):
     assert coarse / fine > 2**4.7
 
 
+@pytest.mark.slow
 def test_lesser_modes_keep_their_stiffening_by_the_leading_ones():
     rom, z = model(2), normal(2 * MODES) * np.repeat([1, 0], MODES)
     is_leading = np.arange(2 * MODES) < 2
@@ -98,6 +99,38 @@ def test_its_explicit_step_is_of_order_two_with_the_inertia(whole):
     truth = end(jaxrom.Midpoint(), 4000)
     coarse, fine = (np.linalg.norm(end(Exponential(), steps) - truth) for steps in (40, 80))
     assert 3.7 < coarse / fine < 4.3
+
+
+def test_the_kinetic_energy_inverts_the_mass_of_the_manifold(whole):
+    """To the third power of the added mass, which is quadratic: so the error is of order 8."""
+
+    def error(size):
+        a, b = size * normal(MODES), np.ones(MODES)
+        tangents = jax.jacfwd(lambda x: whole.lift(jnp.append(x, 0 * x))[:N])(a)
+        mass = tangents.T @ (whole.system.mass[:, None] * tangents)
+        kinetic = whole.energy(np.append(a, b)) - whole.energy(np.append(a, 0 * b))
+        return abs(kinetic - b @ np.linalg.solve(mass, b) / 2)
+
+    assert 2**7.5 < error(1.0) / error(0.5) < 2**8.5
+
+
+def test_a_sweep_of_a_coefficient_keeps_the_energy_of_each_case(whole):
+    z0, noise = 0.3 * normal(2 * MODES), jaxrom.Wiener(0, 0.005, 400, 0)
+    values = [0.5, 2.0]
+    swept = jaxrom.sweep(whole, z0, noise, {"quartic": values}, jaxrom.Heun(), 400).ys[:, -1]
+    for value, (own, other) in zip(values, (swept, swept[::-1]), strict=True):
+        energy = whole.replace(quartic=value).energy
+        assert abs(energy(own) - energy(z0)) < abs(energy(other) - energy(z0)) / 100
+
+
+@pytest.mark.slow
+def test_a_model_in_float32_may_follow_one_in_float64(whole):
+    z = 0.3 * np.asarray(normal(2 * MODES))
+    truth = whole.drift(z)
+    with jax.enable_x64(False):
+        found = model(MODES).drift(z.astype(np.float32))
+    assert found.dtype == np.float32
+    assert jaxrom.relative_error(np.asarray(found, float), truth) < np.finfo(np.float32).eps ** 0.5
 
 
 def test_a_quartic_that_falls_without_limit_is_walled_in():
