@@ -1,4 +1,4 @@
-"""The files that a09cca7 wrote of what `fit` and `infer` return, and the answers that it gave."""
+"""The jobs of the files that were frozen of what `fit`, `infer` and `condense` return."""
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def job(name, model):
         return model.replace(young=1.05), model.system.state(), Wiener(1, 0.05, 2400)
     if name == "soliton":
         return model.replace(epsilon=1.01), model.system.soliton(), Wiener(1, 0.02, 600)
-    height = {"plain": 8.0, "inferred": 2.0}[name]
+    height = {"plain": 8.0, "inferred": 2.0, "condensed": 1.0}[name]
     return model.replace(k=1.05), height * BOW, Wiener(1, 0.1, 240)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrom
-from tests.io.released import SYSTEMS, answer
+from tests.io.released import SYSTEMS, Springs, answer
 
 FOLDER = Path(__file__).parent / "format_1_fitted"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -18,3 +18,13 @@ def test_a_fitted_model_of_a_release_answers_as_it_did(name):
     found = answer(name, jaxrom.load(FOLDER / f"{name}.jaxrom", SYSTEMS.get(name)))
     expected = np.array(EXPECTED[name])
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+
+
+def test_a_condensed_model_of_format_2_answers_as_it_did_and_keeps_its_trust():
+    folder = FOLDER.with_name("format_2")
+    model = jaxrom.load(folder / "condensed.jaxrom", Springs)
+    expected = np.array(json.loads((folder / "expected.json").read_text())["condensed"])
+    found = answer("condensed", model)  # which would warn of a run that is not trusted
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
+    report = jaxrom.load(folder / "report.jaxrom")
+    assert report.met and report.estimated and report.dim == model.dim

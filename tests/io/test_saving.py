@@ -28,6 +28,7 @@ def test_released_files_still_open(name):
             behaviour(obj.replace(epsilon=2.0))
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_same_results(tmp_path):
     objects = build()
     assert objects.keys() == EXPECTED.keys()
