@@ -14,23 +14,37 @@ from hypothesis import settings
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# Locations only label the compiled code, and writing them out takes time.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """The suite is bound by compilation. The examples compile as a user's code does."""
-    if config.option.markexpr != "examples" and "XLA_FLAGS" not in os.environ:
-        flags = ["--xla_backend_optimization_level=0"]
-        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
-            flags += [
-                "--xla_cpu_use_fusion_emitters=false",
-                "--xla_llvm_disable_expensive_passes=true",
-                # To split a program among threads costs work, and the workers fill the cores.
-                "--xla_cpu_parallel_codegen_split_count=1",
-            ]
-        os.environ["XLA_FLAGS"] = " ".join(flags)
+    """The suite is bound by compilation, so only the examples keep XLA's optimiser.
+
+    `helpers.as_a_user` and the plain install run with none of these flags.
+    """
+    if "XLA_FLAGS" in os.environ:
+        return
+    is_optimised = config.option.markexpr == "examples"
+    flags = [] if is_optimised else ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+        # To split a program among threads costs work, and the workers fill the cores.
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")
+        if not is_optimised:
+            flags.append("--xla_llvm_disable_expensive_passes=true")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+def pytest_collection_modifyitems(items):
+    """The tests that share a fitted model go first.
+
+    A worker that runs out takes tests from the end of the other's queue, and would fit it again.
+    """
+    items.sort(key=lambda item: item.path.parent.name not in ("condensation", "training", "trust"))
 
 
 @pytest.fixture(scope="session")

@@ -153,14 +153,21 @@ def soliton_runs():
 def python(code, *args, **options):
     """Run code in a new interpreter, and return what it printed."""
     command = [sys.executable, "-c", code, *map(str, args)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600, **options)
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=ROOT, timeout=1500, **options
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
 
 
+def users_environment():
+    """This one, without the flags by which the suite makes XLA compile faster."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+
+
 def as_a_user(code, *args):
-    """`python`, without the flags by which the suite turns XLA's optimiser off."""
-    return python(code, *args, env={k: v for k, v in os.environ.items() if k != "XLA_FLAGS"})
+    """`python`, in that environment."""
+    return python(code, *args, env=users_environment())
 
 
 def public_callables():

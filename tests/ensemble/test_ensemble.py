@@ -44,10 +44,17 @@ class Stacked(jaxrom.SDE):
     ("system", "size", "channels", "builder", "projects"),
     [
         (Coupled(), 4, 2, jaxrom.cotangent_lift, True),
-        (Coupled(), 4, 2, jaxrom.svd_like, True),
-        (Langevin(), 2, 1, jaxrom.pod, True),
+        pytest.param(Coupled(), 4, 2, jaxrom.svd_like, True, marks=pytest.mark.slow),
+        pytest.param(Langevin(), 2, 1, jaxrom.pod, True, marks=pytest.mark.slow),
         (Forced(), 4, 2, jaxrom.cotangent_lift, False),
-        (Kubo(0.3, 0.1), 2, 1, functools.partial(jaxrom.pod, center=True), False),
+        pytest.param(
+            Kubo(0.3, 0.1),
+            2,
+            1,
+            functools.partial(jaxrom.pod, center=True),
+            False,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_equals_the_projection_of_the_stacked_system(system, size, channels, builder, projects):
@@ -85,6 +92,7 @@ def test_a_sweep_follows_the_full_paths_and_the_exact_mean_energy(trained):
     )
 
 
+@pytest.mark.slow
 def test_the_same_paths_on_another_grid_are_accepted_and_others_refused(trained):
     noise, runs, rom = trained
     z0 = rom.project(Y0)
@@ -103,6 +111,7 @@ def test_the_same_paths_on_another_grid_are_accepted_and_others_refused(trained)
         jaxrom.moments(rom, z0, noise)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_drift_on_a_few_paths():
     system, noise = Langevin(0.1, 0.05), Wiener(0, 0.05, 100, paths=400)
     ys = jaxrom.solve(system, Y0, noise, VERLET, 2).ys
@@ -113,6 +122,7 @@ def test_a_nonlinear_drift_on_a_few_paths():
     assert len(sampled._sample.paths) < 100 and jaxrom.relative_error(b, a) < 2e-3
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_parameters_the_increments_and_the_snapshots():
     def loss(beta, y0, dw, snapshots):
         noise = Wiener.from_increments(dw, 0.05)

@@ -32,6 +32,7 @@ def estimate(rom, seed, budget=120):
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_though_the_reduced_model_is_biased(rom):
     truth = 3 / np.e + (3 / np.e**2 + 1.13 * (1 - np.e**-2) / 2) / 10
     found = [estimate(rom, seed) for seed in range(150)]

@@ -15,7 +15,7 @@ import nbformat
 import pytest
 
 from jaxrom._cli.main import main
-from tests.helpers import ROOT, public_callables, python
+from tests.helpers import ROOT, public_callables, python, users_environment
 
 pytestmark = pytest.mark.examples
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -43,7 +43,7 @@ _RUN_EXAMPLES = """
 import json, os, sys, types, warnings
 os.chdir(sys.argv[1])
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 import jax
 warnings.simplefilter("error", UserWarning)
 for name, code in json.load(sys.stdin):
@@ -103,7 +103,8 @@ def test_the_manual_builds_without_a_warning(tmp_path):
 def test_a_plain_install_outside_the_checkout_runs_the_demo(tmp_path):
     venv.create(tmp_path / "env", with_pip=True)
     subprocess.run([tmp_path / "env/bin/pip", "install", "-q", ROOT], check=True)
-    shown = subprocess.check_output([tmp_path / "env/bin/jaxrom", "demo"], cwd=tmp_path, text=True)
+    command = [tmp_path / "env/bin/jaxrom", "demo"]
+    shown = subprocess.check_output(command, cwd=tmp_path, text=True, env=users_environment())
     assert "Tolerance 3.0e-02 met" in shown
     # Stretching stiffens the skin, so linear theory overstates its stress.
     nonlinear, linear = map(float, re.findall(r"linear +(\d+) MPa", shown))

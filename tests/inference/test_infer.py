@@ -59,6 +59,7 @@ def test_a_known_system_is_recovered_and_is_a_model_like_any_other(tmp_path):
         model.replace(stifness=1)
 
 
+@pytest.mark.slow
 def test_a_wave_is_predicted_far_past_its_data():
     wave, ts, ys, noise = wave_runs(200)
     model, report = jaxrom.infer(ys[:201], ts[:201], 16)
@@ -67,6 +68,7 @@ def test_a_wave_is_predicted_far_past_its_data():
     assert ours < 1.1 * intrusive and "bounded" not in str(report)
 
 
+@pytest.mark.slow
 def test_a_noisy_chain_on_a_new_path():
     chain = Quartic(48)
     runs, noise = chain_runs(chain, 0, 3)
@@ -76,6 +78,7 @@ def test_a_noisy_chain_on_a_new_path():
     assert error < min(3e-2, 2 * report.error)
 
 
+@pytest.mark.slow
 def test_sparse_uneven_saves_in_any_units_and_refinement():
     ts = np.cumsum(np.random.default_rng(0).uniform(0.2, 0.4, 120))
     even = ts[0] + 0.25 * np.arange(41)

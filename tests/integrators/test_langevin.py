@@ -61,6 +61,7 @@ def test_the_density_in_a_double_well():
     assert ((counts - expected) ** 2 / expected).sum() < 37.7  # χ² with 15 degrees, at 99.9%
 
 
+@pytest.mark.slow
 def test_kramers_rate():
     model = DoubleWell(damping=2.0, sigma=(2 * 2.0 / 5) ** 0.5)  # the barrier is 5 kT
     noise = Wiener(0, 0.1, 20_000, paths=1000)

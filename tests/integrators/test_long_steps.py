@@ -136,8 +136,9 @@ def test_energy_and_momentum_are_kept_through_many_turns(kind):
 
 
 def test_the_midpoint_rule_fails_there_and_names_the_remedy():
+    """Its energy grows at once, but round-off decides at which of a few hundred steps it fails."""
     with pytest.raises(jaxrom.SolveError, match="EnergyMomentum"):
-        jaxrom.solve(*spinning(6, 1e6), Wiener(0, 0.2, 200, 0))
+        jaxrom.solve(*spinning(6, 1e6), Wiener(0, 0.2, 3000, 0))
 
 
 @pytest.mark.examples

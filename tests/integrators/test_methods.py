@@ -137,6 +137,7 @@ class PlainNLS(jaxrom.HamiltonianSystem):
         return -0.075 * jnp.sum(q**2 + p**2)
 
 
+@pytest.mark.slow
 def test_stiff_steps_converge_declared_or_not_and_keep_the_mass():
     nls, noise = NLS(n=1024), Wiener(0, 0.01, 40)
     declared, plain = (jaxrom.solve(m, nls.soliton(), noise).ys for m in (nls, PlainNLS()))

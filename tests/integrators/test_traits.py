@@ -17,30 +17,48 @@ from jaxrom import (
 )
 from jaxrom._integrators import traits
 from jaxrom._integrators.composed import for_reduced
-from jaxrom._integrators.method import Method, Plan
+from jaxrom._integrators.subdivided import Subdivided
 from jaxrom._reduction.pace import Pace
 from jaxrom.problems import Kubo
 
 
-class OwnHeun(Method):
-    def _plan(self, field, like, dt):
-        def step(y, dw, t):
-            first = field.increment(y, dt, dw, t)
-            second = field.increment(tuple(map(jnp.add, y, first)), dt, dw, t + dt)
-            return tuple(x + (a + b) / 2 for x, a, b in zip(y, first, second, strict=True))
+class OwnHeun(jaxrom.Method):
+    def step(self, increment, y, t, dt, dw):
+        first = increment(y, t, dt, dw)
+        return y + (first + increment(y + first, t + dt, dt, dw)) / 2
 
-        return Plan(field, (step,))
+
+class Pair(jaxrom.Method):
+    def step(self, increment, y, t, dt, dw):
+        return y[:1], y[1:]
 
 
 class OwnMidpoint(Midpoint):
     pass
 
 
-def test_a_new_method_needs_only_its_plan():
+def test_a_new_method_needs_only_its_step():
     job = Kubo(0.3), jnp.array([1.0, 0.0]), jaxrom.Wiener(0, 0.1, 10)
     own, ours = (jaxrom.solve(*job, method).ys for method in (OwnHeun(), Heun()))
     np.testing.assert_allclose(own, ours, atol=1e-14)
     assert isinstance(Pace.of(OwnHeun(), 1, 0.1).method, OwnHeun)
+
+
+def test_a_method_with_no_step_or_a_wrong_one_is_refused():
+    job = Kubo(0.3), jnp.array([1.0, 0.0]), jaxrom.Wiener(0, 0.1, 10)
+    with pytest.raises(TypeError, match="defines no `step`"):
+        jaxrom.solve(*job, jaxrom.Method())
+    with pytest.raises(ValueError, match=r"one array of shape \(2,\), but returned tuple"):
+        jaxrom.solve(*job, Pair())
+
+
+@pytest.mark.parametrize("method", [StormerVerlet(), Midpoint()])
+def test_substeps_are_steps_on_a_noise_that_is_shared_out(method):
+    kubo, y0, noise = Kubo(0.3), jnp.array([1.0, 0.0]), jaxrom.Wiener(0, 0.3, 10)
+    shared = jaxrom.Wiener.from_increments(np.repeat(noise.increments(), 3, axis=0) / 3, 0.1)
+    remembered = Pace.of(Subdivided(method, 3), 1, 0.3).method
+    found = jaxrom.solve(kubo, y0, noise, remembered).ys
+    np.testing.assert_allclose(found, jaxrom.solve(kubo, y0, shared, method, 3).ys, atol=1e-11)
 
 
 def test_a_subclass_is_not_swapped_for_its_base():

@@ -89,6 +89,7 @@ def test_entries_in_different_units(n):
             np.testing.assert_allclose(found, expected, atol=2e-9, err_msg=f"{number} {dt}")
 
 
+@pytest.mark.slow
 def test_derivatives_in_mixed_units():
     matrix, units = wave(laplacian(2)), np.array([1e-10, 1e3, 1e-23, 1e9])
     model = Affine(units[:, None] * matrix / units, np.zeros(4))

@@ -40,6 +40,7 @@ def test_the_nls_soliton_travels_and_the_noise_turns_its_phase(method):
     assert jaxrom.relative_error(end(nls, nls.soliton(1.0, 20.0), noise, method), exact) < 1e-2
 
 
+@pytest.mark.slow
 def test_two_dimensional_nls_has_the_trap_ground_state_and_keeps_its_invariants():
     linear, noise = NLS2D(64, 12.0, beta=0.0, epsilon=0.0), Wiener(0, 2e-3, 250)
     y0 = linear.gaussian()
@@ -121,12 +122,14 @@ def assert_both_follow(snapshots, rom, noise):
     assert jaxrom.relative_error(rom.lift(reduced), snapshots) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_public_nls_breather_in_full_and_reduced(data):
     snapshots = jaxrom.read_snapshots(data / "nls_breather.mat")
     rom = jaxrom.reduce(NLS(256, 10.0, 0.0, 2.0), jaxrom.complex_svd(snapshots, 20))
     assert_both_follow(snapshots, rom, Wiener(0, np.pi / 4 / 2000, 2000))
 
 
+@pytest.mark.slow
 def test_the_public_kdv_solution_in_full_and_reduced(data):
     snapshots = jaxrom.read_snapshots(data / "kdv.mat")
     rom = jaxrom.reduce(KdV(), jaxrom.pod(snapshots, 40), jaxrom.EnergyQuadrature(snapshots, 1e-5))

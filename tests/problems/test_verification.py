@@ -11,7 +11,7 @@ from jaxrom._meshes import quadrature
 from jaxrom._meshes.elements import ELEMENTS, QUAD, Element, register
 
 ROUND_OFF = 1e-13
-slow = pytest.mark.examples
+long = pytest.mark.examples
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -32,7 +32,7 @@ def test_every_kind_passes_the_patch_test_and_turns_without_stress(dimension):
     assert not {kind: own for kind, own in errors.items() if not max(own) < ROUND_OFF}
 
 
-@pytest.mark.parametrize(("dimension", "coarse"), [(2, 8), pytest.param(3, 3, marks=slow)])
+@pytest.mark.parametrize(("dimension", "coarse"), [(2, 8), pytest.param(3, 3, marks=long)])
 def test_the_stress_of_every_kind_converges_at_its_order(dimension, coarse):
     orders = verification.orders(dimension, coarse)
     expected = {kind: ELEMENTS[kind].order for kind in orders}
@@ -62,12 +62,12 @@ def test_the_panels_frequencies_are_those_of_calculix(data):
     ("problem", "tolerance"),
     [
         (verification.tapered_membrane, 0.005),
-        (verification.cooks_membrane, 0.005),
-        pytest.param(verification.bar_at_rest, 0.005, marks=slow),
-        pytest.param(verification.swinging_bar, 0.02, marks=slow),
-        pytest.param(verification.clamped_beam, 0.005, marks=slow),
-        pytest.param(verification.condensed_beam, 0.01, marks=slow),
-        pytest.param(verification.shaken_plate, 0.03, marks=slow),
+        pytest.param(verification.cooks_membrane, 0.005, marks=pytest.mark.slow),
+        pytest.param(verification.bar_at_rest, 0.005, marks=long),
+        pytest.param(verification.swinging_bar, 0.02, marks=long),
+        pytest.param(verification.clamped_beam, 0.005, marks=long),
+        pytest.param(verification.condensed_beam, 0.01, marks=long),
+        pytest.param(verification.shaken_plate, 0.03, marks=long),
     ],
 )
 def test_published_values(problem, tolerance):

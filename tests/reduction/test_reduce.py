@@ -92,7 +92,9 @@ def test_the_flow_under_energy_quadrature_is_symplectic_and_accurate():
 
 
 @pytest.mark.parametrize(
-    "hyper", [jaxrom.EnergyQuadrature(X), jaxrom.DEIM(X, 10)], ids=["quadrature", "DEIM"]
+    "hyper",
+    [jaxrom.EnergyQuadrature(X), pytest.param(jaxrom.DEIM(X, 10), marks=pytest.mark.slow)],
+    ids=["quadrature", "DEIM"],
 )
 def test_derivatives_in_the_parameters_the_start_and_the_basis(hyper):
     rom = jaxrom.reduce(Chain(nu=0.1), jaxrom.cotangent_lift(X, 6), hyper)
@@ -113,6 +115,7 @@ def test_bad_reductions():
         jaxrom.solve(jaxrom.reduce(Chain(), jaxrom.pod(X, 6)), X[0], NOISE)
 
 
+@pytest.mark.slow
 def test_a_frame_makes_a_travelling_wave_small_and_nothing_online_grows():
     nls, y0, noise, cases, runs = soliton_runs()
     frame, still = jaxrom.fit_frame(nls, runs, noise)
@@ -173,6 +176,7 @@ def test_a_fast_harmonic_of_a_periodic_poisson_system_keeps_its_frequency():
     np.testing.assert_allclose(np.sort(found.imag)[2:], 0.0025 * (np.pi * np.array([1, 3])) ** 3)
 
 
+@pytest.mark.slow
 def test_a_channel_that_is_the_same_everywhere_costs_few_points_in_a_frame():
     nls = jaxrom.problems.NLS(256)
     nls, noise = nls.replace(profiles=nls.harmonics(3)), jaxrom.Wiener(0, 0.01, 300, 3, paths=4)

@@ -10,5 +10,6 @@ REST = [name for name in CASES if name not in FIRST]
 
 
 @pytest.mark.parametrize("names", [FIRST, pytest.param(REST, marks=pytest.mark.examples)])
+@pytest.mark.slow
 def test_no_constant_aborts_the_process(names):
     assert python(RUN, *names).split() == names

@@ -16,6 +16,7 @@ from tests.helpers import python
 NOISE, KUBO, HEUN = Wiener(0, 0.05, 40, paths=1001), Kubo(0.3, 0.1), jaxrom.Heun()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one():
     starts = np.linspace(0, 1, 2002).reshape(-1, 2)
     runs = {
@@ -58,6 +59,7 @@ np.savez(sys.argv[3], ys=ys, mean=mean)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_on_the_loopback_address(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -73,7 +75,12 @@ def test_two_processes_on_the_loopback_address(tmp_path):
 
 # The steps of `solve` are those that `moments` lowers.
 @pytest.mark.parametrize(
-    "name", [pytest.param("solve", marks=pytest.mark.examples), "sweep", "moments"]
+    "name",
+    [
+        pytest.param("solve", marks=pytest.mark.examples),
+        "sweep",
+        pytest.param("moments", marks=pytest.mark.slow),
+    ],
 )
 def test_lowering_for_cuda_has_no_callback_no_cpu_switch_and_full_precision(name):
     nls, noise = NLS(n=8, length=8.0), Wiener(0, 0.01, 10, paths=3)

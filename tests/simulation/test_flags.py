@@ -47,6 +47,7 @@ def results(name, dtype):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_strict_promotion(name):
     with (
         jax.numpy_dtype_promotion("strict"),
@@ -58,6 +59,7 @@ def test_strict_promotion(name):
     assert ys.dtype == dtype
 
 
+@pytest.mark.slow
 def test_debug_nans_without_jit_sees_only_the_nans_of_the_system():
     class Root(jaxrom.SDE):
         def drift(self, y):

@@ -20,6 +20,7 @@ def test_parameters_states_and_increments(method):
     check_derivatives(loss, 0.3, 0.4, 0.2, normal(4) / 2, normal(10, 2) / 5)
 
 
+@pytest.mark.slow
 def test_through_a_sweep_and_moments():
     noise, heun = Wiener(0, 0.05, 300, 2, paths=5), jaxrom.Heun()
 
@@ -31,6 +32,7 @@ def test_through_a_sweep_and_moments():
     check_derivatives(loss, 0.1, [0.1, 0.2], normal(4) / 2, step=1e-6)
 
 
+@pytest.mark.slow
 def test_through_a_stiff_grid():
     nls, weights = NLS(n=1024), normal(2048, seed=3)
 
@@ -41,6 +43,7 @@ def test_through_a_stiff_grid():
     check_derivatives(loss, 1.0, nls.soliton())
 
 
+@pytest.mark.slow
 def test_a_hessian_vector_product_matches_the_closed_form():
     noise = Wiener(0, 2e-5, 25_000)
     w = noise.increments().sum()
@@ -70,6 +73,7 @@ def test_a_failed_case_leaves_the_other_gradients_finite():
     np.testing.assert_allclose(by_start, [1 / 0.85**2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_ten_times_the_steps_take_at_most_four_times_the_memory():
     def memory(steps):
         nls, noise = NLS(), Wiener(0, 0.01, steps)
@@ -85,6 +89,7 @@ def test_ten_times_the_steps_take_at_most_four_times_the_memory():
     assert memory(200_000) <= 4 * memory(20_000) < 1e9
 
 
+@pytest.mark.slow
 def test_a_gradient_stores_only_a_few_states_for_each_implicit_step():
     nls, noise = NLS(), Wiener(0, 0.01, 256)
 

@@ -54,6 +54,7 @@ def test_devices_take_their_own_results_and_placed_arrays():
 
 @explicit_first
 @pytest.mark.parametrize("spread", [False, True])
+@pytest.mark.slow
 def test_sharded_starts(kind, spread):
     devices, y0 = jax.devices() if spread else None, sharded(kind, spec=("i", "j"))
     close(ends(y0, devices=devices), turned(STARTS, factors()))
@@ -78,6 +79,7 @@ def one_path(y, method=HEUN, throw=True):
 
 
 @each_kind
+@pytest.mark.slow
 def test_vmap_over_a_sharded_axis(kind):
     angles = 0.05 + 0.3 * np.asarray(NOISE.increments())[0]
     found = jax.vmap(lambda y: one_path(y, jaxrom.Midpoint(), kind == AxisType.Auto))(sharded(kind))
@@ -95,6 +97,7 @@ def test_shard_map_and_its_gradient(kind):
     close(slope, turned(np.ones((8, 2)), factors()[0].conj()))
 
 
+@pytest.mark.slow
 def test_shard_map_sums_the_gradient_of_a_shared_parameter():
     def total(beta, starts):
         noise = jaxrom.Wiener(0, 0.05, 5)
@@ -147,6 +150,7 @@ def test_the_limits_of_nested_control_groups(tmp_path, line, folder, name):
 
 
 @explicit_first
+@pytest.mark.slow
 def test_learning_takes_snapshots_and_cases_that_are_sharded_in_any_way(kind):
     nls, noise = jaxrom.problems.NLS(32), jaxrom.Wiener(0, 0.01, 7)
     plain = jaxrom.solve(nls, nls.soliton(), noise, HEUN)

@@ -83,6 +83,7 @@ def test_a_changing_pendulum_at_second_order(method):
     assert abs(order(last(Swing(), [1.0, 0.0], method), swing_by_scipy()) - 2) < 0.05
 
 
+@pytest.mark.slow
 def test_the_diffrax_route_keeps_the_time():
     noise, y0 = Wiener(0, 0.01, 200, t0=1.0), jnp.array([1.0, 0.0])
     terms = jaxrom.interop.diffrax_terms(Swing(0.3), noise)
@@ -171,6 +172,7 @@ class Rope(jaxrom.HamiltonianSystem):
         return jnp.pad(jnp.exp(-((jnp.linspace(-1, 1, 100) / self.width) ** 2)), (0, 100))
 
 
+@pytest.mark.slow
 def test_a_reduced_model_reads_the_time_and_has_derivatives():
     x, ts = normal(50, 3) @ normal(3, 200, seed=1) / 50, np.linspace(0, 2, 50)
     basis, noise = jaxrom.cotangent_lift(x, 4), Wiener(0, 0.01, 20, 0)
@@ -194,6 +196,7 @@ def test_a_reduced_model_reads_the_time_and_has_derivatives():
     check_derivatives(loss, 2.0, 0.5)
 
 
+@pytest.mark.slow
 def test_one_fit_holds_for_starts_that_it_has_not_seen():
     noise, verlet = Wiener(0, 0.01, 150, 0, t0=0.2), jaxrom.StormerVerlet()
     cases, unseen = {"width": [0.25, 0.3, 0.35]}, {"width": [0.27, 0.33]}

@@ -78,6 +78,7 @@ def test_a_stiff_mesh_is_preconditioned(is_consistent):
         assert jaxrom.relative_error(a, b) < 1e-8
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_sparse_solver():
     rod = Rod(bands(20, 1.0, 4.0), bands(20, -1e3, 2e3), 0.1, hardening=1.0)
 

@@ -49,6 +49,7 @@ def test_a_step_equals_that_of_the_dense_matrix(name):
     assert is_operator == (name not in ("not diagonal", "banded"))
 
 
+@pytest.mark.slow
 def test_no_matrix_is_formed_and_the_correction_is_sampled():
     n, model = 200_000, decay(jaxrom.ItoSDE, lambda y: jnp.diag(0.3 * jnp.sin(y)))
     noise = Wiener(0, 0.01, 2, n)  # its matrix would take 320 GB
@@ -68,6 +69,7 @@ class Thermal(jaxrom.MechanicalSystem):
         return lineax.DiagonalLinearOperator(jnp.full_like(p, 0.3**0.5))
 
 
+@pytest.mark.slow
 def test_a_chain_reaches_its_temperature_and_reduces():
     chain = Thermal(1 + np.arange(2000) % 3.0)
     ys = jaxrom.solve(chain, np.zeros(4000), Wiener(0, 0.05, 2000, 2000), jaxrom.BAOAB(), 50).ys

@@ -143,6 +143,7 @@ def test_factors_are_freed():
     assert sizes[-1] - sizes[19] < 50e6
 
 
+@pytest.mark.slow
 def test_one_core_several_devices_and_a_local_float64_get_an_answer():
     printed = python(
         """

@@ -83,6 +83,7 @@ class Everywhere(jaxrom.HamiltonianSystem):
         return p @ p / self.scale + chain + mixed + jnp.sqrt(self.rest + q @ q) * jnp.sum(q**4)
 
 
+@pytest.mark.slow
 def test_replace_is_right_wherever_a_parameter_enters():
     system, x = Everywhere(1.5, 0.3, 1 + normal(19) ** 2, np.arange(20)), snapshots(40)
     basis = jaxrom.complex_svd(x, 4)
@@ -165,6 +166,7 @@ class Spectral(jaxrom.PoissonSystem):
         return jnp.sum(u**3 / 6 - 0.0025 / 2 * self.poisson(u, u) ** 2)
 
 
+@pytest.mark.slow
 def test_stiff_steps_need_no_declaration():
     """Ten sweeps cannot converge here, unless the linear part is solved exactly."""
     nls, kdv, few = NLS(512), KdV(64), jaxrom.Midpoint(max_iterations=10)
@@ -192,6 +194,7 @@ class Rough(Soliton):
         return self.beta * self.profile @ (q**2 + p**2 + q / 10)
 
 
+@pytest.mark.slow
 def test_a_plain_system_moves_with_its_wave():
     nls, y0, noise, _, runs = soliton_runs()
     plain = Soliton(1.0, 0.15, 30 / 128)

@@ -62,6 +62,7 @@ def test_a_bar_is_shown_on_a_terminal_and_never_in_a_log(capsys, monkeypatch):
     assert "moments" in printed() and not printed(progress=False)
 
 
+@pytest.mark.slow
 def test_a_poisson_system_with_transport_noise():
     kdv = KdV(128, sigma=0.05)
     rom, report = jaxrom.fit(

@@ -1,6 +1,5 @@
 """The step that `fit` chooses, its rival, and the way of working on a GPU."""
 
-import functools
 import re
 
 import jax
@@ -13,13 +12,13 @@ import jaxrom
 from benchmarks.meshes import cantilever, plate
 from jaxrom import Wiener
 from jaxrom._integrators.exponential import Exponential
+from jaxrom._reduction.pace import Pace
 from jaxrom.problems import NLS
 from tests.helpers import normal
 
 VERLET = jaxrom.StormerVerlet()
 
 
-@functools.cache
 def fitted():
     solid = cantilever(*plate(3), base_noise=[0, 1e-5])
     noise = Wiener(0, 0.8 * solid.stable_step(), 2400)
@@ -28,6 +27,7 @@ def fitted():
     return *jaxrom.fit(*arguments, observe=solid.displacement), Wiener(1, noise.dt, noise.steps)
 
 
+@pytest.mark.slow
 def test_a_longer_step_follows_the_same_paths(tmp_path):
     rom, report, noise = fitted()
     assert report.met and report.step >= 4
@@ -51,8 +51,7 @@ def test_a_longer_step_follows_the_same_paths(tmp_path):
 
 
 def test_the_step_is_the_longest_that_lands_on_every_save():
-    rom, _, _ = fitted()
-    pace = rom._pace._replace(step=10, dt=0.1)
+    pace = Pace.of(Exponential(), 10, 0.1)
     for dt, steps, every, expected in (
         *((0.1, 1200, 120, 10), (0.1, 1200, 24, 8), (0.1, 1201, 120, 1), (0.1, 90, 1000, 10)),
         *((0.05, 1200, 120, 20), (0.3, 1200, 120, 3)),
@@ -96,6 +95,7 @@ def test_a_cpu_takes_the_path_of_a_gpu(monkeypatch):
     assert any("dense<8>" in x for x in loops) and any("dense<20>" in x for x in loops)
 
 
+@pytest.mark.slow
 def test_batched_runs_in_float32_give_a_model(monkeypatch):
     monkeypatch.setenv("JAXROM_AS_GPU", "1")
     with jax.enable_x64(False):

@@ -13,7 +13,6 @@ from jaxrom._training.criterion import criterion_for
 
 VERLET = jaxrom.StormerVerlet()
 POINTS = 7
-slow = pytest.mark.examples
 
 
 def signals(generator, runs, saves, memory=0.9):
@@ -114,6 +113,7 @@ def test_a_snapping_beam_has_the_right_statistics_and_the_wrong_paths(fitted):
     assert BuckledBeam.snaps(sol.ys) == pytest.approx(BuckledBeam.snaps(full), rel=0.2)
 
 
+@pytest.mark.slow
 def test_validate_judges_a_saved_model_by_its_statistics(fitted, tmp_path):
     jaxrom.save(tmp_path / "rom", fitted[0])
     jaxrom.save(tmp_path / "report", fitted[1])
@@ -130,7 +130,7 @@ def test_validate_judges_a_saved_model_by_its_statistics(fitted, tmp_path):
     assert check(64).met
 
 
-@slow
+@pytest.mark.examples
 def test_too_few_samples_are_never_met():
     with pytest.warns(UserWarning, match="too few"):
         rom, report = fit_beam(0.002, "statistics")
@@ -142,14 +142,14 @@ def test_too_few_samples_are_never_met():
         ).trusted
 
 
-@slow
+@pytest.mark.examples
 def test_an_ordinary_fit_names_the_option():
     with pytest.warns(UserWarning, match="did not meet"):
         report = fit_beam(0.05, "paths")[1]
     assert 'match="statistics"' in str(report) and report.mean_error is None
 
 
-@slow
+@pytest.mark.examples
 def test_refining_mends_the_statistics_of_a_skewed_basis():
     beam, y0 = BuckledBeam(0.2, 0.5, -1.0), jnp.zeros(2 * POINTS)
     x = np.pi * np.arange(1, POINTS + 1) / (POINTS + 1)
