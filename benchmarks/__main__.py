@@ -74,15 +74,9 @@ def main() -> None:
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
     for name in args.sections or SECTIONS:
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks",
-            name,
-            "--out",
-            str(out),
-            *["--quick"] * args.quick,
-        ]
+        command = [sys.executable, "-m", "benchmarks", name, "--out", str(out)]
+        if args.quick:
+            command.append("--quick")
         subprocess.run(command, check=True, env=environment)
 
 

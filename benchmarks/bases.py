@@ -17,9 +17,11 @@ from jaxrom.problems import NLS
 
 def run(settings: Settings) -> Iterator[str]:
     set_log_levels({"pymor": "ERROR"})
-    nls, noise = NLS(), jaxrom.Wiener(0, 0.01, settings.size(9995, 995))
+    nls = NLS()
+    noise = jaxrom.Wiener(0, 0.01, settings.size(9995, 995))
     runs = jaxrom.sweep(nls, nls.soliton(), noise, {"epsilon": [0.95, 1.05]}, save_every=5)
-    x, dim = np.asarray(runs.ys).reshape(-1, 512), settings.size(100, 20)
+    x = np.asarray(runs.ys).reshape(-1, 512)
+    dim = settings.size(100, 20)
     flat: Any = NumpyVectorSpace(512).from_numpy(x.T.copy())
     paired: Any = BlockVectorSpace([NumpyVectorSpace(256)] * 2).from_numpy(x.T.copy())
 

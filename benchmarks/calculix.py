@@ -35,7 +35,8 @@ def version() -> str:
 
 def _deck(solid: Solid, dt: float, accelerations: np.ndarray) -> str:
     steps = len(accelerations) - 1
-    points, cells = np.asarray(solid.points), np.asarray(solid.cells["tetra10"])
+    points = np.asarray(solid.points)
+    cells = np.asarray(solid.cells["tetra10"])
     lines = [
         "*NODE, NSET=NALL",
         *(f"{i}, " + ", ".join(f"{x:.12e}" for x in point) for i, point in enumerate(points, 1)),

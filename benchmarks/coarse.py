@@ -59,7 +59,9 @@ def resampled(ys: Any, old: int, new: int, parts: int, axes: int = 1) -> np.ndar
 
 def schrodinger(model: Any, y0: Array, sizes: Sequence[int]) -> list[Full]:
     """Of an `NLS` or an `NLS2D`."""
-    found, axes, fine = [], 1 + isinstance(model, problems.NLS2D), model.n
+    found = []
+    axes = 1 + isinstance(model, problems.NLS2D)
+    fine = model.n
     for n in (n for n in sizes if n < fine):
         waves = (2 * fine / model.length * np.sin(np.pi * np.fft.fftfreq(n) * n / fine)) ** 2
         if axes == 2:
@@ -71,7 +73,8 @@ def schrodinger(model: Any, y0: Array, sizes: Sequence[int]) -> list[Full]:
             rest = waves, 0.0, resampled(profiles, fine, n, 1)
         start = jnp.asarray(resampled(y0[None], fine, n, 2, axes)[0])
         up = functools.partial(resampled, old=n, new=fine, parts=2, axes=axes)
-        system, name = Modes(model.epsilon, model.beta, *rest), " × ".join([str(n)] * axes)
+        system = Modes(model.epsilon, model.beta, *rest)
+        name = " × ".join([str(n)] * axes)
         found.append(
             Full(f"{name} modes", system, start, [SPLITTING, jaxrom.Composed(SPLITTING)], up)
         )

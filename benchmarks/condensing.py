@@ -58,8 +58,10 @@ def row(name: str, references: References, rival: Any) -> list[Any]:
 
 def implicit_rival(references: References) -> tuple[float, str]:
     """The longest loosely iterated step that is within the tolerance on the first case."""
-    job, noise = references.job, references.noises[0]
-    system, method = job.system.replace(**references.cases[0]), jaxrom.Midpoint(1e-3)
+    job = references.job
+    noise = references.noises[0]
+    system = job.system.replace(**references.cases[0])
+    method = jaxrom.Midpoint(1e-3)
     for step in (2, 1):
         run = functools.partial(
             jaxrom.solve,

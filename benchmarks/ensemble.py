@@ -47,11 +47,11 @@ def run(settings: Settings) -> Iterator[str]:
 
 
 def _row(paths: int, steps: int, damping: float, dim: int) -> list[Any]:
-    kubo, y0, method = Kubo(1.02e-3, damping), jnp.array([0.0, 1.0]), jaxrom.StormerVerlet()
-    noise, cases = (
-        jaxrom.Wiener(0, 0.05, steps, paths=paths),
-        {"beta": np.linspace(0.95e-3, 1.05e-3, 64)},
-    )
+    kubo = Kubo(1.02e-3, damping)
+    y0 = jnp.array([0.0, 1.0])
+    method = jaxrom.StormerVerlet()
+    noise = jaxrom.Wiener(0, 0.05, steps, paths=paths)
+    cases = {"beta": np.linspace(0.95e-3, 1.05e-3, 64)}
 
     def train() -> jaxrom.EnsembleModel:
         runs = jaxrom.sweep(kubo, y0, noise, {"beta": [0.95e-3, 1e-3, 1.05e-3]}, method, 400)
@@ -70,7 +70,8 @@ def _row(paths: int, steps: int, damping: float, dim: int) -> list[Any]:
     ).values()
     reference = jaxrom.solve(kubo.replace(beta=cases["beta"][45]), y0, noise, method, 2000).ys
     error = jaxrom.ensemble_errors(rom.lift(reduced.result.ys[45]), reference).strong.max()
-    slow, fast = full.seconds / 64 * steps / 2000, reduced.seconds / 64
+    slow = full.seconds / 64 * steps / 2000
+    fast = reduced.seconds / 64
     repaid = np.ceil(offline / (slow - fast)) if slow > fast else np.inf
     return [
         paths,

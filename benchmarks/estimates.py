@@ -1,8 +1,13 @@
 """Whether the estimate of `condense` can be believed, on twenty structures."""
 
+import functools
+import multiprocessing
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+import jax
 
 import jaxrom
 from benchmarks.references import References
@@ -12,10 +17,16 @@ from jaxrom._training import policy
 from jaxrom.problems import Solid
 
 # A model that says "met" may be this many times past its tolerance, and this many must say so.
-SLACK, WANTED = 1.5, 14
+SLACK = 1.5
+WANTED = 14
+_WORKERS = 2
 
 
 def row(name: str, cases: int) -> list[Any]:
+    """That of one structure. It runs in a worker process, whose settings it changes."""
+    jax.config.update("jax_enable_x64", True)
+    # These are so small that whole full runs would be affordable. A real mesh gets only short ones.
+    policy.WINDOW_EFFORT = 0
     job = JOBS[name]()
     # The solids have the longest steps, against the modes that they excite.
     finer = 6 if isinstance(job.system, Solid) else 3
@@ -34,15 +45,15 @@ def row(name: str, cases: int) -> list[Any]:
         report.error,
         error,
     ]
-    print(*found, f"{report.training_time:.0f} s", flush=True)
+    print(*found, f"{report.training_time:.0f} s", report.description, flush=True)
     return found
 
 
 def run(settings: Settings) -> Iterator[str]:
-    # These are so small that whole full runs would be affordable. A real mesh gets only short ones.
-    policy.WINDOW_EFFORT = 0
     names = list(JOBS)[-1:] if settings.quick else list(JOBS)
-    rows = [row(name, settings.size(8, 1)) for name in names]
+    # Nothing here is timed, so the structures may share the cores.
+    with ProcessPoolExecutor(_WORKERS, multiprocessing.get_context("spawn")) as pool:
+        rows = list(pool.map(functools.partial(row, cases=settings.size(8, 1)), names))
     yield "## The estimate of `condense`"
     yield (
         "The structures of `benchmarks/zoo.py` are shaken by coloured noise for 12 to 20 periods, "

@@ -15,8 +15,11 @@ from jaxrom.problems import NLS
 
 def run(settings: Settings) -> Iterator[str]:
     steps = settings.size(20_000, 400)
-    nls, fine, noise = NLS(256), NLS(settings.size(4096, 512)), jaxrom.Wiener(0, 0.01, steps)
-    y0, dw = nls.soliton(), np.asarray(noise.increments()[:, 0])
+    nls = NLS(256)
+    fine = NLS(settings.size(4096, 512))
+    noise = jaxrom.Wiener(0, 0.01, steps)
+    y0 = nls.soliton()
+    dw = np.asarray(noise.increments()[:, 0])
     tiny = diffrax_nls(nls, y0, noise.refine(20), steps // 100 + 1)
 
     def ours(model: NLS, method: Any) -> Any:
@@ -56,7 +59,8 @@ def run(settings: Settings) -> Iterator[str]:
             for name, t in found.items()
         ),
     )
-    short, start = jaxrom.Wiener(0, 0.01, steps // 100), fine.soliton()
+    short = jaxrom.Wiener(0, 0.01, steps // 100)
+    start = fine.soliton()
     pair = {"coarse": ours(nls, None), "fine": lambda: jaxrom.solve(fine, start, short, None, 100)}
     small, large = race(pair, rounds=50).values()
     yield (
@@ -76,7 +80,8 @@ def run(settings: Settings) -> Iterator[str]:
 def _work_precision(settings: Settings) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     coarse = jaxrom.Wiener(0, 0.04, settings.size(500, 20))
-    finest, factors = coarse.refine(400), (1, 4) if settings.quick else (1, 2, 4, 8)
+    finest = coarse.refine(400)
+    factors = (1, 4) if settings.quick else (1, 2, 4, 8)
     for ax, n in zip(figure.subplots(1, 2), (256, settings.size(4096, 512)), strict=True):
         nls = NLS(n, epsilon=1.02)
         y0 = nls.soliton()

@@ -49,11 +49,17 @@ def _components(*names: str) -> Callable[..., Any]:
 
 
 def _entries(settings: Settings) -> list[_Entry]:
-    size, verlet, split = settings.size, jaxrom.StormerVerlet(), jaxrom.Splitting()
-    nls, plane = problems.NLS(size(1024, 128)), problems.NLS2D(size(128, 24))
-    kink, kdv = problems.SineGordon(size(4096, 128)), problems.KdV(size(1024, 128), sigma=0.04)
-    chain, midpoint = problems.FPUT(size(4096, 64), 0.25, 1.0, 0.01), jaxrom.Midpoint()
-    soliton, cloud = nls.soliton(), plane.gaussian(2.0, (1.0, 1.4))
+    size = settings.size
+    verlet = jaxrom.StormerVerlet()
+    split = jaxrom.Splitting()
+    nls = problems.NLS(size(1024, 128))
+    plane = problems.NLS2D(size(128, 24))
+    kink = problems.SineGordon(size(4096, 128))
+    kdv = problems.KdV(size(1024, 128), sigma=0.04)
+    chain = problems.FPUT(size(4096, 64), 0.25, 1.0, 0.01)
+    midpoint = jaxrom.Midpoint()
+    soliton = nls.soliton()
+    cloud = plane.gaussian(2.0, (1.0, 1.4))
     splittings = [split, jaxrom.Composed(split)]
 
     def small(model: Any, y0: list[float], steps: int, method: Any) -> Problem:

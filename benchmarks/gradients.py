@@ -21,14 +21,17 @@ print(gradient.memory_analysis().temp_size_in_bytes / 1e6)
 
 
 def run(settings: Settings) -> Iterator[str]:
-    steps, nls = settings.size(20_000, 200), NLS()
-    y0, noise = nls.soliton(), jaxrom.Wiener(0, 0.01, steps)
+    steps = settings.size(20_000, 200)
+    nls = NLS()
+    y0 = nls.soliton()
+    noise = jaxrom.Wiener(0, 0.01, steps)
     peer = diffrax_nls(nls, y0, noise.refine(20), 2)
 
     def ours(epsilon: Any) -> Any:
         return jaxrom.solve(nls.replace(epsilon=epsilon), y0, noise, save_every=steps).ys
 
-    target, rows = ours(1.01)[-1], []
+    target = ours(1.01)[-1]
+    rows = []
     for name, solve, rounds in (
         ("jaxrom, `Midpoint`", ours, 9),
         ("Diffrax, Heun at Δt = 0.0005, checkpointed", peer, 1),

@@ -32,7 +32,8 @@ def _opinf(runs: Any, dt: float, dim: int, operators: str, dws: Any = None) -> A
     def predict(model: Any, y0: Any, steps: int, dw: Any) -> Any:
         states = [basis.compress(np.asarray(y0))]
         for step in range(steps):  # the midpoint rule, as it was fitted
-            drive, middle = None if dw is None else lambda _, u=dw[step]: u / dt, states[-1]
+            drive = None if dw is None else lambda _, u=dw[step]: u / dt
+            middle = states[-1]
             for _ in range(8):
                 middle = states[-1] + dt / 2 * model.rhs(0.0, middle, drive)
             states.append(2 * middle - states[-1])
@@ -75,9 +76,13 @@ def run(settings: Settings) -> Iterator[str]:
     yield f"A linear wave on {ys.shape[1] // 2} points, at dim 16, from one lap:"
     yield table(("Model", "Error in the data", "Over ten laps", "Energy drift", "Fit, s"), rows)
 
-    chain, dim, rows = Quartic(settings.size(128, 32)), settings.size(16, 6), []
-    (runs, noise), (new, fresh) = chain_runs(chain, 0, 3), chain_runs(chain, 1, None)
-    dws, y0 = np.asarray(noise.increments()), new.ys[0]
+    chain = Quartic(settings.size(128, 32))
+    dim = settings.size(16, 6)
+    rows = []
+    (runs, noise) = chain_runs(chain, 0, 3)
+    (new, fresh) = chain_runs(chain, 1, None)
+    dws = np.asarray(noise.increments())
+    y0 = new.ys[0]
     paths = dws[0], np.asarray(fresh.increments()), np.zeros((3600, 1))
     sizes = np.repeat([x.std() for x in np.split(np.asarray(runs.ys), 2, axis=-1)], chain.n)
     blurred = runs.ys + 0.01 * sizes * np.random.default_rng(0).normal(size=runs.ys.shape)

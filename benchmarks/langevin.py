@@ -14,7 +14,8 @@ from jax import Array
 import jaxrom
 from benchmarks.tools import Settings, cell, race, table
 
-_END, _STEPS = 24.0, (0.4, 0.2, 0.1)
+_END = 24.0
+_STEPS = (0.4, 0.2, 0.1)
 
 
 class Well(jaxrom.problems.Langevin):
@@ -27,7 +28,8 @@ class Well(jaxrom.problems.Langevin):
 class Thermal(jaxrom.MechanicalSystem):
     """A chain of hardening springs, with a bath at the temperature 0.3 on every site."""
 
-    mass, damping = 1.0, 0.5
+    mass = 1.0
+    damping = 0.5
 
     def potential(self, q: Array) -> Array:
         r = jnp.diff(jnp.pad(q, 1))
@@ -39,7 +41,8 @@ class Thermal(jaxrom.MechanicalSystem):
 
 def _diffrax(solver: Any, dt: float, paths: int) -> Any:
     """All paths as one system, on Diffrax's cheapest Brownian path."""
-    half, zero = jnp.full(paths, 0.5), jnp.zeros(paths)
+    half = jnp.full(paths, 0.5)
+    zero = jnp.zeros(paths)
 
     def run(key: Array) -> Array:
         shape = jax.ShapeDtypeStruct(zero.shape, zero.dtype)
@@ -50,7 +53,8 @@ def _diffrax(solver: Any, dt: float, paths: int) -> Any:
         terms = diffrax.MultiTerm(
             drift, diffrax.UnderdampedLangevinDiffusionTerm(2 * half, half, path)
         )
-        saves, adjoint = diffrax.SaveAt(t1=True), diffrax.ForwardMode()
+        saves = diffrax.SaveAt(t1=True)
+        adjoint = diffrax.ForwardMode()
         return diffrax.diffeqsolve(
             terms, solver, 0, _END, dt, (zero, zero), saveat=saves, adjoint=adjoint
         ).ys[0][0]  # type: ignore[index]
@@ -64,7 +68,9 @@ def _ours(method: Any, dt: float, paths: int) -> Any:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    paths, x, rows = settings.size(200_000, 2000), np.linspace(-4, 4, 4001), []
+    paths = settings.size(200_000, 2000)
+    x = np.linspace(-4, 4, 4001)
+    rows = []
     exact = np.average(x**2, weights=np.exp(-2 * Well().potential(jnp.asarray(x))))
     for name, make, method in (
         ("`BAOAB`", _ours, jaxrom.BAOAB()),
@@ -88,7 +94,8 @@ def run(settings: Settings) -> Iterator[str]:
     )
     yield table(("Solver", *(f"Δt = {dt}" for dt in _STEPS)), rows)
 
-    sizes, steps = (100, 1000) if settings.quick else (10_000, 100_000), 1000
+    sizes = (100, 1000) if settings.quick else (10_000, 100_000)
+    steps = 1000
 
     def temperature(y: Array) -> Array:
         return jnp.mean(y[len(y) // 2 :] ** 2)

@@ -73,7 +73,8 @@ def run(settings: Settings) -> Iterator[str]:
     if not path.exists():
         yield "Not measured: `JAXROM_TEST_DATA` names no folder that holds `panel.msh`."
         return
-    solid, steps = panel(path), settings.size(STEPS, 20)
+    solid = panel(path)
+    steps = settings.size(STEPS, 20)
     reference = converged(solid, steps)
 
     # With no load a run is quick, and compiles the same code.

@@ -32,10 +32,17 @@ def numba_midpoint(
 ) -> Any:
     """Midpoint steps of NLS, with the iteration and the stopping rule of `jaxrom.Midpoint`."""
     n = len(y0) // 2
-    q, p, saves = np.zeros(n + 2), np.zeros(n + 2), np.empty((len(dw) // every + 1, 2 * n))
-    q[1:-1], p[1:-1], saves[0] = y0[:n], y0[n:], y0
+    q = np.zeros(n + 2)
+    p = np.zeros(n + 2)
+    saves = np.empty((len(dw) // every + 1, 2 * n))
+    q[1:-1] = y0[:n]
+    p[1:-1] = y0[n:]
+    saves[0] = y0
     q[0], q[-1], p[0], p[-1] = q[-2], q[1], p[-2], p[1]
-    u, v, a, b = q.copy(), p.copy(), dt / (2 * dx * dx), dt * epsilon / 2
+    u = q.copy()
+    v = p.copy()
+    a = dt / (2 * dx * dx)
+    b = dt * epsilon / 2
     size = np.abs(y0).sum()
     for step in range(len(dw)):
         c = beta * dw[step] / 2 - 2 * a
@@ -48,7 +55,8 @@ def numba_midpoint(
             p[j] = v[j] = 2 * v[j] - p[j]
             size += abs(q[j]) + abs(p[j])
         if (step + 1) % every == 0:
-            saves[(step + 1) // every, :n], saves[(step + 1) // every, n:] = q[1:-1], p[1:-1]
+            saves[(step + 1) // every, :n] = q[1:-1]
+            saves[(step + 1) // every, n:] = p[1:-1]
     return saves
 
 
@@ -73,7 +81,8 @@ def _heun(
     dt: float,
     saves: int,
 ) -> Any:
-    path, end = _Tabulated(jnp.cumsum(jnp.pad(dw, (1, 0))), dt), len(dw) * dt
+    path = _Tabulated(jnp.cumsum(jnp.pad(dw, (1, 0))), dt)
+    end = len(dw) * dt
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
     saveat = (
         diffrax.SaveAt(ts=jnp.linspace(0, end, saves)) if saves > 2 else diffrax.SaveAt(t1=True)
@@ -85,7 +94,9 @@ def _heun(
 
 def diffrax_nls(nls: Any, y0: Array, noise: jaxrom.Wiener, saves: int) -> Callable[[Any], Array]:
     """Heun steps of NLS as a compiled function of ε, on increments made ahead."""
-    dw, dt, dx = noise.increments()[:, 0], float(noise.dt), float(nls.length) / nls.n
+    dw = noise.increments()[:, 0]
+    dt = float(noise.dt)
+    dx = float(nls.length) / nls.n
 
     def run(epsilon: Array, dw: Array) -> Array:
         def drift(t: Any, y: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
@@ -114,13 +125,16 @@ def diffrax_kubo(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], A
         ends = _heun(turn, lambda t, y, args: (beta * y[1], -beta * y[0]), tuple(y0), dw, dt, 2)
         return jnp.concatenate(ends)
 
-    dw, dt, compiled = noise.increments()[..., 0], float(noise.dt), jax.jit(jax.vmap(one))
+    dw = noise.increments()[..., 0]
+    dt = float(noise.dt)
+    compiled = jax.jit(jax.vmap(one))
     return lambda: compiled(dw)
 
 
 def diffrax_kubo_drawing(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], Array]:
     """The same, on Diffrax's cheapest Brownian path, which draws as it goes."""
-    dt, steps = float(noise.dt), noise.steps
+    dt = float(noise.dt)
+    steps = noise.steps
 
     def turn(t: Any, y: Array, args: Any) -> Array:
         return jnp.stack([y[1], -y[0]])
@@ -128,10 +142,12 @@ def diffrax_kubo_drawing(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callab
     def one(key: Array) -> Any:
         path = diffrax.UnsafeBrownianPath((), key)
         kick = diffrax.ControlTerm(lambda t, y, args: beta * turn(t, y, args), path)
-        terms, adjoint = diffrax.MultiTerm(diffrax.ODETerm(turn), kick), diffrax.ForwardMode()
+        terms = diffrax.MultiTerm(diffrax.ODETerm(turn), kick)
+        adjoint = diffrax.ForwardMode()
         return diffrax.diffeqsolve(
             terms, diffrax.Heun(), 0, steps * dt, dt, y0, adjoint=adjoint, max_steps=steps + 1
         ).ys
 
-    keys, compiled = jax.random.split(jax.random.key(0), noise.paths or 1), jax.jit(jax.vmap(one))
+    keys = jax.random.split(jax.random.key(0), noise.paths or 1)
+    compiled = jax.jit(jax.vmap(one))
     return lambda: compiled(keys)

@@ -26,7 +26,8 @@ def run(settings: Settings) -> Iterator[str]:
 
 
 def _growth(settings: Settings) -> Iterator[str]:
-    sizes, rows = (400, 1600) if settings.quick else (1024, 16_384), []
+    sizes = (400, 1600) if settings.quick else (1024, 16_384)
+    rows = []
     for kind, build in KINDS.items():
         models = [_fixed_dim(*build(n)) for n in sizes]
         runs = {str(i): _steps(rom, z) for i, (rom, z) in enumerate(models)}
@@ -57,9 +58,13 @@ def _steps(rom: Any, z: Any) -> Any:
 
 def _soliton(settings: Settings) -> Iterator[str]:
     n = settings.size(1024, 256)
-    nls, noise = NLS(n), jaxrom.Wiener(0, 0.01, settings.size(2000, 400))
-    y0, cases = nls.soliton(center=30.0), jaxrom.grid(beta=[0.12, 0.18], epsilon=[0.95, 1.05])
-    systems, runs, reports = {"plain": Soliton(1.0, 0.15, 60 / n), "built in": nls}, {}, {}
+    nls = NLS(n)
+    noise = jaxrom.Wiener(0, 0.01, settings.size(2000, 400))
+    y0 = nls.soliton(center=30.0)
+    cases = jaxrom.grid(beta=[0.12, 0.18], epsilon=[0.95, 1.05])
+    systems = {"plain": Soliton(1.0, 0.15, 60 / n), "built in": nls}
+    runs = {}
+    reports = {}
     for name, system in systems.items():
         rom, reports[name] = jaxrom.fit(system, y0, noise, cases, 2e-2, save_every=10)
         for label, model, start in ((name, system, y0), (f"{name}, reduced", rom, rom.project(y0))):
@@ -91,11 +96,10 @@ def _beams(settings: Settings, path: Path) -> Iterator[str]:
     steel = Steel.on(
         mesh.points, mesh.cells_dict["tetra"], fixed, young=200e9, damping=5.0, shaking=10.0
     )
-    n, steps = steel.masses.size, settings.size(17_600, 1760)
-    y0, (noise, fresh) = (
-        np.zeros(2 * n),
-        (jaxrom.Wiener(key, 0.1 / 17_600, steps) for key in (0, 99)),
-    )
+    n = steel.masses.size
+    steps = settings.size(17_600, 1760)
+    y0 = np.zeros(2 * n)
+    (noise, fresh) = (jaxrom.Wiener(key, 0.1 / 17_600, steps) for key in (0, 99))
 
     def displacement(y: Any) -> Any:
         return y[:n]
@@ -103,7 +107,8 @@ def _beams(settings: Settings, path: Path) -> Iterator[str]:
     cases = {"young": [180e9, 220e9]}
     rom, report = jaxrom.fit(steel, y0, noise, cases, 5e-2, VERLET, observe=displacement)
     print(report, report.attempts, flush=True)
-    errors, seconds = [], []
+    errors = []
+    seconds = []
     for young in (184e9, 203e9, 217e9):
         models = (
             (steel.replace(young=young), y0, displacement),

@@ -77,10 +77,12 @@ def slowest_mode(y: Array) -> Array:
 def exact_variance(temperature: float) -> float:
     """That of the longest wave of an endless `Lattice`, by its transfer operator."""
     q = np.linspace(-3, 3, 601)
-    r, own = np.subtract.outer(q, q), q**2 / 2 + q**4 / 4
+    r = np.subtract.outer(q, q)
+    own = q**2 / 2 + q**4 / 4
     energies = r**2 / 2 + r**4 / 4 + np.add.outer(own, own) / 2
     values, vectors = np.linalg.eigh(np.exp(-energies / temperature))
-    ratios, overlaps = values[:-1] / values[-1], (q * vectors[:, -1]) @ vectors[:, :-1]
+    ratios = values[:-1] / values[-1]
+    overlaps = (q * vectors[:, -1]) @ vectors[:, :-1]
     return float(np.sum(overlaps**2 * (1 + ratios) / (1 - ratios)))
 
 
@@ -100,9 +102,12 @@ def _fit_in_words(report: jaxrom.FitReport) -> str:
 
 
 def _beam(settings: Settings) -> Iterator[str]:
-    points, periods = settings.size(63, 7), settings.size(1000, 50)
+    points = settings.size(63, 7)
+    periods = settings.size(1000, 50)
     each = settings.size(3840, 96)  # steps in a period, of which the full model needs nearly all
-    beam, rest, verlet = BuckledBeam(), BuckledBeam.rest(points), jaxrom.StormerVerlet()
+    beam = BuckledBeam()
+    rest = BuckledBeam.rest(points)
+    verlet = jaxrom.StormerVerlet()
     every = each // 16
 
     def noise(seed: int, paths: int | None) -> jaxrom.Wiener:
@@ -113,7 +118,9 @@ def _beam(settings: Settings) -> Iterator[str]:
 
     job = rest, noise(0, None), {"level": [beam.level]}, 0.05, verlet, every
     rom, report = jaxrom.fit(beam, *job, observe=middle, match="statistics")
-    z0, output, test = rom.project(rest), rom.output(middle), noise(1, settings.size(24, 4))
+    z0 = rom.project(rest)
+    output = rom.output(middle)
+    test = noise(1, settings.size(24, 4))
     full = np.asarray(jaxrom.solve(beam, rest, test, verlet, every, middle).ys)
     own = np.asarray(jaxrom.solve(rom, z0, test, None, every, output).ys)
     many = noise(2, settings.size(256, 16))
@@ -141,9 +148,15 @@ def _beam(settings: Settings) -> Iterator[str]:
 
 
 def _chain(settings: Settings) -> Iterator[str]:
-    sites, steps, dt, every = settings.size(10_000, 100), 1200, 0.25, 8
-    chain, rest, baoab = Lattice(), jnp.zeros(2 * sites), jaxrom.BAOAB()
-    noise, cases = jaxrom.Wiener(0, dt, steps, sites), {"temperature": [chain.temperature]}
+    sites = settings.size(10_000, 100)
+    steps = 1200
+    dt = 0.25
+    every = 8
+    chain = Lattice()
+    rest = jnp.zeros(2 * sites)
+    baoab = jaxrom.BAOAB()
+    noise = jaxrom.Wiener(0, dt, steps, sites)
+    cases = {"temperature": [chain.temperature]}
     rom, report = jaxrom.fit(
         chain, rest, noise, cases, 0.025, baoab, every, observe=slowest_mode, match="statistics"
     )

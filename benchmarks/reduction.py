@@ -30,7 +30,8 @@ def nls_problem(nls: NLS, noise: jaxrom.Wiener) -> Problem:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    nls, steps = NLS(256), settings.size(2000, 500)
+    nls = NLS(256)
+    steps = settings.size(2000, 500)
     yield "## The paper's soliton"
     yield (
         "NLS on the paper's 256 points, with Δt = 0.01, β in [0.12, 0.18] and ε in [0.95, 1.05]. "
@@ -39,15 +40,14 @@ def run(settings: Settings) -> Iterator[str]:
         "sin kx, which push the soliton about, and four training paths. "
         f"{METHOD}"
     )
-    rows, plain = [], Soliton(1.0, 0.15, 60 / 256)
+    rows = []
+    plain = Soliton(1.0, 0.15, 60 / 256)
     short = Trial(nls_problem(nls, jaxrom.Wiener(0, 0.01, steps)), 2e-2)
     long = Trial(nls_problem(nls, jaxrom.Wiener(0, 0.01, settings.size(20_000, 1000))), 5e-2)
     fitted = {}
     for trial in (short, long):
-        noise, label = (
-            trial.problem.noise,
-            f"T = {trial.noise.steps // 100} within {trial.tolerance:g}",
-        )
+        noise = trial.problem.noise
+        label = f"T = {trial.noise.steps // 100} within {trial.tolerance:g}"
         arguments = nls.soliton(), noise, jaxrom.grid(**RANGES), trial.tolerance
         rom, report = fitted[trial] = trial.fit(save_every=trial.every)[:2]
         rows += [[label, 16 * n, *trial.raced(rom, report, n)] for n in (1, _REPEATS)]
@@ -71,7 +71,8 @@ def run(settings: Settings) -> Iterator[str]:
 
 
 def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
-    full, noise = trial.problem.full, trial.problem.noise
+    full = trial.problem.full
+    noise = trial.problem.noise
     cases = jaxrom.grid(**RANGES)
     result = jaxrom.refine(rom, full.y0, noise, cases, save_every=trial.every)
     assert result.report is not None
@@ -85,7 +86,8 @@ def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
     best = jaxrom.complex_svd(still, rom.basis.dim)
     kept = group.act(best.lift(best.project(still)), places)
     floor = trial.criterion.score(zip(kept, trial.truth, strict=True)).error
-    before, after = trial.error(rom), trial.error(result.model)
+    before = trial.error(rom)
+    after = trial.error(result.model)
     yield (
         "`refine` of the long run's model, in 50 steps, at its own dim and step. The floor is the "
         "error of merely projecting the 16 unseen runs on a basis of that size made from them. "
@@ -99,8 +101,10 @@ def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
 
 def _draw(rom: Any, noise: jaxrom.Wiener, settings: Settings) -> None:
     """One run, and how far the field's middle has turned, over 10,000 cases."""
-    nls, axes = rom.system, {name: np.linspace(*ends, 100) for name, ends in RANGES.items()}
-    z0, cases = rom.project(nls.soliton()), jaxrom.grid(**axes)
+    nls = rom.system
+    axes = {name: np.linspace(*ends, 100) for name, ends in RANGES.items()}
+    z0 = rom.project(nls.soliton())
+    cases = jaxrom.grid(**axes)
     ends = rom.lift(jaxrom.sweep(rom, z0, noise, cases, save_every=noise.steps).ys[:, -1])
     one = jaxrom.solve(rom, z0, noise, save_every=10)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
@@ -117,7 +121,8 @@ def _draw(rom: Any, noise: jaxrom.Wiener, settings: Settings) -> None:
 
 
 def _fixed_dim(n: int, noise: jaxrom.Wiener) -> Any:
-    nls, training = NLS(n), jaxrom.Wiener(0, 0.01, 2000)
+    nls = NLS(n)
+    training = jaxrom.Wiener(0, 0.01, 2000)
     runs = jaxrom.sweep(
         nls, nls.soliton(), training, {"epsilon": [0.95, 1.05]}, jaxrom.Splitting(), 40
     )

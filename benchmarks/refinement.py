@@ -16,10 +16,8 @@ def run(settings: Settings) -> Iterator[str]:
         "of speed 0.5 and a cotangent lift."
     )
     short = jaxrom.Wiener(0, 0.01, settings.size(2000, 1500))
-    seen, unseen = (
-        {"beta": [0.12, 0.15, 0.18], "epsilon": [0.95, 1.05, 1.0]},
-        {"beta": [0.13, 0.17], "epsilon": [1.02, 0.97]},
-    )
+    seen = {"beta": [0.12, 0.15, 0.18], "epsilon": [0.95, 1.05, 1.0]}
+    unseen = {"beta": [0.13, 0.17], "epsilon": [1.02, 0.97]}
     kink = SineGordon(256)
     studies = [
         (
@@ -60,7 +58,8 @@ def run(settings: Settings) -> Iterator[str]:
             )
             for m in (rom, result.model)
         )
-        best, defect = builder(reference, dim), result.model.basis.defect()
+        best = builder(reference, dim)
+        defect = result.model.basis.defect()
         floor = jaxrom.relative_error(best.lift(best.project(reference)), reference)
         rows.append((name, dim, before, after, before / after, floor, defect))
     yield table(("Problem", "dim", "Before", "After", "Gain", "Floor", "Symplectic defect"), rows)

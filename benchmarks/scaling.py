@@ -47,11 +47,13 @@ def _megabytes(kind: str, counts: tuple[int, ...]) -> float:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    rows, growths = [], []
+    rows = []
+    growths = []
     for kind, sizes in (
         {"hexahedron": ((8, 5, 5), (20, 10, 10))} if settings.quick else _MESHES
     ).items():
-        solids, runs = [plate(kind, counts) for counts in sizes], {}
+        solids = [plate(kind, counts) for counts in sizes]
+        runs = {}
         for name, solid in zip(("small", "large"), solids, strict=True):
             q = 1e-3 * np.random.default_rng(0).normal(size=solid.state_size // 2)
             runs[name] = functools.partial(_forces, solid, jax.numpy.asarray(q))

@@ -35,12 +35,14 @@ class Quartic(jaxrom.HamiltonianSystem):
 
 def wave_runs(n: int) -> tuple[Wave, Array, Array, jaxrom.Wiener]:
     """A bump at rest, for 2,000 midpoint steps. The first 200 are one lap."""
-    x, noise = np.arange(n) / n, jaxrom.Wiener(0, 0.005, 2000, channels=0)
+    x = np.arange(n) / n
+    noise = jaxrom.Wiener(0, 0.005, 2000, channels=0)
     sol = jaxrom.solve(Wave(), np.append(np.exp(-(((x - 0.5) / 0.12) ** 2)), 0 * x), noise)
     return Wave(), sol.ts, sol.ys, noise
 
 
 def chain_runs(chain: Quartic, key: int, paths: int | None) -> tuple[Any, jaxrom.Wiener]:
     """From its lowest mode, for three periods."""
-    x, noise = np.linspace(0, 1, chain.n + 2)[1:-1], jaxrom.Wiener(key, 0.005, 1200, paths=paths)
+    x = np.linspace(0, 1, chain.n + 2)[1:-1]
+    noise = jaxrom.Wiener(key, 0.005, 1200, paths=paths)
     return jaxrom.solve(chain, np.append(0.1 * np.sin(np.pi * x), 0 * x), noise), noise

@@ -16,17 +16,31 @@ from benchmarks.tools import Settings, race, table
 def _triangles(u: Any, f: Any, cells: Any, g: Any, volumes: Any, lam: float, mu: float) -> None:
     """Add the elastic forces of St Venant–Kirchhoff triangles to f."""
     for e in range(len(cells)):
-        a, b, c = cells[e, 0], cells[e, 1], cells[e, 2]
-        g00, g01, g10, g11 = g[e, 0, 0], g[e, 0, 1], g[e, 1, 0], g[e, 1, 1]
-        x1, y1, x2, y2 = u[b, 0] - u[a, 0], u[b, 1] - u[a, 1], u[c, 0] - u[a, 0], u[c, 1] - u[a, 1]
-        h00, h01 = x1 * g00 + x2 * g10, x1 * g01 + x2 * g11
-        h10, h11 = y1 * g00 + y2 * g10, y1 * g01 + y2 * g11
-        e00, e11 = h00 + (h00 * h00 + h10 * h10) / 2, h11 + (h01 * h01 + h11 * h11) / 2
-        pressure, shear = volumes[e] * lam * (e00 + e11), volumes[e] * mu
-        s00, s11 = pressure + 2 * shear * e00, pressure + 2 * shear * e11
+        a = cells[e, 0]
+        b = cells[e, 1]
+        c = cells[e, 2]
+        g00 = g[e, 0, 0]
+        g01 = g[e, 0, 1]
+        g10 = g[e, 1, 0]
+        g11 = g[e, 1, 1]
+        x1 = u[b, 0] - u[a, 0]
+        y1 = u[b, 1] - u[a, 1]
+        x2 = u[c, 0] - u[a, 0]
+        y2 = u[c, 1] - u[a, 1]
+        h00 = x1 * g00 + x2 * g10
+        h01 = x1 * g01 + x2 * g11
+        h10 = y1 * g00 + y2 * g10
+        h11 = y1 * g01 + y2 * g11
+        e00 = h00 + (h00 * h00 + h10 * h10) / 2
+        e11 = h11 + (h01 * h01 + h11 * h11) / 2
+        pressure = volumes[e] * lam * (e00 + e11)
+        shear = volumes[e] * mu
+        s00 = pressure + 2 * shear * e00
+        s11 = pressure + 2 * shear * e11
         s01 = shear * (h01 + h10 + h00 * h01 + h10 * h11)
         for i, (f0, f1) in enumerate(((1 + h00, h01), (h10, 1 + h11))):
-            p0, p1 = f0 * s00 + f1 * s01, f0 * s01 + f1 * s11
+            p0 = f0 * s00 + f1 * s01
+            p1 = f0 * s01 + f1 * s11
             first, second = p0 * g00 + p1 * g01, p0 * g10 + p1 * g11
             f[a, i] += first + second
             f[b, i] -= first
@@ -52,7 +66,10 @@ def _transposed(m: Any) -> Any:
 def _tetrahedra(u: Any, f: Any, cells: Any, g: Any, volumes: Any, lam: float, mu: float) -> None:
     """The same for tetrahedra. Small matrices are tuples, which stay in registers."""
     for e in range(len(cells)):
-        a, b, c, d = cells[e, 0], cells[e, 1], cells[e, 2], cells[e, 3]
+        a = cells[e, 0]
+        b = cells[e, 1]
+        c = cells[e, 2]
+        d = cells[e, 3]
         own = (
             (g[e, 0, 0], g[e, 0, 1], g[e, 0, 2]),
             (g[e, 1, 0], g[e, 1, 1], g[e, 1, 2]),
@@ -63,9 +80,13 @@ def _tetrahedra(u: Any, f: Any, cells: Any, g: Any, volumes: Any, lam: float, mu
         hy = _times(across, (u[b, 1] - u[a, 1], u[c, 1] - u[a, 1], u[d, 1] - u[a, 1]))
         hz = _times(across, (u[b, 2] - u[a, 2], u[c, 2] - u[a, 2], u[d, 2] - u[a, 2]))
         x, y, z = _transposed((hx, hy, hz))
-        exx, eyy, ezz = x[0] + _dot(x, x) / 2, y[1] + _dot(y, y) / 2, z[2] + _dot(z, z) / 2
-        pressure, shear = volumes[e] * lam * (exx + eyy + ezz), volumes[e] * mu
-        sxy, sxz = shear * (x[1] + y[0] + _dot(x, y)), shear * (x[2] + z[0] + _dot(x, z))
+        exx = x[0] + _dot(x, x) / 2
+        eyy = y[1] + _dot(y, y) / 2
+        ezz = z[2] + _dot(z, z) / 2
+        pressure = volumes[e] * lam * (exx + eyy + ezz)
+        shear = volumes[e] * mu
+        sxy = shear * (x[1] + y[0] + _dot(x, y))
+        sxz = shear * (x[2] + z[0] + _dot(x, z))
         syz = shear * (y[2] + z[1] + _dot(y, z))
         stress = (
             (pressure + 2 * shear * exx, sxy, sxz),
@@ -86,9 +107,16 @@ def _verlet(
     force: Any, mesh: Any, light: Any, shape: Any, kicks: Any, rate: float, dt: float, every: int
 ) -> Any:
     """Störmer–Verlet from rest, with one force a step. ``light`` is 0 where clamped."""
-    u, p, f = np.zeros_like(shape), np.zeros_like(shape), np.zeros_like(shape)
-    x, v, g, w, s = u.ravel(), p.ravel(), f.ravel(), light.ravel(), shape.ravel()
-    before, after = 1 / (1 + rate * dt / 2), 1 - rate * dt / 2
+    u = np.zeros_like(shape)
+    p = np.zeros_like(shape)
+    f = np.zeros_like(shape)
+    x = u.ravel()
+    v = p.ravel()
+    g = f.ravel()
+    w = light.ravel()
+    s = shape.ravel()
+    before = 1 / (1 + rate * dt / 2)
+    after = 1 - rate * dt / 2
     saves = np.zeros((1 + len(kicks) // every, *shape.shape))
     for step, (first, second) in enumerate(kicks):
         for i in range(len(x)):
@@ -105,10 +133,14 @@ def _verlet(
 
 def in_numba(solid: Any, noise: Any, every: int) -> Any:
     """A function that gives the saved displacements of a solid whose base moves along one axis."""
-    points, cells = np.asarray(solid.points, float), np.asarray(solid.cells)
-    edges, d = points[cells[:, 1:]] - points[cells[:, :1]], points.shape[1]
+    points = np.asarray(solid.points, float)
+    cells = np.asarray(solid.cells)
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    d = points.shape[1]
     volumes = np.abs(np.linalg.det(edges)) / (2 if d == 2 else 6)
-    young, nu, dt = float(solid.young), float(solid.poisson), float(noise.dt)
+    young = float(solid.young)
+    nu = float(solid.poisson)
+    dt = float(noise.dt)
     lame = young * nu / ((1 + nu) * (1 - 2 * nu)), young / (2 * (1 + nu))
     mesh = (cells.astype(np.uint32), np.linalg.inv(edges).mT.copy(), volumes, *lame)
     masses = np.bincount(cells.ravel(), np.repeat(float(solid.density) * volumes / (d + 1), d + 1))
@@ -117,18 +149,21 @@ def in_numba(solid: Any, noise: Any, every: int) -> Any:
     sine = np.cos(float(solid.omega) * dt * np.arange(noise.steps + 1) - float(solid.phase))
     pushes = float(solid.base[-1]) * dt / 2 * np.stack([sine[:-1], sine[1:]], axis=1)
     kicks = pushes + float(solid.base_noise[-1]) / 2 * np.asarray(noise.increments())
-    shape, force = -masses[:, None] * np.eye(d)[-1], _triangles if d == 2 else _tetrahedra
+    shape = -masses[:, None] * np.eye(d)[-1]
+    force = _triangles if d == 2 else _tetrahedra
     return lambda: _verlet(force, mesh, light, shape, kicks, float(solid.mass_damping), dt, every)
 
 
 def run(settings: Settings) -> Iterator[str]:
-    rows, steps = [], settings.size(1000, 100)
+    rows = []
+    steps = settings.size(1000, 100)
     small = settings.quick
     for name, sizes in (
         ("Triangles", [meshes.plate(n) for n in ((4, 8) if small else (16, 50))]),
         ("Tetrahedra", [meshes.bar(*n) for n in (((2,), (3,)) if small else ((4, 36), (9, 71)))]),
     ):
-        runs, solids = {}, [meshes.cantilever(*mesh) for mesh in sizes]
+        runs = {}
+        solids = [meshes.cantilever(*mesh) for mesh in sizes]
         for i, solid in enumerate(solids):
             noise = jaxrom.Wiener(0, 0.9 * solid.stable_step(), steps)
             ours = (solid, solid.state(), noise, jaxrom.StormerVerlet(), steps)
@@ -136,7 +171,8 @@ def run(settings: Settings) -> Iterator[str]:
             runs[f"numba {i}"] = in_numba(solid, noise, steps)
         found = race(runs, 7)
         for i, solid in enumerate(solids):
-            ours, theirs = found[f"ours {i}"], found[f"numba {i}"]
+            ours = found[f"ours {i}"]
+            theirs = found[f"numba {i}"]
             gap = jaxrom.relative_error(solid.displacement(ours.result.ys[-1]), theirs.result[-1])
             times = [x.seconds / steps * 1e6 for x in (ours, theirs)]
             growth = ours.seconds / found["ours 0"].seconds

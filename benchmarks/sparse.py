@@ -65,8 +65,10 @@ def measure(across: int) -> None:
     """Print the unknowns, the dim, the error, and the figures of the table for both models."""
     mass, stiffness, shape = cantilever(4 * across, across)
     n = len(shape)
-    model, y0 = Structure(1.0, mass, 0.1 * mass, stiffness, shape), np.zeros(2 * n)
-    noise, cases = jaxrom.Wiener(0, DT, STEPS), {"young": [0.9, 1.1]}
+    model = Structure(1.0, mass, 0.1 * mass, stiffness, shape)
+    y0 = np.zeros(2 * n)
+    noise = jaxrom.Wiener(0, DT, STEPS)
+    cases = {"young": [0.9, 1.1]}
     rom, report = jaxrom.fit(model, y0, noise, cases, 2e-2, observe=lambda y: y[:n])
     print(n, rom.dim, report.error)
 
@@ -110,7 +112,9 @@ def small(settings: Settings) -> Iterator[str]:
     mass, stiffness, shape = small_bar()
     sparse = Structure(1.0, mass, 0.1 * mass, stiffness, shape)
     dense = Structure(1.0, mass.toarray(), 0.1 * mass.toarray(), stiffness.toarray(), shape)
-    steps, y0, rows = settings.size(1000, 20), np.zeros(2 * len(shape)), []
+    steps = settings.size(1000, 20)
+    y0 = np.zeros(2 * len(shape))
+    rows = []
     highest = scipy.linalg.eigvalsh(stiffness.toarray(), mass.toarray())[-1] ** 0.5
     for phase in (0.1, 1.0, 30.0):
         noise = jaxrom.Wiener(0, phase / highest, steps)

@@ -17,11 +17,10 @@ def _nls(n: int) -> NLS:
 
 def run(settings: Settings) -> Iterator[str]:
     yield "## Multifidelity"
-    nls, noise = (
-        _nls(settings.size(4096, 512)),
-        jaxrom.Wiener(0, 0.01, settings.size(500, 100), 3, paths=8),
-    )
-    y0, budget = nls.soliton(), settings.size(200, 60)
+    nls = _nls(settings.size(4096, 512))
+    noise = jaxrom.Wiener(0, 0.01, settings.size(500, 100), 3, paths=8)
+    y0 = nls.soliton()
+    budget = settings.size(200, 60)
     runs = jaxrom.solve(nls, y0, noise, save_every=20)
     frame, still = jaxrom.fit_frame(nls, runs, noise)
     rom = jaxrom.reduce(
@@ -50,8 +49,11 @@ def run(settings: Settings) -> Iterator[str]:
 
 def _coverage(settings: Settings) -> str:
     """Without the nonlinearity and with smooth noise, the mean field has a closed form."""
-    nls, steps, repeats = _nls(128).replace(epsilon=0.0, beta=0.5), 100, settings.size(200, 5)
-    y0, training = nls.soliton(), jaxrom.Wiener(0, 0.01, steps, 3, paths=8)
+    nls = _nls(128).replace(epsilon=0.0, beta=0.5)
+    steps = 100
+    repeats = settings.size(200, 5)
+    y0 = nls.soliton()
+    training = jaxrom.Wiener(0, 0.01, steps, 3, paths=8)
     ys = jaxrom.solve(nls, y0, training, save_every=10).ys
     rom = jaxrom.reduce(nls, jaxrom.complex_svd(ys, 6))
     # Σ eᵥ² = 2 everywhere, so the mean is the deterministic field, damped by exp(−β²t).

@@ -21,10 +21,8 @@ print(min(timed(run)[1] for _ in range(2)), scores.max())
 
 
 def run(settings: Settings) -> Iterator[str]:
-    y0, noise = (
-        jnp.array([0.0, 1.0]),
-        jaxrom.Wiener(0, 0.05, settings.size(5000, 100), paths=settings.size(10_000, 100)),
-    )
+    y0 = jnp.array([0.0, 1.0])
+    noise = jaxrom.Wiener(0, 0.05, settings.size(5000, 100), paths=settings.size(10_000, 100))
     stored = jaxrom.Wiener.from_increments(noise.increments(), noise.dt)
 
     def ours(source: jaxrom.Wiener) -> jax.Array:

@@ -20,18 +20,19 @@ inline = numba.njit(fastmath=True, inline="always")
 @fast
 def _sine_gordon(y: Any, dws: Any, dt: float) -> Any:
     n = len(y) // 2
-    q, p, stiff = y[:n].copy(), y[n:].copy(), (n / 50) ** 2 * dt / 2
-    sine, pull = np.sin(q), np.zeros(n)
+    q = y[:n].copy()
+    p = y[n:].copy()
+    stiff = (n / 50) ** 2 * dt / 2
+    sine = np.sin(q)
+    pull = np.zeros(n)
     for step in range(-1, len(dws)):  # the first pass only finds the force
         clock = (dt + 0.02 * dws[step]) / 2
         for j in range(n * (step >= 0)):
             p[j] += pull[j] - clock * sine[j]
             q[j] += dt * p[j]
         for j in range(n):
-            pull[j], sine[j] = (
-                stiff * (q[max(j - 1, 0)] + q[min(j + 1, n - 1)] - 2 * q[j]),
-                np.sin(q[j]),
-            )
+            pull[j] = stiff * (q[max(j - 1, 0)] + q[min(j + 1, n - 1)] - 2 * q[j])
+            sine[j] = np.sin(q[j])
             p[j] += (pull[j] - clock * sine[j]) * (step >= 0)
     return np.concatenate((q, p))
 
@@ -39,7 +40,9 @@ def _sine_gordon(y: Any, dws: Any, dt: float) -> Any:
 @fast
 def _fput(y: Any, dws: Any, dt: float) -> Any:
     n = len(y) // 2
-    q, p, tension = np.zeros(n + 2), y[n:].copy(), np.zeros(n + 1)
+    q = np.zeros(n + 2)
+    p = y[n:].copy()
+    tension = np.zeros(n + 1)
     q[1:-1] = y[:n]
     for step in range(-1, len(dws)):
         clock = dt + 0.01 * dws[step]
@@ -56,7 +59,9 @@ def _fput(y: Any, dws: Any, dt: float) -> Any:
 
 @fast
 def _langevin(y: Any, dws: Any, dt: float) -> Any:
-    q, p, force = y[0], y[1], -np.sin(y[0])
+    q = y[0]
+    p = y[1]
+    force = -np.sin(y[0])
     for dw in dws:
         p = (p + (dt * force + dw) / 2) / (1 + dt / 4)
         q += dt * p
@@ -78,15 +83,18 @@ def _kubo(y: Any, dws: Any, dt: float) -> Any:
 
 @inline
 def _rigid_body(x: Any, dt: float, dw: float, out: Any) -> None:
-    clock, (a, b, c) = dt + 0.3 * dw, (x[0] / 2, x[1], 1.5 * x[2])
-    out[0], out[1] = clock * (x[1] * c - x[2] * b), clock * (x[2] * a - x[0] * c)
+    clock = dt + 0.3 * dw
+    (a, b, c) = (x[0] / 2, x[1], 1.5 * x[2])
+    out[0] = clock * (x[1] * c - x[2] * b)
+    out[1] = clock * (x[2] * a - x[0] * c)
     out[2] = clock * (x[0] * b - x[1] * a)
 
 
 @inline
 def _peakons(x: Any, dt: float, dw: float, out: Any) -> None:
     for i in range(3):
-        out[i], out[3 + i] = dt * x[3 + i] + 0.3 * dw, 0
+        out[i] = dt * x[3 + i] + 0.3 * dw
+        out[3 + i] = 0
         for j in range(i):
             near = dt * np.exp(-abs(x[i] - x[j]))
             push = near * x[3 + i] * x[3 + j] * np.sign(x[i] - x[j])
@@ -104,7 +112,9 @@ def _midpoint(increment: Any) -> Any:
                 moved = size = 0.0
                 for i in range(len(y)):
                     new = y[i] + change[i] / 2
-                    moved, size, x[i] = moved + abs(new - x[i]), size + abs(new), new
+                    moved = moved + abs(new - x[i])
+                    size = size + abs(new)
+                    x[i] = new
                 if moved <= 1e-12 * size:
                     break
             for i in range(len(y)):
@@ -124,11 +134,16 @@ def _turn(psi: Any, own: float, data: Any, clock: float) -> None:
 def _split_step(model: Any, y: Any, dws: Any, dt: float) -> Any:
     """Numba has no FFT, so SciPy's is called between its kernels."""
     waves = (2 * model.n / float(model.length) * np.sin(np.pi * np.arange(model.n) / model.n)) ** 2
-    psi, data, steady = y[: len(y) // 2] + 1j * y[len(y) // 2 :], np.ones(model.n), 0.0
+    psi = y[: len(y) // 2] + 1j * y[len(y) // 2 :]
+    data = np.ones(model.n)
+    steady = 0.0
     if isinstance(model, problems.NLS2D):
         x = np.asarray(model.x)
-        waves, data, steady = waves + waves[:, None], -(x**2 + x[:, None] ** 2).ravel(), dt
-    factor, own = np.exp(-1j * dt * waves), float(model.epsilon) * dt / 2
+        waves = waves + waves[:, None]
+        data = -(x**2 + x[:, None] ** 2).ravel()
+        steady = dt
+    factor = np.exp(-1j * dt * waves)
+    own = float(model.epsilon) * dt / 2
     for clock in (steady + float(model.beta) * dws) / 2:
         _turn(psi, own, data, clock)
         psi = fft.ifftn(factor * fft.fftn(psi.reshape(factor.shape))).ravel()
@@ -150,7 +165,8 @@ def _kdv(y: Any, dws: Any, dt: float) -> Any:
     slope = 1j * np.pi * np.append(np.arange(len(y) // 2), 0)
     inverse = 1 / (1 + dt / 2 * 0.0025 * slope**3)
     for dw in dws:
-        x, known = y, inverse * fft.rfft(y)
+        x = y
+        known = inverse * fft.rfft(y)
         for _ in range(50):
             x, old = fft.irfft(known - inverse * slope * fft.rfft(_flux(x, dt, dw))), x
             if _is_settled(x, old):
@@ -160,9 +176,15 @@ def _kdv(y: Any, dws: Any, dt: float) -> Any:
 
 
 def run(settings: Settings) -> Iterator[str]:
-    verlet, split, midpoint = jaxrom.StormerVerlet(), jaxrom.Splitting(), jaxrom.Midpoint()
-    nls, plane, kink = problems.NLS(1024), problems.NLS2D(128), problems.SineGordon(4096)
-    kdv, chain, rows = problems.KdV(1024, sigma=0.04), problems.FPUT(4096, 0.25, 1.0, 0.01), []
+    verlet = jaxrom.StormerVerlet()
+    split = jaxrom.Splitting()
+    midpoint = jaxrom.Midpoint()
+    nls = problems.NLS(1024)
+    plane = problems.NLS2D(128)
+    kink = problems.SineGordon(4096)
+    kdv = problems.KdV(1024, sigma=0.04)
+    chain = problems.FPUT(4096, 0.25, 1.0, 0.01)
+    rows = []
     for model, y0, dt, steps, method, peer in (
         (nls, nls.soliton(), 0.01, 1000, split, functools.partial(_split_step, nls)),
         (plane, plane.gaussian(2.0), 0.005, 100, split, functools.partial(_split_step, plane)),
@@ -189,7 +211,8 @@ def run(settings: Settings) -> Iterator[str]:
         (problems.Kubo(0.3, 0.05), [2, 0], 1e-4, 500_000, verlet, _kubo),
     ):
         dws = np.asarray(jaxrom.Wiener(0, dt, settings.size(steps, 20)).increments()[:, 0])
-        y0, noise = np.array(y0, float), jaxrom.Wiener.from_increments(dws, dt)
+        y0 = np.array(y0, float)
+        noise = jaxrom.Wiener.from_increments(dws, dt)
         ours = functools.partial(jaxrom.solve, model, y0, noise, method, noise.steps)
         a, b = race({"ours": ours, "peer": functools.partial(peer, y0, dws, dt)}, 7).values()
         times = [x.seconds / noise.steps * 1e6 for x in (a, b)]

@@ -33,7 +33,8 @@ class Plate(jaxrom.MechanicalSystem):
     @classmethod
     def of(cls, solid: Any) -> "Plate":
         points, cells, held = (np.asarray(x) for x in (solid.points, solid.cells, solid.clamped))
-        free, number = np.setdiff1d(cells, held), np.full(len(points), len(points) - len(held))
+        free = np.setdiff1d(cells, held)
+        number = np.full(len(points), len(points) - len(held))
         number[free] = np.arange(len(free))
         edges = points[cells[:, 1:]] - points[cells[:, :1]]
         area = np.abs(np.linalg.det(edges)) / 2
@@ -44,7 +45,8 @@ class Plate(jaxrom.MechanicalSystem):
     def potential(self, q: Array) -> Array:
         u, v = (jnp.pad(q[i::2], (0, 1))[self.triangles] for i in range(2))
         (ux, uy), (vx, vy) = (jnp.sum(self.inverse * (w[1:] - w[0]), axis=1) for w in (u, v))
-        exx, eyy = ux + (ux**2 + vx**2) / 2, vy + (uy**2 + vy**2) / 2
+        exx = ux + (ux**2 + vx**2) / 2
+        eyy = vy + (uy**2 + vy**2) / 2
         shear = uy + vx + ux * uy + vx * vy
         density = (exx**2 + eyy**2 + shear**2 / 2) / 2.6 + 0.15 / 0.52 * (exx + eyy) ** 2
         return self.young * jnp.sum(self.area * density)
@@ -77,6 +79,21 @@ class DrivenLattice(Lattice):
         return (self.masses * np.outer(bump, bump)).ravel()
 
 
+class PokedLattice(DrivenLattice):
+    """The same lattice, driven at one site that is off its centre."""
+
+    def force(self, q: Array, p: Array, t: Array) -> Array:
+        return 0.5 * jnp.sin(self.omega * t) * self._site - 4e-3 * p
+
+    def noise_hamiltonians(self, q: Array, p: Array) -> Array:
+        return 0.5 * q @ self._site
+
+    @property
+    def _site(self) -> np.ndarray:
+        side = len(self.masses)
+        return 1.0 * (np.arange(side**2) == side * (side // 3) + side // 4)
+
+
 def displacement(y: Array) -> Array:
     return y[: y.size // 2]
 
@@ -94,7 +111,8 @@ def _row(name: str, trial: Trial, peer: Any = None) -> list[Any]:
     step = int((re.findall(r"at (\d+) times", report.rival) or [1])[0])
     rtol = re.findall(r"rtol=(.*)\)", report.rival)
     method = jaxrom.Midpoint(float(rtol[0])) if rtol else VERLET
-    (_, system, y0, *_), noise = trial.problem.full, trial.noise.coarsen(step)
+    (_, system, y0, *_) = trial.problem.full
+    noise = trial.noise.coarsen(step)
     rivals = {
         report.rival: functools.partial(
             jaxrom.solve, system, y0, noise, method, trial.every // step
@@ -109,15 +127,19 @@ def _row(name: str, trial: Trial, peer: Any = None) -> list[Any]:
     sizes = [rom.basis.state_size // 2, trial.noise.steps, trial.tolerance, rom.dim, rom.points]
     times = [f"{cell(full[label])} ({label})", reduced, f"**{cell(full[label] / reduced)}×**"]
     times += [f"{cell(full[label] / lifted)}×", f"{cell(full[report.rival] / reduced)}×"]
-    print(name, error, *times, flush=True)
+    print(name, *sizes, report.step, error, *times, report.training_time, flush=True)
     return [name, *sizes, report.step, f"{error:.2e}", *times, report.training_time]
 
 
 def _plate(settings: Settings) -> list[Any]:
-    across, steps = settings.size(16, 4), settings.size(36_000, 1800)
-    solid, rows = meshes.cantilever(*meshes.plate(across)), []
-    dt, ranges = 0.9 * solid.stable_step(), {"young": (0.9, 1.1), "omega": (0.012, 0.016)}
-    plate, truth = jax.device_get(Plate.of(solid)), None
+    across = settings.size(16, 4)
+    steps = settings.size(36_000, 1800)
+    solid = meshes.cantilever(*meshes.plate(across))
+    rows = []
+    dt = 0.9 * solid.stable_step()
+    ranges = {"young": (0.9, 1.1), "omega": (0.012, 0.016)}
+    plate = jax.device_get(Plate.of(solid))
+    truth = None
     peer = in_numba(solid, jaxrom.Wiener(99, dt, steps), steps // 50)
     for name, has_x64 in (("Plate", True), ("Plate, float32", False)):
         with jax.enable_x64(has_x64):
@@ -132,13 +154,15 @@ def _plate(settings: Settings) -> list[Any]:
 
 def _coarser(name: str, bodies: list[Any], steps: int) -> str:
     """How the tips of later bodies follow that of the first, in Numba at their longest steps."""
-    dt, found = 0.9 * bodies[0].stable_step(), []
+    dt = 0.9 * bodies[0].stable_step()
+    found = []
     for body in bodies:
         step = max(n for n in (2, 3, 4, 6, 8) if n <= 4.001 * 0.9 * body.stable_step() / dt)
         noise = jaxrom.Wiener(99, dt, steps).refine(4).coarsen(step)
         [run] = race({"": in_numba(body, noise, noise.steps // 50)}, 1).values()
         found.append((run.result[:, body.nearest(body.points.max(axis=0))], run.seconds))
-    (fine, most), words = found[0], []
+    (fine, most) = found[0]
+    words = []
     for body, (tip, seconds) in zip(bodies[1:], found[1:], strict=True):
         error = jaxrom.relative_error(tip, fine)
         words.append(f"by {error:.2g} on {len(body.cells):,} cells ({most / seconds:.1f}× faster)")
@@ -172,19 +196,32 @@ def _block(settings: Settings) -> list[Any]:
     return _row("3-D `Solid`", trial, in_numba(block, trial.noise, trial.every))
 
 
-def _lattice(settings: Settings) -> list[Any]:
+def _lattice(
+    kind: type[DrivenLattice], noise: jaxrom.Wiener, tolerance: float, settings: Settings
+) -> Trial:
     base, size = KINDS["disordered lattice"](settings.size(10_000, 900))
-    lattice = DrivenLattice(1.0, base.masses, base.across, base.along)
+    lattice = kind(1.0, base.masses, base.across, base.along)
     ranges = {"strength": (0.8, 1.2), "omega": (0.038, 0.042)}
-    noise = jaxrom.Wiener(0, 0.4, settings.size(3000, 600))
     problem = Problem(Full("", lattice, jnp.zeros(size), [VERLET]), noise, ranges, (), displacement)
-    return _row("Lattice", Trial(problem, 3e-2))
+    return Trial(problem, tolerance)
+
+
+def _lattices(settings: Settings) -> list[list[Any]]:
+    steps = settings.size(3000, 600)
+    band = np.array([0.004, 0.12]) / (2 * np.pi)
+    spectrum = band, np.full(2, 0.5 / np.ptp(band))  # which has the RMS of the sine
+    coloured = jaxrom.Wiener.from_spectrum(0, spectrum, 0.4, steps)
+    white = jaxrom.Wiener(0, 0.4, steps)
+    return [
+        _row("Lattice, at a point", _lattice(PokedLattice, coloured, 1e-1, settings)),
+        _row("Lattice, in its lowest mode", _lattice(DrivenLattice, white, 3e-2, settings)),
+    ]
 
 
 def run(settings: Settings) -> Iterator[str]:
     yield "## Meshes and lattices"
     yield (
-        "Each is damped, and driven near its lowest frequency by a sine and white noise. `fit` "
+        "Each is damped, and driven near its lowest frequency by a sine and a noise. `fit` "
         "trains on the corners of a range, for the displacement. The error is the worst of 16 "
         "random cases in that range, on a new path. The reduced time is for each case in a sweep "
         "of those, its noise included. The steps are Störmer–Verlet's, near its stability limit. "
@@ -192,8 +229,10 @@ def run(settings: Settings) -> Iterator[str]:
         'speed-up is against the latter. "With lifting" also maps the 50 saves back to the mesh. A '
         "model with no points is on a manifold."
     )
-    lattice, block, plates = _lattice(settings), _block(settings), _plate(settings)
-    rows = [*plates, block, lattice]
+    lattices = _lattices(settings)
+    block = _block(settings)
+    plates = _plate(settings)
+    rows = [*plates, block, *lattices]
     header = ("Problem", "Unknowns", "Steps", "Tolerance", "dim", "Points", "Step", "Worst error")
     speeds = "Full, s", "Reduced, s", "Speed-up", "With lifting", "Over our own solver"
     yield table((*header, *speeds, "Training, s"), rows)
@@ -201,7 +240,11 @@ def run(settings: Settings) -> Iterator[str]:
         "The plate is an 8 × 1 cantilever with five holes, written as the plain class `Plate` of "
         "`benchmarks/structures.py`, over ±10% in stiffness and ±14% in frequency. The 3-D body is "
         "a 4 × 1 × 1 block, over ±10% in frequency. The lattice is 100 × 100, with log-normal "
-        "springs and masses, over ±20% in its quartic term and ±5% in frequency. Its load and "
-        "its noise have the shape of its lowest mode, which is why so small a model suffices."
+        "springs and masses, over ±20% in its quartic term and ±5% in frequency. In the first of "
+        "its rows one site takes the sine, and a noise of the same RMS up to three times its "
+        "frequency. The whole then moves within 1% of a linear lattice. Switching that noise on "
+        "rings hundreds of modes, which no small model holds, so the tolerance is loose. In the "
+        "second row the load and a white noise have the shape of the lowest mode, which is why so "
+        "small a model suffices."
     )
     yield _coarse_meshes(settings)

@@ -69,7 +69,8 @@ class Spectral(jaxrom.HamiltonianSystem):
 
     def hamiltonian(self, q: Array, p: Array) -> Array:
         psi = q + 1j * p
-        slope, density = jnp.fft.ifft(1j * self.k * jnp.fft.fft(psi)), jnp.abs(psi) ** 2
+        slope = jnp.fft.ifft(1j * self.k * jnp.fft.fft(psi))
+        density = jnp.abs(psi) ** 2
         return jnp.sum(jnp.abs(slope) ** 2 / 2 - self.strength * density**2 / 4 + density**3 / 50)
 
 
@@ -118,7 +119,8 @@ class Phases(jaxrom.SDE):
     graph: Any
 
     def drift(self, y: Array) -> Array:
-        sin, cos = jnp.sin(y), jnp.cos(y)
+        sin = jnp.sin(y)
+        cos = jnp.cos(y)
         return self.strength * (cos * (self.graph @ sin) - sin * (self.graph @ cos)) - y / 10
 
     def diffusion(self, y: Array) -> Array:
@@ -154,7 +156,8 @@ class Steel(jaxrom.HamiltonianSystem):
     @classmethod
     def on(cls, points: Any, cells: Any, fixed: Any, density: float = 8050.0, **values: Any) -> Any:
         edges = points[cells[:, 1:]] - points[cells[:, :1]]
-        volumes, free = np.abs(np.linalg.det(edges)) / 6, np.setdiff1d(cells, fixed)
+        volumes = np.abs(np.linalg.det(edges)) / 6
+        free = np.setdiff1d(cells, fixed)
         masses = np.bincount(cells.ravel(), np.repeat(density * volumes / 4, 4))[free]
         number = np.full(len(points), len(free))  # the last row of the displacements is zero
         number[free] = np.arange(len(free))
@@ -184,7 +187,8 @@ def _random_edges(n: int) -> np.ndarray:
 
 
 def _lattice(n: int) -> tuple[Any, int]:
-    side, draw = round(n**0.5), np.random.default_rng(0).lognormal
+    side = round(n**0.5)
+    draw = np.random.default_rng(0).lognormal
     shapes = (side, side), (side + 1, side), (side, side + 1)
     return Lattice(1.0, *(draw(0, 0.3, shape) for shape in shapes)), 2 * n
 

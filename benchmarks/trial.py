@@ -10,6 +10,7 @@ import numpy as np
 import jaxrom
 from benchmarks.tools import cell, race
 from jaxrom._core.timing import timed
+from jaxrom._noise.wiener import independent
 from jaxrom._training.criterion import PathError
 from jaxrom._training.draws import Draw
 from jaxrom._training.runner import Grid, Runner
@@ -61,15 +62,18 @@ class Trial:
     """The full model's answers on 16 unseen cases, kept to judge cheaper models by."""
 
     def __init__(self, problem: Problem, tolerance: float, truth: Any = None) -> None:
-        self.problem, self.tolerance, generator = problem, tolerance, np.random.default_rng(1)
-        full, noise = problem.full, problem.noise
+        self.problem = problem
+        self.tolerance = tolerance
+        generator = np.random.default_rng(1)
+        full = problem.full
+        noise = problem.noise
         self.cases = {name: generator.uniform(*ends, 16) for name, ends in problem.ranges.items()}
         self.values = [{name: x[i] for name, x in self.cases.items()} for i in range(16)]
-        self.every, self.criterion = (
-            noise.steps // 50,
-            PathError(full.system._parts, problem.observe),
-        )
+        self.every = noise.steps // 50
+        self.criterion = PathError(full.system._parts, problem.observe)
         self.noise = jaxrom.Wiener(99, noise.dt, noise.steps, noise.channels)
+        if noise.rms is not None:  # it has a spectrum
+            self.noise = independent(noise, number=99)
         self.truth = truth(self) if truth else np.asarray(self.sweep(full, full.methods[0], 1))
 
     def sweep(self, full: Full, method: Any, step: int) -> Any:
@@ -84,7 +88,8 @@ class Trial:
 
     def cheapest(self, models: Sequence[Full]) -> tuple[Full, Any, int] | None:
         """The model, the method and the step, by the time of one run."""
-        best, least = None, np.inf
+        best = None
+        least = np.inf
         for full in models:
             y0 = np.asarray(full.y0)
             members = [Draw(jax.tree.map(np.asarray, x), y0, self.noise) for x in self.values]
@@ -104,7 +109,8 @@ class Trial:
                         is_truth
                         or self.criterion.score(pairs, self.tolerance).error <= self.tolerance
                     ):
-                        best, least = (full, method, step), seconds
+                        best = (full, method, step)
+                        least = seconds
                         break
         return best
 

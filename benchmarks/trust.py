@@ -17,9 +17,11 @@ from benchmarks.tools import Settings, race, table
 from jaxrom import Wiener, problems
 
 VERLET = jaxrom.StormerVerlet()
-_PATHS, _SAVES = 10, 50
+_PATHS = 10
+_SAVES = 50
 # From slight to gross: factors on a field or on the noise, and starts in units of the motion.
-_FACTORS, _STARTS = (1.001, 1.05, 1.3, 2.0, 4.0), (0.01, 0.05, 0.2, 1.0, 3.0)
+_FACTORS = (1.001, 1.05, 1.3, 2.0, 4.0)
+_STARTS = (0.01, 0.05, 0.2, 1.0, 3.0)
 
 
 class Chain(jaxrom.MechanicalSystem):
@@ -29,7 +31,8 @@ class Chain(jaxrom.MechanicalSystem):
     springs: Any
     shape: Any
     weight: Any
-    mass, damping = 1.0, 0.02
+    mass = 1.0
+    damping = 0.02
 
     def potential(self, q: Array) -> Array:
         stretch = jnp.diff(jnp.pad(q, 1))
@@ -89,14 +92,16 @@ def _at_rest(system: Any) -> Any:
 
 
 def _studies() -> Iterator[tuple[str, Study]]:
-    springs, slow = 1 + np.random.default_rng(0).uniform(size=101), Wiener(0, 0.25, 2000)
+    springs = 1 + np.random.default_rng(0).uniform(size=101)
+    slow = Wiener(0, 0.25, 2000)
     near = "k", (0.9, 1.1), 5e-2, VERLET, _positions, "springs"
     yield "Chain", Study(Chain(1.0, springs, np.full(100, 5e-3), 0.0), np.zeros(200), slow, *near)
     hanging = Chain(1.0, springs, 0.02 * np.eye(100)[30], 0.01)
     yield "Hanging chain", Study(hanging, _at_rest, slow, *near)
     lattice, size = KINDS["disordered lattice"](144)
     bow = np.sin(np.linspace(0, np.pi, 14)[1:-1])
-    y0, noise = np.pad(np.outer(bow, bow).ravel(), (0, size // 2)), Wiener(0, 0.1, 1000)
+    y0 = np.pad(np.outer(bow, bow).ravel(), (0, size // 2))
+    noise = Wiener(0, 0.1, 1000)
     rest = 5e-2, VERLET, _positions, "masses"
     yield "Lattice", Study(lattice, y0, noise, "strength", (0.8, 1.2), *rest)
     yield (
@@ -114,11 +119,14 @@ def _studies() -> Iterator[tuple[str, Study]]:
         Study(Front(0.5), y0, Wiener(0, 0.02, 500), "rate", (0.4, 0.6), 1e-2, jaxrom.Heun()),
     )
     x = np.linspace(-8, 8, 96, endpoint=False)
-    y0, noise = np.pad(np.exp(-(x**2) / 2), (0, 96)), Wiener(0, 0.005, 1000)
+    y0 = np.pad(np.exp(-(x**2) / 2), (0, 96))
+    noise = Wiener(0, 0.005, 1000)
     yield "Condensate", Study(Condensate(1.0, x), y0, noise, "g", (0.5, 1.5), 2e-2)
-    nls, noise = problems.NLS(128, 30.0), Wiener(0, 0.01, 1000)
+    nls = problems.NLS(128, 30.0)
+    noise = Wiener(0, 0.01, 1000)
     yield "`NLS`", Study(nls, nls.soliton(), noise, "epsilon", (0.97, 1.03), 2e-2)
-    kdv, noise = problems.KdV(64, sigma=0.04), Wiener(0, 1e-3, 500)
+    kdv = problems.KdV(64, sigma=0.04)
+    noise = Wiener(0, 1e-3, 500)
     yield "`KdV`", Study(kdv, kdv.soliton(), noise, "dispersion", (0.0024, 0.0026), 2e-2)
     solid = meshes.cantilever(*meshes.plate(3), base_noise=[0, 1e-5])
     noise = Wiener(0, 0.5 * solid.stable_step(), 4000)
@@ -130,7 +138,8 @@ def _studies() -> Iterator[tuple[str, Study]]:
 
 def _changed(study: Study, rom: Any) -> Iterator[tuple[Any, Any, Wiener]]:
     """Fifty runs each with another field, start, noise and length."""
-    base, generator = study.noise, np.random.default_rng(2)
+    base = study.noise
+    generator = np.random.default_rng(2)
     rom = rom.replace(**{study.name: np.mean(study.ends)})
     y0 = np.asarray(study.y0(rom.system) if callable(study.y0) else study.y0)
 
@@ -140,9 +149,11 @@ def _changed(study: Study, rom: Any) -> Iterator[tuple[Any, Any, Wiener]]:
         return Wiener.from_increments(np.fft.irfft(spectrum, base.steps, axis=1), base.dt)
 
     for number, factor in enumerate(_FACTORS):
-        name, value = study.name, factor * study.ends[1]
+        name = study.name
+        value = factor * study.ends[1]
         if study.array and number % 2:
-            name, value = study.array, np.asarray(getattr(rom.system, study.array))
+            name = study.array
+            value = np.asarray(getattr(rom.system, study.array))
             value = value * factor ** generator.uniform(-1, 1, value.shape)
         yield rom.replace(**{name: value}), y0, record()
     states = np.asarray(
@@ -217,7 +228,8 @@ def run(settings: Settings) -> Iterator[str]:
         'length of a fifth or three times. "Wrong" is by over three times the tolerance. The '
         "systems are small, and those without backticks are plain formulas."
     )
-    rows, sweeps = [], {}
+    rows = []
+    sweeps = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for name, study in list(_studies())[: settings.size(10, 1)]:

@@ -23,7 +23,8 @@ from jaxrom._trust.guard import quietly
 from jaxrom.problems import Acceleration, Force, Pressure, Solid
 
 # With Young's modulus 1, both of Lamé's constants are then 0.4.
-POISSON, LAME = 0.25, 0.4
+POISSON = 0.25
+LAME = 0.4
 
 
 class Comparison(NamedTuple):
@@ -57,7 +58,10 @@ class Samples(NamedTuple):
 
 def samples(dimension: int, across: int, **options: Any) -> Samples:
     """The distortion moves every node by itself, so the edges of quadratic cells are curved."""
-    local, is_inner, cells, owners = [], [], {}, []
+    local = []
+    is_inner = []
+    cells = {}
+    owners = []
     kinds = [kind for kind in KINDS if ELEMENTS[kind].dimension == dimension]
     for number, kind in enumerate(kinds):
         x, own = box(kind, (across,) * dimension)
@@ -65,7 +69,8 @@ def samples(dimension: int, across: int, **options: Any) -> Samples:
         local.append(x + 0.08 * np.sin(2 * np.roll(x, 1, axis=1) + 3 * x * x[:, ::-1] + 1))
         is_inner.append(((x > 0) & (x < 1)).all(axis=1))
         owners += [number] * len(x)
-    places, numbers = np.concatenate(local), np.array(owners)
+    places = np.concatenate(local)
+    numbers = np.array(owners)
     points = places + 2 * np.outer(numbers, np.eye(dimension)[0])
     solid = Solid(points, cells, 1.0, POISSON, 1.0, **options)
     at_sites = np.rint(solid.quadrature_points(numbers[:, None] * 1.0)[:, 0])
@@ -113,11 +118,13 @@ def orders(dimension: int, coarse: int) -> dict[str, float]:
     Re exp(k·x) with k·k = 0, and its gradient is prescribed on the boundary.
     """
     k = np.array([1, 1j] if dimension == 2 else [1, 0.6j, 0.8j])
-    small, errors = 1e-8, []
+    small = 1e-8
+    errors = []
     for across in (coarse, 2 * coarse):
         solid, local, is_inner, _, sites = samples(dimension, across)
         u = small * np.real(np.exp(local @ k)[:, None] * k).ravel()
-        inner, stiffness = np.repeat(is_inner, dimension), solid.stiffness()
+        inner = np.repeat(is_inner, dimension)
+        stiffness = solid.stiffness()
         forces = -stiffness[inner][:, ~inner] @ u[~inner]
         u[inner] = scipy.sparse.linalg.cg(stiffness[inner][:, inner], forces, rtol=1e-10)[0]
         places = np.asarray(solid.quadrature_points(local))
@@ -148,7 +155,8 @@ def against_scikit_fem(kind: str) -> tuple[float, float]:
         return np.vstack([np.repeat(xy, len(b), axis=1), np.tile(z, len(a))]), np.kron(a, b)
 
     mesh_type, element_type = SCIKIT_FEM[kind]
-    element, d = ELEMENTS[kind], ELEMENTS[kind].dimension
+    element = ELEMENTS[kind]
+    d = ELEMENTS[kind].dimension
     x, cells = box(kind, (2,) * d)
     x = x + 0.1 * np.sin(2 * np.roll(x, 1, axis=1) + 3 * x * x[:, ::-1])
     corners = cells[kind][:, : element.first_order.size]
@@ -156,7 +164,8 @@ def against_scikit_fem(kind: str) -> tuple[float, float]:
     solid = Solid(x, cells, 1.0, POISSON, 1.0)
 
     used, numbers = np.unique(corners, return_inverse=True)
-    mesh_type, theirs = getattr(skfem, mesh_type), getattr(skfem, element_type)()
+    mesh_type = getattr(skfem, mesh_type)
+    theirs = getattr(skfem, element_type)()
     order = element.first_order.nodes[None] == mesh_type.elem().doflocs[:, None]
     mesh = mesh_type(
         x[used].T, numbers.reshape(corners.shape)[:, order.all(axis=2).argmax(axis=1)].T
@@ -229,7 +238,8 @@ def swinging_bar() -> Comparison:
     solid, end = _turek_hron_bar()
     noise = jaxrom.Wiener(0, 0.005, 2000)
     sol = jaxrom.solve(solid, solid.state(), noise, observe=lambda y: solid.displacement(y)[end])
-    ts, u = np.asarray(sol.ts), 1e3 * np.asarray(sol.ys)
+    ts = np.asarray(sol.ts)
+    u = 1e3 * np.asarray(sol.ys)
     falls = _crossings(ts, u[:, 1] - u[:, 1].mean())[::2]
     period = (falls[-1] - falls[0]) / (len(falls) - 1)
     last = u[ts > ts[-1] - period]
@@ -248,7 +258,8 @@ def clamped_beam(is_condensed: bool = False) -> Comparison:
     points, cells = box("hexahedron27", (20, 3, 1), [500, 10, 24])
     mirror = [(lambda x: x[:, 0] == 500, "x")]
     solid = Solid(points, cells, 160e3, 0.22, 2.32e-3, _at_root, supports=mirror)
-    middle, rest = solid.nearest([500, 5, 12]), solid.state()
+    middle = solid.nearest([500, 5, 12])
+    rest = solid.state()
     [omega], [mode] = jaxrom.modes(solid, rest, 1)
     mode = mode / solid.displacement(jnp.tile(mode, 2))[middle, 1]
     inertia = solid.mass @ mode
@@ -260,11 +271,14 @@ def clamped_beam(is_condensed: bool = False) -> Comparison:
 
     pushes = (force * omega**2 * np.eye(3)[1] for force in (2.1, 4.5, 6.0))
     starts = [jaxrom.equilibrium(solid.replace(loaded=shares, load=x), rest) for x in pushes]
-    model, seen = solid, observe
+    model = solid
+    seen = observe
     if is_condensed:
         model = jaxrom.condense(solid, starts[-1], noise, max_dim=6)[0]
-        starts, seen = list(map(model.project, starts)), model.output(observe)
-    amplitudes, ratios = [0.0], [1.0]
+        starts = list(map(model.project, starts))
+        seen = model.output(observe)
+    amplitudes = [0.0]
+    ratios = [1.0]
     for start in starts:
         with quietly():  # only the largest start was checked
             sol = jaxrom.solve(model, start, noise, observe=seen)
@@ -281,7 +295,8 @@ def shaken_plate() -> Comparison:
     A quarter of the plate is meshed, and reduced to its lowest mode, since the next that the
     pressure excites is five times as fast. The problem is linear, so the pressure is scaled down.
     """
-    small, thickness = 1e-4, 0.05
+    small = 1e-4
+    thickness = 0.05
     points, cells = box("hexahedron27", (8, 8, 1), [5, 5, thickness])
 
     def edges(x: np.ndarray) -> np.ndarray:
@@ -305,7 +320,8 @@ def shaken_plate() -> Comparison:
     assert stats.frequencies is not None
     # Near a resonance, the inverse of the spectrum is a parabola in the square of the frequency.
     near = np.asarray(stats.spectrum > stats.spectrum.max() / 2)
-    squares, inverses = np.square(stats.frequencies[near]), 1 / np.asarray(stats.spectrum[near])
+    squares = np.square(stats.frequencies[near])
+    inverses = 1 / np.asarray(stats.spectrum[near])
     parabola = np.polynomial.Polynomial.fit(squares, inverses, 2, w=1 / inverses)
     [peak] = parabola.deriv().roots()
     return Comparison([1 / parabola(peak), peak**0.5], [2063.0, 2.377])
@@ -330,7 +346,8 @@ def _trapezoid(kind: str, counts: Any, length: float, left: Any, right: Any) -> 
 def _turek_hron_bar() -> tuple[Solid, int]:
     """The bar under gravity, and the node in the middle of its end. Its root is an arc."""
     unit, cells = box("quad9", (24, 3))
-    radius, y = 0.05, 0.02 * (unit[:, 1] - 0.5)
+    radius = 0.05
+    y = 0.02 * (unit[:, 1] - 0.5)
     root = np.sqrt(radius**2 - y**2) - radius
     along = unit[:, 0] * (0.25 + 0.75 * unit[:, 0])  # finer at the root, where the stress peaks
     points = np.stack([root + along * (0.35 - root), y], axis=1)

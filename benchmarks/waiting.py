@@ -1,13 +1,15 @@
-"""What a new process waits for: the import, and a first `fit`."""
+"""What a new process waits for: the import, a first `fit`, and the demo."""
 
 import compileall
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import jaxrom
 from benchmarks.tools import Settings, table
+from jaxrom._core.timing import timed
 
 _FIT = """
 import jax, jaxrom
@@ -22,6 +24,13 @@ def seconds(setup: str, code: str) -> float:
     """That some code takes in a new process."""
     program = f"{setup}\nfrom time import time\nstart = time()\n{code}\nprint(time() - start)"
     return float(subprocess.check_output([sys.executable, "-c", program]))
+
+
+def demo_seconds() -> float:
+    """Of the whole command, its imports included."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jaxrom", "demo"]
+        return timed(lambda: subprocess.check_output(command, cwd=folder))[1]
 
 
 def run(settings: Settings) -> Iterator[str]:
@@ -39,5 +48,6 @@ def run(settings: Settings) -> Iterator[str]:
             ("`import jax, equinox`", base),
             (f"`import jaxrom`: {ours / base:.2f} times as long", ours),
             ("`fit` of NLS on 1,024 points and 2,000 steps, with its compilation", fit),
+            ("`jaxrom demo`", demo_seconds()),
         ],
     )

@@ -145,7 +145,8 @@ def cantilever(share: float, thickness: float = 0.02, **options: Any) -> Job:
 def arch(share: float, press: float = 0.0) -> Job:
     """A clamped arch that rises three thicknesses, with a sudden force off its crown."""
     points, cells = box("quad9", (30, 1), [1, 0.005])
-    is_top, is_end = points[:, 1] == 0.005, (points[:, 0] == 0) | (points[:, 0] == 1)
+    is_top = points[:, 1] == 0.005
+    is_end = (points[:, 0] == 0) | (points[:, 0] == 1)
     is_pressed = is_top & (np.abs(points[:, 0] - 0.4) < 0.08)
     points[:, 1] += 0.015 * np.sin(np.pi * points[:, 0]) ** 2
     loads = [Pressure(is_top & (points[:, 0] < 0.75), 7800 * 0.005, history="noise")]
@@ -158,7 +159,8 @@ def arch(share: float, press: float = 0.0) -> Job:
 
 
 def membrane(push: float) -> Job:
-    side, omega = 16, 0.1 * np.pi * 2**0.5 / 17
+    side = 16
+    omega = 0.1 * np.pi * 2**0.5 / 17
     noise = shaking(omega, 2.5, 12, 400)
     return Job(
         Membrane(1.0, push), np.zeros(6 * side**2), noise, "stiffness", jaxrom.StormerVerlet()
