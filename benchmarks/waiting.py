@@ -41,13 +41,12 @@ def run(settings: Settings) -> Iterator[str]:
     ]
     base, ours = map(min, zip(*turns, strict=True))
     fit = seconds(_FIT, "jaxrom.fit(nls, y0, noise, cases, tolerance=2e-2, save_every=10)")
+    rows = [
+        ("`import jax, equinox`", base),
+        (f"`import jaxrom`: {ours / base:.2f} times as long", ours),
+        ("`fit` of NLS on 1,024 points and 2,000 steps, with its compilation", fit),
+    ]
+    if not settings.quick:  # the demo has one size
+        rows.append(("`jaxrom demo`", demo_seconds()))
     yield "## Waiting"
-    yield table(
-        ("In a new process", "Seconds"),
-        [
-            ("`import jax, equinox`", base),
-            (f"`import jaxrom`: {ours / base:.2f} times as long", ours),
-            ("`fit` of NLS on 1,024 points and 2,000 steps, with its compilation", fit),
-            ("`jaxrom demo`", demo_seconds()),
-        ],
-    )
+    yield table(("In a new process", "Seconds"), rows)

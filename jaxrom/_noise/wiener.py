@@ -1,7 +1,6 @@
 """Wiener paths on a uniform time grid."""
 
 import dataclasses
-import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.memory import require_memory
 from jaxrom._noise.coloured import Coloured
+from jaxrom._noise.keys import key_words
 from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored, Window
 from jaxrom._noise.spectra import design
 
@@ -84,7 +84,7 @@ class Wiener(eqx.Module):
                 "for each. Split the work into runs with different keys."
             )
         if not isinstance(key, Source):
-            key = Generated(_key_words(key), self.channels)
+            key = Generated(key_words(key), self.channels)
         self.source = key
 
     @classmethod
@@ -261,7 +261,7 @@ def _refined(source: Source, factor: int, key: ArrayLike | None) -> Source:
         return dataclasses.replace(source, steps=source.steps * factor)
     if isinstance(source, Coarsened) and colour_of(source):
         return Coarsened(_refined(source.fine, factor, key), source.factor)
-    return Refined(source, _own_key(source) if key is None else _key_words(key), factor)
+    return Refined(source, _own_key(source) if key is None else key_words(key), factor)
 
 
 def colour_of(source: Source) -> Coloured | None:
@@ -366,37 +366,6 @@ def _time_step(dt: ArrayLike) -> Array:
 def _step_dtype(values: Array, dt: ArrayLike) -> DTypeLike:
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(values, dt)
-
-
-def _key_words(key: ArrayLike) -> UInt32[Array, "2"]:
-    """The two 32-bit words of a typed key, a raw key or a seed."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return _seed_words(key)
-    try:
-        array = jnp.asarray(key)
-        if array.ndim == 0 and jnp.issubdtype(array.dtype, jnp.integer):
-            array = jax.random.key(array)
-        words = jax.random.key_data(array)
-        return words if words.shape == (2,) else jax.random.bits(array, (2,), "uint32")
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            "key must be a single random key. Pass jax.random.key(0) or an integer "
-            "seed, and ask for many paths with `paths=`."
-        ) from error
-
-
-def _seed_words(seed: int | np.integer) -> UInt32[Array, "2"]:
-    """A seed's key: that of ``jax.random.key`` if it fits 32 bits, or 64 with x64 on."""
-    number = int(seed)
-    if not -(2**63) <= number < 2**64:
-        size = number.bit_length() // 8 + 1
-        digest = hashlib.sha256(number.to_bytes(size, "little", signed=True)).digest()
-        return jnp.asarray(np.frombuffer(digest[:8], "<u4").astype(np.uint32))
-    if isinstance(seed, np.integer) or -(2**31) <= number < 2**31:
-        return _key_words(jnp.asarray(seed))
-    if jax.enable_x64.value:
-        return _key_words(jnp.asarray(np.uint64(number) if number >= 2**63 else number))
-    return jnp.asarray(np.array(divmod(number % 2**64, 2**32), np.uint32))
 
 
 def _own_key(source: Source) -> UInt32[Array, "2"]:

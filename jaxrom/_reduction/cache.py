@@ -24,7 +24,8 @@ from jaxrom._tracing.dependence import inputs_read
 # From this length of state on, unoptimised code loses more seconds in a projection than it saves
 # in compiling: both take about three on a mesh.
 _LARGE = 15_000
-# The same for a quartic, in the length of the state times the number of forces.
+# The like bound for a quartic, in the length of the state times the number of forces. It is scaled
+# from the first, and was not measured. Either choice gives the same model.
 _LARGE_QUARTIC = 500_000
 
 

@@ -59,7 +59,6 @@ np.savez(sys.argv[3], ys=ys, mean=mean)
 """
 
 
-@pytest.mark.slow
 def test_two_processes_on_the_loopback_address(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -33,7 +33,7 @@ class Growth(jaxrom.ItoSDE):
         return 0.1 * jnp.stack([y, y[::-1]], axis=1)
 
 
-NAMES = ["Midpoint", "StormerVerlet", "Splitting", "Heun", "EulerMaruyama"]
+REST = ["Midpoint", "StormerVerlet", "Splitting", "EulerMaruyama"]
 
 
 def results(name, dtype):
@@ -46,8 +46,7 @@ def results(name, dtype):
     return swept.ys
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Heun", *(pytest.param(x, marks=pytest.mark.slow) for x in REST)])
 def test_strict_promotion(name):
     with (
         jax.numpy_dtype_promotion("strict"),

@@ -73,7 +73,6 @@ def test_a_failed_case_leaves_the_other_gradients_finite():
     np.testing.assert_allclose(by_start, [1 / 0.85**2], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_ten_times_the_steps_take_at_most_four_times_the_memory():
     def memory(steps):
         nls, noise = NLS(), Wiener(0, 0.01, steps)

@@ -1,5 +1,7 @@
 """Equations that read the time, runs that are continued, and starts that follow parameters."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -196,19 +198,33 @@ def test_a_reduced_model_reads_the_time_and_has_derivatives():
     check_derivatives(loss, 2.0, 0.5)
 
 
-@pytest.mark.slow
+BUMP_NOISE = Wiener(0, 0.01, 150, 0, t0=0.2)
+WIDTHS = {"width": [0.25, 0.3, 0.35]}
+
+
+@functools.cache
+def fitted_over_bumps():
+    return jaxrom.fit(Rope(2.0), Rope.bump, BUMP_NOISE, WIDTHS, 1e-2, jaxrom.StormerVerlet())
+
+
 def test_one_fit_holds_for_starts_that_it_has_not_seen():
-    noise, verlet = Wiener(0, 0.01, 150, 0, t0=0.2), jaxrom.StormerVerlet()
-    cases, unseen = {"width": [0.25, 0.3, 0.35]}, {"width": [0.27, 0.33]}
-    rom, report = jaxrom.fit(Rope(2.0), Rope.bump, noise, cases, 1e-2, verlet)
-    full = jaxrom.sweep(Rope(2.0), Rope.bump, noise, unseen, verlet).ys
+    rom, report = fitted_over_bumps()
+    unseen, verlet = {"width": [0.27, 0.33]}, jaxrom.StormerVerlet()
+    full = jaxrom.sweep(Rope(2.0), Rope.bump, BUMP_NOISE, unseen, verlet).ys
     np.testing.assert_allclose(full[1, 0], Rope(2.0, 0.33).bump())
-    found = rom.lift(jaxrom.sweep(rom, rom.project(Rope.bump), noise, unseen, verlet))
+    found = rom.lift(jaxrom.sweep(rom, rom.project(Rope.bump), BUMP_NOISE, unseen, verlet))
     assert report.met and (jax.vmap(jaxrom.relative_error)(found, full) < 1e-2).all()
     with pytest.warns(jaxrom.ExtrapolationWarning, match="the end time"):
         late = Wiener(0, 0.01, 150, 0, t0=1.0)
         jaxrom.sweep(rom, rom.project(Rope.bump), late, unseen, verlet)
-    tuned = jaxrom.refine(rom, Rope.bump, noise, cases, steps=2, method=verlet, progress=False)
+
+
+@pytest.mark.slow
+def test_a_model_of_several_starts_is_refined():
+    rom, verlet = fitted_over_bumps()[0], jaxrom.StormerVerlet()
+    tuned = jaxrom.refine(
+        rom, Rope.bump, BUMP_NOISE, WIDTHS, steps=2, method=verlet, progress=False
+    )
     assert tuned.losses[-1] < tuned.losses[0]
 
 
