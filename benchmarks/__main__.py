@@ -46,7 +46,7 @@ only those. It runs unchanged on a GPU, and prints the device; no figure here is
 Unless a table says otherwise, numbers are float64 and the error is the relative error e₂.
 Contestants take turns in one process, and each time is the least of its warm calls. "Compile" is
 the first call less a warm one.
-The machine is a shared virtual one, whose speed drifts by up to a factor of two, so compare
+The machine is a shared virtual one, whose speed drifts by a factor of three or more, so compare
 times only within a table.
 """
 

@@ -13,7 +13,7 @@ from benchmarks import meshes
 from benchmarks.references import References
 from benchmarks.solid import in_numba
 from benchmarks.structures import VERLET, Plate
-from benchmarks.tools import Settings, cell, race, table
+from benchmarks.tools import Settings, cell, race, speedup, table
 from benchmarks.zoo import Job
 from jaxrom._core.timing import timed
 from jaxrom._trust.guard import quietly
@@ -52,7 +52,7 @@ def row(name: str, references: References, rival: Any) -> list[Any]:
     return [
         *(name, len(job.y0) // 2, job.tolerance, rom.dim, "yes" if report.met else "no"),
         *(report.error, float(np.median(errors)), max(errors), f"{cell(full)} ({label})"),
-        *(f"**{cell(full / reduced)}×**", seconds, seconds / full),
+        *(speedup(full / reduced, max(errors), job.tolerance), seconds, seconds / full),
     ]
 
 
@@ -105,10 +105,11 @@ def run(settings: Settings) -> Iterator[str]:
     yield (
         "`condense` makes each model over ±10% in stiffness. Its time includes compilation and the "
         "estimate; the second row reuses some code of the first. The errors are those of 8 unseen "
-        "cases on new noise, against a converged full run. The speed-up is for each case in a "
-        f"sweep of {SWEPT}, without lifting. The panel is that of the last section, under random "
-        "noise of the same band and RMS. Its rival need only be within 0.03 on one mild case, "
-        "which favours the rival. The plate is that of the first section."
+        f"cases on new noise. The speed-up is for each case in a sweep of {SWEPT}, without "
+        "lifting. The [panel](#a-shaken-panel) is under random noise of the same band and RMS as "
+        "its record, and its truth takes steps three times shorter. Its rival need only be within "
+        "0.03 on the first case. The truth of the [plate](#meshes-and-lattices) is Störmer–Verlet "
+        "near its stability limit."
     )
     sizes = "Job", "Unknowns", "Tolerance", "dim", "Met", "Estimate", "Median error", "Worst error"
     yield table((*sizes, "Full run, s", "Speed-up", "`condense`, s", "In full runs"), rows)

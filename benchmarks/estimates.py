@@ -16,9 +16,8 @@ from benchmarks.zoo import JOBS
 from jaxrom._training import policy
 from jaxrom.problems import Solid
 
-# A model that says "met" may be this many times past its tolerance, and this many must say so.
+# A model that says "met" is counted as wrong from this many times its tolerance.
 SLACK = 1.5
-WANTED = 14
 _WORKERS = 2
 
 
@@ -72,7 +71,7 @@ def run(settings: Settings) -> Iterator[str]:
     ratios = sorted(estimate / error for _, estimate, error in met)
     near = sum(1 / 2 <= ratio <= 2 for ratio in ratios)
     yield (
-        f"{len(met)} of {len(rows)} are met, where {WANTED} are wanted, and {wrong} of those are "
+        f"{len(met)} of {len(rows)} are met, and {wrong} of those are "
         f"past {SLACK} times the tolerance. Their estimates are {ratios[0]:.2g} to "
         f"{ratios[-1]:.2g} times the true error, and {near} are within a factor of two."
     )

@@ -48,8 +48,8 @@ def run(settings: Settings) -> Iterator[str]:
     yield "## The full model"
     yield (
         f"The paper's NLS soliton: N = 256, and {steps:,} steps of Δt = 0.01. The peers are given "
-        "their noise ready-made. Diffrax has no symplectic SDE solver, and needs a step 20 times "
-        f"shorter to come near in energy. Numba's states differ from ours by "
+        "their noise ready-made. Diffrax has no symplectic SDE solver, and is given a step 20 "
+        "times shorter. Numba's states differ from ours by "
         f"{jaxrom.relative_error(numba.result, base.result):.0e}."
     )
     yield table(
@@ -72,7 +72,7 @@ def run(settings: Settings) -> Iterator[str]:
     yield (
         "Error against time, to t = 20, as Δt falls from 0.04 to 0.005 (for Diffrax, from 0.002 to "
         "0.0005). The reference is `Splitting` at Δt = 0.0001. At N = 256 the two longest midpoint "
-        "steps are stiff, and pay for FFTs. At N = 4096, `Splitting` is the fastest full model."
+        "steps are stiff, and pay for FFTs."
     )
     yield "![Work against precision](images/work_precision.png)"
 

@@ -90,7 +90,7 @@ def run(settings: Settings) -> Iterator[str]:
     yield (
         f"The error in the stationary ⟨q²⟩ of the well 2q² + ¼q⁴, from {paths:,} paths to t = "
         f"{_END:g}. The sampling error is {(2 / paths) ** 0.5:.1%}. `StormerVerlet` gives half of "
-        "one increment to each of its kicks, and so samples q as well as `BAOAB` does."
+        "one increment to each of its kicks."
     )
     yield table(("Solver", *(f"Δt = {dt}" for dt in _STEPS)), rows)
 

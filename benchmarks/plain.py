@@ -70,7 +70,10 @@ def _soliton(settings: Settings) -> Iterator[str]:
         for label, model, start in ((name, system, y0), (f"{name}, reduced", rom, rom.project(y0))):
             runs[label] = functools.partial(jaxrom.solve, model, start, noise, save_every=10)
     found = race(runs, 10)
-    yield f"The paper's NLS as it is printed, on {n:,} points for {noise.steps:,} midpoint steps:"
+    yield (
+        f"The NLS of [the paper](paper.md) as it is printed, on {n:,} points for {noise.steps:,} "
+        "midpoint steps:"
+    )
     yield table(
         ("NLS", "Full, s", "Reduced, s", "dim", "Error", "Training, s"),
         (

@@ -63,7 +63,7 @@ def run(settings: Settings) -> Iterator[str]:
     yield from _refined(long, *fitted[long])
     sizes = (256, 512) if settings.quick else (1024, 16_384)
     found = race({f"{n:,}": _fixed_dim(n, short.problem.noise) for n in sizes}, rounds=5)
-    yield "At a fixed dim of 32, a reduced sweep does not grow with the grid:"
+    yield "At a fixed dim of 32, a reduced sweep takes, on two grids:"
     yield table(
         ("N", "Seconds per case", "Compile"),
         ((n, t.seconds / 16, t.compile) for n, t in found.items()),

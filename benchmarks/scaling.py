@@ -12,7 +12,6 @@ from benchmarks import meshes
 from benchmarks.tools import Settings, cell, isolated, race, table
 from jaxrom.problems import Acceleration, Solid
 
-_TARGET = 13
 _FORCES = 20
 # For each kind, the boxes along each axis of a mesh, and of one with ten times the cells.
 _MESHES = {
@@ -48,7 +47,6 @@ def _megabytes(kind: str, counts: tuple[int, ...]) -> float:
 
 def run(settings: Settings) -> Iterator[str]:
     rows = []
-    growths = []
     for kind, sizes in (
         {"hexahedron": ((8, 5, 5), (20, 10, 10))} if settings.quick else _MESHES
     ).items():
@@ -60,10 +58,11 @@ def run(settings: Settings) -> Iterator[str]:
         times = [1e3 * x.seconds / _FORCES for x in race(runs, 7).values()]
         fixed = _megabytes(kind, (4, 2, 1))
         memory = [_megabytes(kind, counts) - fixed for counts in sizes]
-        growths += [times[1] / times[0], memory[1] / memory[0]]
+        slower = times[1] / times[0]
+        larger = memory[1] / memory[0]
         pairs = [len(x.cells[kind]) for x in solids], [x.state_size // 2 for x in solids]
         shown = [" → ".join(map(cell, pair)) for pair in (*pairs, times, memory)]
-        rows.append([f"`{kind}`", *shown[:3], growths[-2], shown[3], growths[-1]])
+        rows.append([f"`{kind}`", *shown[:3], slower, shown[3], larger])
     yield "## Ten times the cells"
     yield (
         "Plates of one layer of quadratic cells, under implicit steps, and a block of linear ones "
@@ -73,6 +72,3 @@ def run(settings: Settings) -> Iterator[str]:
     yield table(
         ("Kind", "Cells", "Unknowns", "A force, ms", "Growth", "Memory, MB", "Growth"), rows
     )
-    if not settings.quick:
-        verdict = "met" if max(growths) <= _TARGET else "missed"
-        yield f"The target of {_TARGET}× is {verdict}: the largest growth is {max(growths):.1f}×."

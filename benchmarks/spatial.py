@@ -42,7 +42,7 @@ def run(settings: Settings) -> Iterator[str]:
         "so it runs "
         f"{timed.full_paths} full and {timed.reduced_paths:,} reduced paths. Its variance is "
         f"**{cell(timed.gain)} times** below that of plain Monte Carlo at the same cost, the "
-        "pilot's included. That is on this grid and step, which are finer than the mean needs."
+        "pilot's included. No coarser grid or step was tried, and one may well be cheaper."
     )
     yield _coverage(settings)
 

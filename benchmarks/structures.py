@@ -14,7 +14,7 @@ import jaxrom
 from benchmarks import meshes
 from benchmarks.solid import in_numba
 from benchmarks.systems import KINDS, Lattice
-from benchmarks.tools import Settings, cell, race, table
+from benchmarks.tools import Settings, cell, race, speedup, table
 from benchmarks.trial import Full, Problem, Trial
 
 VERLET = jaxrom.StormerVerlet()
@@ -125,7 +125,8 @@ def _row(name: str, trial: Trial, peer: Any = None) -> list[Any]:
     reduced, lifted = (found.seconds / 16 for found in ours.values())
     label = min(full, key=lambda x: full[x])
     sizes = [rom.basis.state_size // 2, trial.noise.steps, trial.tolerance, rom.dim, rom.points]
-    times = [f"{cell(full[label])} ({label})", reduced, f"**{cell(full[label] / reduced)}×**"]
+    gain = speedup(full[label] / reduced, error, trial.tolerance)
+    times = [f"{cell(full[label])} ({label})", reduced, gain]
     times += [f"{cell(full[label] / lifted)}×", f"{cell(full[report.rival] / reduced)}×"]
     print(name, *sizes, report.step, error, *times, report.training_time, flush=True)
     return [name, *sizes, report.step, f"{error:.2e}", *times, report.training_time]
@@ -181,7 +182,7 @@ def _coarse_meshes(settings: Settings) -> str:
     ]
     bars = [_bar(n) for n in ((3, 2) if settings.quick else (12, 10, 6))]
     return (
-        f"Coarser meshes are no rivals. {_coarser('plate', plates, settings.size(36_000, 1800))} "
+        f"Coarser meshes were tried too. {_coarser('plate', plates, settings.size(36_000, 1800))} "
         f"{_coarser('block', bars, settings.size(4800, 1200))}"
     )
 
@@ -222,7 +223,8 @@ def run(settings: Settings) -> Iterator[str]:
     yield "## Meshes and lattices"
     yield (
         "Each is damped, and driven near its lowest frequency by a sine and a noise. `fit` "
-        "trains on the corners of a range, for the displacement. The error is the worst of 16 "
+        "trains on the corners of a range, for the displacement. The error, as `fit` measures it, "
+        "is the worst of 16 "
         "random cases in that range, on a new path. The reduced time is for each case in a sweep "
         "of those, its noise included. The steps are Störmer–Verlet's, near its stability limit. "
         "The full run is the faster of Numba's and the cheapest that `fit` found, and the last "
@@ -242,8 +244,8 @@ def run(settings: Settings) -> Iterator[str]:
         "a 4 × 1 × 1 block, over ±10% in frequency. The lattice is 100 × 100, with log-normal "
         "springs and masses, over ±20% in its quartic term and ±5% in frequency. In the first of "
         "its rows one site takes the sine, and a noise of the same RMS up to three times its "
-        "frequency. The whole then moves within 1% of a linear lattice. Switching that noise on "
-        "rings hundreds of modes, which no small model holds, so the tolerance is loose. In the "
+        "frequency. So weak a load leaves the lattice nearly linear, and it excites many modes, "
+        "so the tolerance is loose. In the "
         "second row the load and a white noise have the shape of the lowest mode, which is why so "
         "small a model suffices."
     )

@@ -76,6 +76,11 @@ def cell(value: Any) -> str:
     )
 
 
+def speedup(ratio: float, error: float, tolerance: float) -> str:
+    """A headline figure, which is none if the faster model missed its tolerance."""
+    return f"**{cell(ratio)}×**" if error <= tolerance else "too far"
+
+
 def machine() -> str:
     """The device, the processor and the versions."""
     info = Path("/proc/cpuinfo")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxrom
-from benchmarks.tools import cell, race
+from benchmarks.tools import cell, race, speedup
 from jaxrom._core.timing import timed
 from jaxrom._noise.wiener import independent
 from jaxrom._training.criterion import PathError
@@ -144,17 +144,19 @@ class Trial:
         runs = {str(i): functools.partial(self.sweep, *x) for i, x in enumerate(self.rivals) if x}
         found = race({"reduced": sweep, "lifted": lambda: rom.lift(sweep()), **runs}, 3, 5)
         ours, lifted = (found[name].seconds / repeats for name in ("reduced", "lifted"))
+        error = self.error(rom)
         cells = ["none", "none"]
         for i, rival in enumerate(self.rivals):
             if rival:
                 how = ", ".join(filter(None, (rival[0].name, str(Stepping(*rival[1:], 0.0)))))
-                cells[i] = f"**{cell(found[str(i)].seconds / ours)}×** ({how})"
+                gain = speedup(found[str(i)].seconds / ours, error, self.tolerance)
+                cells[i] = f"{gain} ({how})"
         cells.append(f"{cell(min(found[name].seconds for name in runs) / lifted)}×")
         said = f"{cell(report.speedup)}×"
         return [
             rom.dim,
             report.step,
-            self.error(rom),
+            error,
             ours / 16,
             *cells,
             said,
