@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 # Idle BLAS threads spin, and would starve the other test workers.
@@ -40,11 +41,18 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The tests that share a fitted model go first.
+    """The manual, and the tests that share a fitted model, go first.
 
     A worker that runs out takes tests from the end of the other's queue, and would fit it again.
     """
-    items.sort(key=lambda item: item.path.parent.name not in ("condensation", "training", "trust"))
+    first = "examples", "condensation", "training", "trust"
+    items.sort(key=lambda item: item.path.parent.name not in first)
+
+
+def pytest_runtest_setup():
+    """`.ci/run` gives its long stages a time after which no test starts."""
+    if time.time() > float(os.environ.get("JAXROM_TEST_DEADLINE", "inf")):
+        pytest.skip("NOT RUN, for lack of time. Raise MINUTES to run it.")
 
 
 @pytest.fixture(scope="session")
