@@ -1,6 +1,5 @@
 import ast
 import collections
-import inspect
 from pathlib import PurePath
 
 import pytest
@@ -146,4 +145,6 @@ def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split()
     for name in jaxrom.__all__:
         assert f"jaxrom.{name}" in reference
-        assert inspect.getdoc(getattr(jaxrom, name))
+        # `inspect.getdoc` would borrow a base's text, and a dataclass invents its signature.
+        text = getattr(jaxrom, name).__doc__
+        assert text and not text.startswith(f"{name}("), name

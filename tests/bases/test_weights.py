@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,13 @@ def test_a_weighted_lift_holds_displacements_and_their_momenta(form, tmp_path):
     loaded = jaxrom.load(tmp_path / "basis")
     assert type(loaded.weights) is type(basis.weights) and loaded.truncate(4).defect() < 1e-12
     chart = jaxrom.BasisChart(basis, normal(9, 2 * N))
-    assert chart(chart.origin + 0.1).defect() < 1e-12
+    assert symplectic_defect(chart(chart.origin + 0.1).matrix) < 1e-12
+
+
+def test_a_basis_that_is_stretched_has_a_defect():
+    basis = jaxrom.complex_svd(normal(9, 8), 4)
+    stretched = eqx.tree_at(lambda x: x.matrix, basis, 2 * basis.matrix)
+    assert basis.defect() < 1e-12 and stretched.defect() > 1
 
 
 def test_a_sparse_inner_product_gives_the_dense_answer_and_its_derivative():

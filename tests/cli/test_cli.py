@@ -1,3 +1,5 @@
+import csv
+import re
 import sys
 
 import numpy as np
@@ -57,6 +59,44 @@ def test_a_mistake_gets_a_message_and_a_code(flags, message, capsys):
     assert message in capsys.readouterr().err
 
 
+def test_the_array_the_kind_and_the_energy_can_be_chosen():
+    two_modes = normal(40, 2) @ normal(2, 5, seed=1)
+    np.savez("x.npz", wanted=np.hstack([two_modes, two_modes[::-1]]), other=normal(40, 10))
+    flags = "--variable wanted --layout rows --method cotangent-lift --energy 0.999999 --out b"
+    assert main(["basis", "x.npz", *flags.split()]) == 0
+    found = jaxrom.load("b")
+    assert found.kind == "cotangent" and found.matrix.shape == (10, 4)
+
+
+def test_the_demo_shows_that_stretching_relieves_the_skin(capsys, tmp_path):
+    assert main(["demo"]) == 0
+    shown = capsys.readouterr().out
+    assert "Tolerance 3.0e-02 met" in shown
+    nonlinear, linear = map(float, re.findall(r"linear +(\d+) MPa", shown))
+    assert 0 < nonlinear < 0.9 * linear
+    assert (tmp_path / "jaxrom-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "experiment",
+    ["kubo", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nls", "forced-kubo"))],
+)
+def test_a_quick_reproduction_resumes(experiment, tmp_path, capsys):
+    arguments = ["reproduce", experiment, "--quick", "--out", str(tmp_path)]
+    assert main(arguments) == 0
+    pictures = list(tmp_path.glob("*.png"))
+    assert pictures and all(picture.with_suffix(".csv").exists() for picture in pictures)
+    [summary] = tmp_path.glob("*_summary.csv")
+    first = summary.read_text(encoding="utf-8-sig")
+    psd = next(row for row in csv.DictReader(first.splitlines()) if row["model"] == "PSD")
+    assert float(psd.get("largest_energy_error") or psd["largest_mean_energy_error"]) < 1e-2
+    next(tmp_path.glob("runs/*/*POD*.npz")).write_bytes(b"cut")
+    capsys.readouterr()
+    assert main(arguments) == 0
+    assert len(re.findall(r": \d+ s", capsys.readouterr().out)) == 1
+    assert summary.read_text(encoding="utf-8-sig") == first
+
+
 def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
@@ -72,10 +112,10 @@ def test_the_columns_taken_are_shown_and_can_be_chosen(capsys):
     out, err = capsys.readouterr()
     assert "the columns 'a', 'b', without 't' (time), 'notes' (text)" in out
     assert "warning: x.csv: the column 'notes'" in err and "--columns" in err
-    for choice in ("b,1", "1:3"):
+    for choice, length in {"b,1": 2, "1:3": 2, "b": 1, "1:2": 1}.items():
         assert main(["basis", "x.csv", "--dim", "1", "--force", "--columns", choice]) == 0
         out, err = capsys.readouterr()
-        assert "5 real snapshots of length 2" in out and not err
+        assert f"5 real snapshots of length {length}" in out and not err
 
 
 def test_a_missing_extra_gets_a_message(capsys, monkeypatch, tmp_path):

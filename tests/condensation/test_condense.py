@@ -42,7 +42,7 @@ def model(made):
 
 def test_the_mesh_is_expanded_once_for_each_model_that_is_tried(made):
     (_, report), expanded = made
-    assert sum(expanded) <= len(report.attempts)
+    assert 0 < sum(expanded) <= len(report.attempts)
 
 
 def test_the_estimate_is_near_the_true_error(model):
@@ -189,7 +189,6 @@ def test_any_other_law_is_sampled():
     assert error_of(rom, y0, FRESH) < TOLERANCE
 
 
-@pytest.mark.examples
 def test_refine_lowers_the_error(model):
     _, y0, noise = string()
     better = jaxrom.refine(model[0], y0, noise, CASES, steps=5, save_every=24)

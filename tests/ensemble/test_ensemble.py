@@ -86,18 +86,25 @@ def trained():
 def test_a_sweep_follows_the_full_paths_and_the_exact_mean_energy(trained):
     noise, runs, rom = trained
     sol = jaxrom.sweep(rom, rom.project(Y0), noise, runs.cases, VERLET, 10)
-    assert jaxrom.relative_error(rom.lift(sol), runs.ys) < 2e-2
+    ys = rom.lift(sol)
+    assert jaxrom.relative_error(ys, runs.ys) < 2e-2
+    # The cases differ by less than that, so their difference is held to the full model's too.
+    assert jaxrom.relative_error(ys[2] - ys[0], runs.ys[2] - runs.ys[0]) < 0.5
     np.testing.assert_allclose(
         rom.mean_energy(sol)[1], rom.system.mean_energy(Y0, sol.ts), rtol=3e-3
     )
 
 
 @pytest.mark.slow
-def test_the_same_paths_on_another_grid_are_accepted_and_others_refused(trained):
+def test_the_same_paths_on_another_grid_are_accepted(trained):
     noise, runs, rom = trained
-    z0 = rom.project(Y0)
-    fine = rom.lift(jaxrom.solve(rom, z0, noise.refine(2), VERLET, 20))
+    fine = rom.lift(jaxrom.solve(rom, rom.project(Y0), noise.refine(2), VERLET, 20))
     assert jaxrom.relative_error(fine, runs.ys[1]) < 2e-2
+
+
+def test_other_paths_are_refused(trained):
+    noise, _, rom = trained
+    z0 = rom.project(Y0)
     for other in (
         Wiener(1, 0.05, 1000, paths=300),
         Wiener(0, 0.04, 1000, paths=300),
@@ -111,7 +118,6 @@ def test_the_same_paths_on_another_grid_are_accepted_and_others_refused(trained)
         jaxrom.moments(rom, z0, noise)
 
 
-@pytest.mark.slow
 def test_a_nonlinear_drift_on_a_few_paths():
     system, noise = Langevin(0.1, 0.05), Wiener(0, 0.05, 100, paths=400)
     ys = jaxrom.solve(system, Y0, noise, VERLET, 2).ys

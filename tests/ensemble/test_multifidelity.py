@@ -20,6 +20,10 @@ def observe(y):
     return y.sum() + y @ y / 10
 
 
+# Its mean at t = 1, from a start of ones.
+TRUTH = 3 / np.e + (3 / np.e**2 + 1.13 * (1 - np.e**-2) / 2) / 10
+
+
 @pytest.fixture(scope="module")
 def rom():
     return jaxrom.reduce(Modes(), jaxrom.Basis(np.eye(3)[:, :1]))
@@ -32,11 +36,16 @@ def estimate(rom, seed, budget=120):
     )
 
 
+def test_an_output_is_estimated_without_the_bias_of_the_reduced_model(rom):
+    found = estimate(rom, 0)
+    # The two modes that the model lacks add 2/e to the mean.
+    assert abs(found.mean[-1] - TRUTH) < 4 * found.stderr[-1] < 2 / np.e
+
+
 @pytest.mark.slow
 def test_intervals_cover_the_truth_though_the_reduced_model_is_biased(rom):
-    truth = 3 / np.e + (3 / np.e**2 + 1.13 * (1 - np.e**-2) / 2) / 10
     found = [estimate(rom, seed) for seed in range(150)]
-    errors, stderr = np.array([(e.mean[-1] - truth, e.stderr[-1]) for e in found]).T
+    errors, stderr = np.array([(e.mean[-1] - TRUTH, e.stderr[-1]) for e in found]).T
     assert 0.90 <= np.mean(np.abs(errors) < 1.96 * stderr) <= 0.99
     assert abs(errors.mean()) < 3 * errors.std() / 150**0.5
     assert 0.8 < errors.std() / np.sqrt(np.mean(stderr**2)) < 1.2

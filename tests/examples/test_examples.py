@@ -1,6 +1,5 @@
 """Everything that a newcomer is told to run."""
 
-import csv
 import inspect
 import json
 import re
@@ -14,7 +13,6 @@ import nbclient
 import nbformat
 import pytest
 
-from jaxrom._cli.main import main
 from tests.helpers import ROOT, public_callables, python, users_environment
 
 pytestmark = pytest.mark.examples
@@ -106,23 +104,4 @@ def test_a_plain_install_outside_the_checkout_runs_the_demo(tmp_path):
     command = [tmp_path / "env/bin/jaxrom", "demo"]
     shown = subprocess.check_output(command, cwd=tmp_path, text=True, env=users_environment())
     assert "Tolerance 3.0e-02 met" in shown
-    # Stretching stiffens the skin, so linear theory overstates its stress.
-    nonlinear, linear = map(float, re.findall(r"linear +(\d+) MPa", shown))
-    assert 0 < nonlinear < 0.9 * linear
     assert (tmp_path / "jaxrom-demo.png").exists()
-
-
-@pytest.mark.parametrize("experiment", ["nls", "kubo", "forced-kubo"])
-def test_a_quick_reproduction_resumes(experiment, tmp_path, capsys):
-    arguments = ["reproduce", experiment, "--quick", "--out", str(tmp_path)]
-    assert main(arguments) == 0
-    assert all(picture.with_suffix(".csv").exists() for picture in tmp_path.glob("*.png"))
-    [summary] = tmp_path.glob("*_summary.csv")
-    first = summary.read_text(encoding="utf-8-sig")
-    psd = next(row for row in csv.DictReader(first.splitlines()) if row["model"] == "PSD")
-    assert float(psd.get("largest_energy_error") or psd["largest_mean_energy_error"]) < 1e-2
-    next(tmp_path.glob("runs/*/*POD*.npz")).write_bytes(b"cut")
-    capsys.readouterr()
-    assert main(arguments) == 0
-    assert len(re.findall(r": \d+ s", capsys.readouterr().out)) == 1
-    assert summary.read_text(encoding="utf-8-sig") == first

@@ -137,11 +137,13 @@ def test_bad_requests_are_refused_at_once():
             jaxrom.infer(*arguments)
 
 
-def test_the_command_on_a_complex_field(tmp_path, capsys):
+@pytest.mark.parametrize("flags", [[], ["--dt", "0.1", "--degree", "2", "--layout", "rows"]])
+def test_the_command_on_a_complex_field(flags, tmp_path, capsys):
     t, x = np.linspace(0, 6, 61), np.linspace(0, 2 * np.pi, 16, endpoint=False)
     psi = np.exp(1j * (x - t[:, None])) + np.exp(2j * (x - 1.7 * t[:, None])) / 2
-    np.savez(tmp_path / "run.npz", psi=psi, t=t)
-    assert main(["infer", str(tmp_path / "run.npz"), "--dim", "4", "--out", str(tmp_path)]) == 0
+    np.savez(tmp_path / "run.npz", psi=psi, **({} if flags else {"t": t}))
+    command = ["infer", str(tmp_path / "run.npz"), "--dim", "4", "--out", str(tmp_path)]
+    assert main([*command, *flags]) == 0
     assert "Prediction error" in capsys.readouterr().out and (tmp_path / "run.jaxrom.png").exists()
     found = predict(jaxrom.load(tmp_path / "run.jaxrom"), psi[0], Wiener(0, 0.1, 60, 0))
     np.testing.assert_allclose(found, np.hstack([psi.real, psi.imag]), atol=1e-3)

@@ -28,6 +28,14 @@ def test_released_files_still_open(name):
             behaviour(obj.replace(epsilon=2.0))
 
 
+def test_every_kind_is_written_as_it_is_read(tmp_path):
+    for name, expected in EXPECTED.items():
+        system = Chain if name == "deim" else None
+        jaxrom.save(tmp_path / name, jaxrom.load(RELEASED / f"{name}.jaxrom", system))
+        found = behaviour(jaxrom.load(tmp_path / name, system))
+        np.testing.assert_allclose(found, np.array(expected, float), atol=1e-12, err_msg=name)
+
+
 @pytest.mark.slow
 def test_another_process_gets_the_same_results(tmp_path):
     objects = build()

@@ -28,7 +28,8 @@ def read(tmp_path):
 def test_the_standards_have_their_published_rms(text, rms, read):
     noise = jaxrom.Wiener.from_spectrum(0, read(text), 2e-5, 10)
     assert noise.rms == pytest.approx(rms, rel=1e-3)
-    assert f"rms={rms:.1f}"[:-1] in repr(noise)
+    shown = repr(noise).split("rms=")[1].rstrip(")")
+    assert float(shown) == pytest.approx(rms, rel=1e-3)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

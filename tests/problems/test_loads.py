@@ -149,6 +149,7 @@ def test_quadrature_points_of_mixed_cells_are_sampled(reduced):
     np.testing.assert_allclose(jax.jit(lambda z: reduced.drift(z, 0.5))(z), exact, rtol=1e-6)
     [dots] = jaxrom.plot.mesh(reduced, z, scale=0).lines
     sampled = np.asarray(solid.quadrature_points())
+    assert len(dots.get_xydata())
     assert all(np.isclose(sampled, dot).all(axis=1).any() for dot in dots.get_xydata())
 
 

@@ -6,6 +6,7 @@ import scipy.stats
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import FPUT, NLS, NLS2D, KdV, Kubo, Langevin, Peakons, RigidBody, SineGordon
+from tests.helpers import field, normal
 
 VERLET = jaxrom.StormerVerlet()
 
@@ -40,15 +41,17 @@ def test_the_nls_soliton_travels_and_the_noise_turns_its_phase(method):
     assert jaxrom.relative_error(end(nls, nls.soliton(1.0, 20.0), noise, method), exact) < 1e-2
 
 
-@pytest.mark.slow
-def test_two_dimensional_nls_has_the_trap_ground_state_and_keeps_its_invariants():
+def test_two_dimensional_nls_has_the_ground_state_of_its_trap():
     linear, noise = NLS2D(64, 12.0, beta=0.0, epsilon=0.0), Wiener(0, 2e-3, 250)
     y0 = linear.gaussian()
-    assert (
-        jaxrom.relative_error(end(linear, y0, noise, jaxrom.Splitting()), y0[:4096] * np.exp(-1j))
-        < 1e-2
-    )
-    nls = linear.replace(beta=0.1, epsilon=-2.0)
+    found = end(linear, y0, noise, jaxrom.Splitting())
+    assert jaxrom.relative_error(found, y0[:4096] * np.exp(-1j)) < 1e-2
+
+
+@pytest.mark.slow
+def test_two_dimensional_nls_keeps_its_mass():
+    nls, noise = NLS2D(64, 12.0, beta=0.1, epsilon=-2.0), Wiener(0, 2e-3, 250)
+    y0 = nls.gaussian()
     split, midpoint = (end(nls, y0, noise, method) for method in (jaxrom.Splitting(), None))
     assert jaxrom.relative_error(split, midpoint) < 1e-3
     np.testing.assert_allclose([split @ split, midpoint @ midpoint], y0 @ y0, rtol=1e-10)
@@ -73,6 +76,17 @@ def test_fput_has_its_linear_frequencies_and_its_recurrence():
     shape = chain.mode()[:32]
     share = (frequency * ys[:, :32] @ shape) ** 2 + (ys[:, 32:] @ shape) ** 2
     assert share.min() < 0.1 * share[0] and share[1800:].max() > 0.97 * share[0]
+
+
+def test_the_noise_of_sine_gordon_and_the_quartic_and_noise_of_fput():
+    q, p = normal(2, 4)
+    y = np.append(q, p)
+    found = field(SineGordon(4, beta=0.3), y)[:, 1]
+    np.testing.assert_allclose(found, np.append(0 * q, -0.3 * np.sin(q)), atol=1e-14)
+    r = np.diff(np.pad(q, 1))
+    drift, diffusion = field(FPUT(4, alpha=0.2, beta=0.7, sigma=0.4), y).T
+    np.testing.assert_allclose(drift, np.append(p, np.diff(r + 0.2 * r**2 + 0.7 * r**3)))
+    np.testing.assert_allclose(diffusion, np.append(0.4 * p, 0 * q), atol=1e-14)
 
 
 def test_the_kdv_soliton_is_shifted_by_the_noise():

@@ -41,6 +41,12 @@ def test_stiffness_and_frequencies_are_those_of_scikit_fem(data, law):
     assert solid.stable_step() == pytest.approx(2 / omegas[-1], rel=1e-7)
 
 
+def test_the_stable_step_is_that_of_the_highest_frequency():
+    solid = Solid(*plate(3), 2.0, 0.25, 1.0)
+    squares = scipy.linalg.eigvalsh(solid.stiffness().toarray(), np.diag(solid.mass))
+    assert solid.stable_step() == pytest.approx(2 / squares[-1] ** 0.5, rel=1e-7)
+
+
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("mesh", [plate(3), bar(1)], ids=["triangles", "tetrahedra"])
 def test_uniform_deformations_match_closed_forms(mesh, law):

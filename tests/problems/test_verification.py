@@ -29,7 +29,7 @@ def test_each_rule_is_exact_to_its_degree(dimension):
 def test_every_kind_passes_the_patch_test_and_turns_without_stress(dimension):
     errors = verification.patch_test(dimension)
     assert len(errors) >= {2: 5, 3: 8}[dimension]
-    assert not {kind: own for kind, own in errors.items() if not max(own) < ROUND_OFF}
+    assert not {kind: own for kind, own in errors.items() if not np.max(own) < ROUND_OFF}
 
 
 @pytest.mark.parametrize(("dimension", "coarse"), [(2, 8), pytest.param(3, 3, marks=long)])
@@ -51,7 +51,7 @@ def test_a_new_element_needs_a_new_name_and_a_monomial_for_each_node(name, messa
 
 @pytest.mark.parametrize("kind", verification.SCIKIT_FEM)
 def test_stiffness_and_mass_are_those_of_scikit_fem(kind):
-    assert max(verification.against_scikit_fem(kind)) < 1e-10
+    assert np.max(verification.against_scikit_fem(kind)) < 1e-10
 
 
 def test_the_panels_frequencies_are_those_of_calculix(data):

@@ -48,6 +48,7 @@ def close(found, expected):
 def test_devices_take_their_own_results_and_placed_arrays():
     devices = jax.devices()
     first = ends(jax.device_put(STARTS, devices[3]), devices=devices)
+    assert len(first.sharding.device_set) == 4
     for others in (devices, devices[1::-1], None):
         close(ends(first, devices=others), turned(STARTS, factors() ** 2))
 

@@ -225,7 +225,12 @@ def test_a_model_of_several_starts_is_refined():
     tuned = jaxrom.refine(
         rom, Rope.bump, BUMP_NOISE, WIDTHS, steps=2, method=verlet, progress=False
     )
+    model = tuned.model
     assert tuned.losses[-1] < tuned.losses[0]
+    unseen = {"width": [0.27]}
+    found = jaxrom.sweep(model, model.project(Rope.bump), BUMP_NOISE, unseen, verlet)
+    full = jaxrom.sweep(Rope(2.0), Rope.bump, BUMP_NOISE, unseen, verlet).ys
+    assert jaxrom.relative_error(model.lift(found), full) < 1e-2
 
 
 def test_a_start_may_be_computed_with_numpy():

@@ -53,7 +53,14 @@ def test_a_step_equals_that_of_the_dense_matrix(name):
 def test_no_matrix_is_formed_and_the_correction_is_sampled():
     n, model = 200_000, decay(jaxrom.ItoSDE, lambda y: jnp.diag(0.3 * jnp.sin(y)))
     noise = Wiener(0, 0.01, 2, n)  # its matrix would take 320 GB
-    assert jaxrom.solve(model, np.ones(n), noise, jaxrom.Heun()).ok
+    dw = np.asarray(noise.increments()[0])
+
+    def change(y):
+        return (-y - 0.045 * np.sin(y) * np.cos(y)) * 0.01 + 0.3 * np.sin(y) * dw
+
+    expected = 1 + (change(1.0) + change(1 + change(1.0))) / 2
+    found = jaxrom.solve(model, np.ones(n), noise, jaxrom.Heun()).ys[1]
+    np.testing.assert_allclose(found, expected, atol=1e-13)
     assert "can be sampled: a sum over 200,000" in jaxrom.explain(model, np.ones(n))
 
 

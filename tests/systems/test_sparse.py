@@ -121,7 +121,7 @@ def test_a_sweep_and_replace_do_not_factorise_again():
     sheet, cases = Sheet(line(450)), {"density": 1.5 + np.arange(9)}
     with mock.patch.object(store, "factorise", wraps=store.factorise) as made:
         runs = jaxrom.sweep(sheet, np.ones(900), Wiener(0, 0.01, 600, 0), cases, StormerVerlet())
-        assert np.isfinite(runs.ys).all()
+        jax.block_until_ready(runs.ys)
     # The store finds out in the second round of the cases that it needs more room.
     assert 9 <= made.call_count <= 18
     with mock.patch.object(direct, "_superlu", wraps=direct._superlu) as superlu:

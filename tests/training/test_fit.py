@@ -128,3 +128,6 @@ def test_a_poisson_system_that_is_not_periodic():
     y0, noise = np.exp(-(np.linspace(-4, 4, 100) ** 2)), Wiener(0, 0.05, 100, channels=0)
     rom, report = jaxrom.fit(Transport(1.0), y0, noise, {"speed": [0.9, 1.1]}, 1e-2, jaxrom.Heun())
     assert report.met and rom.dim <= 16
+    full = jaxrom.solve(Transport(1.05), y0, noise, jaxrom.Heun(), 10).ys
+    found = rom.lift(jaxrom.solve(rom.replace(speed=1.05), rom.project(y0), noise, save_every=10))
+    assert jaxrom.relative_error(found, full) < 1e-2

@@ -10,7 +10,6 @@ from jaxrom import Wiener
 from jaxrom.problems import NLS
 from tests.helpers import symplectic_defect
 
-pytestmark = pytest.mark.examples
 HEUN = jaxrom.Heun()
 
 
@@ -33,6 +32,7 @@ def error(rom, setting):
     )
 
 
+@pytest.mark.slow
 def test_the_default_gains_and_stays_symplectic(setting):
     result = refined(setting, steps=15)
     np.testing.assert_allclose(
@@ -43,6 +43,7 @@ def test_the_default_gains_and_stays_symplectic(setting):
     assert symplectic_defect(result.model.basis.matrix) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_reckless_optimiser_does_no_harm(setting):
     result = refined(setting, steps=4, optimizer=optax.sgd(1e4))
     assert result.losses.max() > result.losses[0] >= error(result.model, setting) * (1 - 1e-9)
@@ -70,6 +71,7 @@ class Learned(jaxrom.HamiltonianSystem):
         return p @ p / 2 + self.potential(q)
 
 
+@pytest.mark.slow
 def test_a_network_learns_the_pendulums_force():
     starts = np.column_stack([np.linspace(-2, 2, 16), np.zeros(16)])
     noise, verlet = Wiener(0, 0.1, 10, channels=0, paths=16), jaxrom.StormerVerlet()

@@ -113,7 +113,6 @@ def test_a_snapping_beam_has_the_right_statistics_and_the_wrong_paths(fitted):
     assert BuckledBeam.snaps(sol.ys) == pytest.approx(BuckledBeam.snaps(full), rel=0.2)
 
 
-@pytest.mark.slow
 def test_validate_judges_a_saved_model_by_its_statistics(fitted, tmp_path):
     jaxrom.save(tmp_path / "rom", fitted[0])
     jaxrom.save(tmp_path / "report", fitted[1])

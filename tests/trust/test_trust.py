@@ -109,7 +109,6 @@ def test_transformations_and_other_cases_change_nothing():
     np.testing.assert_allclose(both.ys, [x.ys for x in alone], atol=1e-11)
 
 
-@pytest.mark.slow
 def test_moments_count_what_they_did_not_trust(tmp_path):
     rom, paths = fitted()[0], Wiener(2, 0.25, 800, paths=6)
     with pytest.warns(ExtrapolationWarning, match="k = 1.3"):
