@@ -19,11 +19,23 @@ from jaxrom.problems import NLS
 ROOT = Path(__file__).parent.parent
 METHODS = [jaxrom.Heun(), jaxrom.R2(), jaxrom.Midpoint(), jaxrom.StormerVerlet()]
 METHOD_NAMES = [type(method).__name__ for method in METHODS]
-# R2 is Heun's code with other weights, so the costly tests of that code leave it to the long run.
-EACH_KIND_OF_METHOD = [
-    pytest.param(method, id=name, marks=[pytest.mark.examples] if name == "R2" else [])
-    for method, name in zip(METHODS, METHOD_NAMES, strict=True)
-]
+
+
+def further(*values):
+    """Values of a parameter that the default suite leaves to the slow tests."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+def methods_but(*slow):
+    """`METHODS` as values of a parameter, with those that are named left to the slow tests."""
+    return [
+        pytest.param(method, id=name, marks=[pytest.mark.slow] if name in slow else [])
+        for method, name in zip(METHODS, METHOD_NAMES, strict=True)
+    ]
+
+
+# R2 is Heun's code with other weights.
+EACH_KIND_OF_METHOD = methods_but("R2")
 
 
 class Tangled(jaxrom.HamiltonianSystem):

@@ -8,6 +8,7 @@ import pytest
 import jaxrom
 from jaxrom._cli import basis
 from jaxrom._cli.main import main
+from jaxrom._paper import kubo
 from tests.helpers import normal
 
 
@@ -77,10 +78,19 @@ def test_the_demo_shows_that_stretching_relieves_the_skin(capsys, tmp_path):
     assert (tmp_path / "jaxrom-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    "experiment",
-    ["kubo", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nls", "forced-kubo"))],
-)
+def test_one_run_of_a_reproduction_keeps_the_mean_energy(monkeypatch, tmp_path):
+    setting = kubo._setting(forced=False)
+    monkeypatch.setattr(kubo, "_setting", lambda _: setting._replace(runs=setting.runs[:1]))
+    assert main(["reproduce", "kubo", "--quick", "--out", "."]) == 0
+    summary = (tmp_path / "kubo_summary.csv").read_text(encoding="utf-8-sig")
+    [row] = csv.DictReader(summary.splitlines())
+    # Störmer–Verlet's energy swings by Δt²/4.
+    assert float(row["largest_mean_energy_error"]) == pytest.approx(0.05**2 / 4, rel=0.05)
+    assert (tmp_path / "kubo_errors.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", ["nls", "kubo", "forced-kubo"])
 def test_a_quick_reproduction_resumes(experiment, tmp_path, capsys):
     arguments = ["reproduce", experiment, "--quick", "--out", str(tmp_path)]
     assert main(arguments) == 0

@@ -90,6 +90,7 @@ def test_an_output_of_few_entries_does_not_lift(whole):
     assert not any({N, 2 * N} & set(shape) for shape in shapes if 0 not in shape)
 
 
+@pytest.mark.slow
 def test_its_explicit_step_is_of_order_two_with_the_inertia(whole):
     z0 = normal(2 * MODES) * np.repeat([1, 0.3], MODES)
 

@@ -43,7 +43,7 @@ class Stacked(jaxrom.SDE):
 @pytest.mark.parametrize(
     ("system", "size", "channels", "builder", "projects"),
     [
-        (Coupled(), 4, 2, jaxrom.cotangent_lift, True),
+        pytest.param(Coupled(), 4, 2, jaxrom.cotangent_lift, True, marks=pytest.mark.slow),
         pytest.param(Coupled(), 4, 2, jaxrom.svd_like, True, marks=pytest.mark.slow),
         pytest.param(Langevin(), 2, 1, jaxrom.pod, True, marks=pytest.mark.slow),
         (Forced(), 4, 2, jaxrom.cotangent_lift, False),

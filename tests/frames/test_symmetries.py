@@ -65,6 +65,7 @@ def test_a_wave_is_found_where_the_group_put_it():
     np.testing.assert_allclose(found, places, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_long_steps_in_a_turning_frame():
     """A plane wave ψ = a exp(i(a²t + βW)) is steady in the frame, and has a ripple on it."""
     field, n = Field(), SIDE**2

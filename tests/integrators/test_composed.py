@@ -59,7 +59,11 @@ def test_commuting_noise_gives_half_the_order(order):
 
 
 @pytest.mark.parametrize(
-    ("model", "method"), [(Driven(), Composed(StormerVerlet())), (Langevin(), BAOAB())]
+    ("model", "method"),
+    [
+        (Driven(), Composed(StormerVerlet())),
+        pytest.param(Langevin(), BAOAB(), marks=pytest.mark.slow),
+    ],
 )
 def test_other_noise_gives_order_one(model, method):
     fine = Wiener(0, 1 / 4096, 4096, paths=300)

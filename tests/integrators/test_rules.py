@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import jaxrom
 from jaxrom import Wiener
+from tests.helpers import further
 
 
 @jax.custom_vjp
@@ -38,7 +39,9 @@ def damped(cube):
 
 
 @pytest.mark.parametrize("cube", [reverse_only, on_the_host])
-@pytest.mark.parametrize("method", [jaxrom.Midpoint(), jaxrom.StormerVerlet()], ids=["MP", "SV"])
+@pytest.mark.parametrize(
+    "method", [jaxrom.Midpoint(), *further(jaxrom.StormerVerlet())], ids=["MP", "SV"]
+)
 def test_stiff_steps_need_no_forward_derivative(cube, method):
     for dt in (0.01, 20.0):
         p = 1.0

@@ -7,7 +7,7 @@ import jaxrom
 from jaxrom import Wiener
 from jaxrom.interop import diffrax_solver, diffrax_terms
 from jaxrom.problems import Kubo
-from tests.helpers import METHOD_NAMES, METHODS, Blowup, Forced, normal
+from tests.helpers import Blowup, Forced, methods_but, normal
 
 
 def through_diffrax(terms, solver, y0, steps, dt, **options):
@@ -17,7 +17,7 @@ def through_diffrax(terms, solver, y0, steps, dt, **options):
     )
 
 
-@pytest.mark.parametrize("method", METHODS, ids=METHOD_NAMES)
+@pytest.mark.parametrize("method", methods_but("R2", "StormerVerlet"))
 def test_the_same_increments_give_our_results(method):
     peers = {jaxrom.Heun: diffrax.Heun(), jaxrom.R2: diffrax.Ralston()}
     noise, y0 = Wiener(0, 0.05, 40, 2), jnp.asarray(normal(4)) / 2

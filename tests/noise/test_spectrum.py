@@ -32,8 +32,9 @@ class Oscillator(jaxrom.MechanicalSystem):
 # `test_stationary.py` drives an oscillator with a table too.
 @pytest.mark.parametrize(
     ("given", "density"),
-    [pytest.param(TABLE, tabulated, marks=pytest.mark.examples), (lorentzian, lorentzian)],
+    [(TABLE, tabulated), (lorentzian, lorentzian)],
 )
+@pytest.mark.slow
 def test_an_oscillators_variance_is_the_integral(given, density):
     noise = Wiener.from_spectrum(0, given, 0.05, 20_000, paths=400)
     stats = jaxrom.moments(Oscillator(), [0, 0], noise, jaxrom.StormerVerlet(), 100)

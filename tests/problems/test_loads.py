@@ -16,6 +16,7 @@ from benchmarks.verification import LAME, POISSON
 from jaxrom._meshes.geometry import as_mesh
 from jaxrom.problems import Acceleration, Force, Pressure, Solid
 from jaxrom.problems._layout import Origin
+from tests.helpers import further
 
 FILES = Path(__file__).parent / "files"
 RECORD = ([0.0, 1.0, 3.0], [0.0, 2.0, -2.0])
@@ -133,7 +134,7 @@ def test_each_load_follows_its_history_and_its_level():
     np.testing.assert_allclose(totals(wave, 1.0), [[0, 2 * np.sin(1)], [0, -1.2]], atol=1e-14)
 
 
-@pytest.mark.parametrize("noise", [{"steps": 31}, {"steps": 5, "t0": -1.0}])
+@pytest.mark.parametrize("noise", [{"steps": 31}, *further({"steps": 5, "t0": -1.0})])
 def test_a_record_that_is_too_short_is_refused(reduced, noise):
     for model in (reduced.system, reduced):
         with pytest.raises(ValueError, match=r"loads\[0\] is too short: it spans t = 0 to 3"):

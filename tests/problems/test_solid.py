@@ -109,6 +109,7 @@ def test_a_small_driven_motion_follows_the_linear_equation():
     np.testing.assert_allclose(diffusion[n:].T, [-2e-9 * m * (axes == 2), 3e-9 * tip * (axes == 1)])
 
 
+@pytest.mark.slow
 def test_a_fitted_solid_is_saved_drawn_and_written(tmp_path):
     solid = cantilever(*plate(5), base_noise=[0, 5e-6])
     y0, noise = solid.state(), jaxrom.Wiener(0, 0.8 * solid.stable_step(), 3000)

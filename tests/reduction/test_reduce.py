@@ -93,9 +93,10 @@ def test_the_flow_under_energy_quadrature_is_symplectic_and_accurate():
 
 @pytest.mark.parametrize(
     "hyper",
-    [jaxrom.EnergyQuadrature(X), pytest.param(jaxrom.DEIM(X, 10), marks=pytest.mark.slow)],
+    [jaxrom.EnergyQuadrature(X), jaxrom.DEIM(X, 10)],
     ids=["quadrature", "DEIM"],
 )
+@pytest.mark.slow
 def test_derivatives_in_the_parameters_the_start_and_the_basis(hyper):
     rom = jaxrom.reduce(Chain(nu=0.1), jaxrom.cotangent_lift(X, 6), hyper)
     chart = jaxrom.BasisChart(rom.basis, X)
@@ -142,6 +143,7 @@ def test_a_frame_makes_a_travelling_wave_small_and_nothing_online_grows():
     )
 
 
+@pytest.mark.slow
 def test_a_frame_with_noise_that_varies_in_space_is_accurate_and_symplectic():
     nls = NLS(n=96, length=24.0, beta=0.2)
     nls, y0, noise = nls.replace(profiles=nls.harmonics(3)), nls.soliton(), Wiener(0, 0.01, 600, 3)
@@ -157,6 +159,7 @@ def test_a_frame_with_noise_that_varies_in_space_is_accurate_and_symplectic():
     np.testing.assert_allclose(hessian, hessian.T, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_reduced_poisson_system_is_skew_and_keeps_its_energy():
     kdv, noise = KdV(64, dispersion=0.01), Wiener(0, 1e-4, 2000)
     y0 = kdv.soliton(0.5) + 0.2 * jnp.sin(jnp.pi * kdv.x)

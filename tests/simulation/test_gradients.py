@@ -6,11 +6,11 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import NLS, Kubo
-from tests.helpers import EACH_KIND_OF_METHOD, Blowup, Forced, check_derivatives, normal
+from tests.helpers import Blowup, Forced, check_derivatives, methods_but, normal
 
 
 # `throw=False` spares the compilation of the messages. A failure would still show, as NaN.
-@pytest.mark.parametrize("method", EACH_KIND_OF_METHOD)
+@pytest.mark.parametrize("method", methods_but("R2", "StormerVerlet"))
 def test_parameters_states_and_increments(method):
     def loss(a, beta, nu, y0, dw):
         noise = Wiener.from_increments(dw, 0.05)

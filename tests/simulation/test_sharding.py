@@ -11,14 +11,12 @@ import jaxrom
 from jaxrom._core.memory import cgroup_limits, device_memory
 from jaxrom._core.placement import gathered
 from jaxrom.problems import Kubo
+from tests.helpers import further
 
 KUBO, HEUN, NOISE = Kubo(0.3), jaxrom.Heun(), jaxrom.Wiener(0, 0.05, 5, paths=8)
 STARTS = np.linspace(0.1, 1, 16).reshape(8, 2)
-each_kind = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 # Outside `jit`, explicit axes are turned into automatic ones, which then take the same code.
-explicit_first = pytest.mark.parametrize(
-    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.examples), AxisType.Explicit], ids=str
-)
+each_kind = pytest.mark.parametrize("kind", [AxisType.Explicit, *further(AxisType.Auto)], ids=str)
 
 
 def factors():
@@ -53,7 +51,7 @@ def test_devices_take_their_own_results_and_placed_arrays():
         close(ends(first, devices=others), turned(STARTS, factors() ** 2))
 
 
-@explicit_first
+@each_kind
 @pytest.mark.parametrize("spread", [False, True])
 @pytest.mark.slow
 def test_sharded_starts(kind, spread):
@@ -150,7 +148,7 @@ def test_the_limits_of_nested_control_groups(tmp_path, line, folder, name):
     assert cgroup_limits(tmp_path / "cgroup", tmp_path) == [500, 900]
 
 
-@explicit_first
+@each_kind
 @pytest.mark.slow
 def test_learning_takes_snapshots_and_cases_that_are_sharded_in_any_way(kind):
     nls, noise = jaxrom.problems.NLS(32), jaxrom.Wiener(0, 0.01, 7)

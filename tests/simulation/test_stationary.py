@@ -99,6 +99,7 @@ def test_the_intervals_of_a_lightly_damped_oscillator_cover_the_truth(paths):
     assert 0.9 <= np.mean(np.abs(variance - 1) < 1.96 * variance_stderr) <= 0.99
 
 
+@pytest.mark.slow
 def test_a_sweep_in_chunks_equals_the_statistics_of_the_stored_saves(monkeypatch):
     """With a large offset, a ragged last save, a ragged chunk, and windows that span blocks."""
     monkeypatch.setattr("jaxrom._simulation.job._CHUNK_BYTES", (400_000,) * 2)
@@ -152,6 +153,7 @@ def test_it_warns_of_a_transient_and_of_aliasing():
     assert respond(Duffing(size=0.0), white()).variance_stderr == 0
 
 
+@pytest.mark.slow
 def test_float32_in_any_units():
     strictly = jax.numpy_dtype_promotion("strict")
     with jax.enable_x64(False), strictly, jax.numpy_rank_promotion("raise"):

@@ -104,6 +104,7 @@ class Growth(jaxrom.ItoSDE):
         return t * y
 
 
+@pytest.mark.slow
 def test_an_ito_equation_converges_at_each_strong_order():
     noise = Wiener(0, 2.0**-12, 2**12, paths=200)
     integral = noise.increments()[..., 0] @ ((np.arange(2**12) + 0.5) * 2.0**-12)

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import jaxrom
 from jaxrom import Wiener
-from tests.helpers import check_derivatives, normal
+from tests.helpers import check_derivatives, further, normal
 
 
 def bands(n, side, middle):
@@ -47,7 +47,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["diagonal", "sparse", *further("scalar", "dense")])
 def test_every_form_of_mass_and_damping(form, tmp_path):
     mass, stiffness, y0 = FORMS[form], bands(6, -1.0, 2.0), normal(12)
     rod, noise = Rod(mass, stiffness, mass * 0.1), Wiener(0, 0.01, 50, 0)

@@ -12,7 +12,7 @@ import jaxrom
 from benchmarks.systems import KINDS, Network, Soliton, Steel
 from jaxrom import Wiener
 from jaxrom.problems import NLS, KdV
-from tests.helpers import PlainChain, check_derivatives, field, normal, soliton_runs
+from tests.helpers import PlainChain, check_derivatives, field, further, normal, soliton_runs
 
 
 def projected(system, basis, z):
@@ -39,7 +39,12 @@ def lowered_sizes(function, *args):
     return {int(n) for shape in shapes for n in shape.split(",") if n}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+FIRST_KINDS = "spring network", "spectral complex field", "nonlinear force", "function of a sum"
+
+
+@pytest.mark.parametrize(
+    "kind", [*FIRST_KINDS, *further(*(x for x in KINDS if x not in FIRST_KINDS))]
+)
 def test_each_kind_is_sampled_and_is_exact_with_every_summand(kind):
     system, size = KINDS[kind](400)
     x = snapshots(size)
@@ -55,6 +60,7 @@ def test_each_kind_is_sampled_and_is_exact_with_every_summand(kind):
     assert max(lowered_sizes(lambda s, z: rom.replace(strength=s).drift(z), 1.7, z)) < 400
 
 
+@pytest.mark.slow
 def test_interpolation_of_a_plain_sum_converges():
     system, size = KINDS["nonlinear force"](400)
     x = snapshots(size)

@@ -27,7 +27,9 @@ def score(found, references, cases=None, observe=None, lenient=False):
     return criterion.score(zip(found, references, strict=True), cases=cases)
 
 
-@pytest.mark.parametrize(("runs", "saves"), [(16, 400), (4, 1600), (1, 6400)])
+@pytest.mark.parametrize(
+    ("runs", "saves"), [pytest.param(16, 400, marks=pytest.mark.slow), (4, 1600), (1, 6400)]
+)
 def test_a_model_just_past_the_tolerance_seldom_passes(runs, saves):
     generator = np.random.default_rng(0)
     scores = [
@@ -113,6 +115,7 @@ def test_a_snapping_beam_has_the_right_statistics_and_the_wrong_paths(fitted):
     assert BuckledBeam.snaps(sol.ys) == pytest.approx(BuckledBeam.snaps(full), rel=0.2)
 
 
+@pytest.mark.slow
 def test_validate_judges_a_saved_model_by_its_statistics(fitted, tmp_path):
     jaxrom.save(tmp_path / "rom", fitted[0])
     jaxrom.save(tmp_path / "report", fitted[1])
