@@ -202,7 +202,7 @@ def run(settings: Settings) -> Iterator[str]:
         (problems.Langevin(0.5), [0, 1], 0.01, 200_000, verlet, _langevin),
         (
             problems.RigidBody(beta=0.3),
-            [0.1, 1, 0.1],
+            [0.5, 1, 0.1],  # off the separatrix, on which round-off decides the path
             0.01,
             50_000,
             midpoint,
