@@ -270,12 +270,23 @@ def likely_manifolds(
     if equation_of(problem.system, problem.like).channels > policy.MOST_LOADS:
         return
     if source is None:
+        if problem.match == "statistics":
+            problem = _shortened(problem, stride)
         try:
             # A structure that starts from zero has the reduced start zero, as on a learned basis.
             source = ModalSource(problem, stride, tolerance, max_dim, criterion.paths, 1, True)
         except (ValueError, SolveError):  # it has no modes, which learning does not need
             return
     yield from source.rounds()
+
+
+def _shortened(problem: Problem, stride: int) -> Problem:
+    """The first stretch of a long job, which is enough to rank modes by their statistics."""
+    # However far apart the saves are, it keeps enough of them to rank by.
+    steps = stride * max(policy.RANKING_STEPS // stride, policy.MOST_SAVES)
+    if steps >= problem.noise.steps:
+        return problem
+    return problem._replace(noise=problem.noise.window(0, steps))
 
 
 def _middle(problem: Problem) -> dict[str, np.ndarray]:

@@ -162,6 +162,8 @@ INVARIANT = 0.1
 # The linear response is run on so many corners of the range, and on so many draws at least.
 MODAL_CORNERS = 8
 MODAL_RUNS = 4
+# For statistics it stops after about this many steps, which take a second or two a run.
+RANKING_STEPS = 100_000
 # The modes that are found at first. They are doubled, up to the second number, until the highest
 # quarter of them holds less than the share of the tolerance that follows.
 FIRST_MODES = 40

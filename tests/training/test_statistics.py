@@ -116,6 +116,17 @@ def test_a_snapping_beam_has_the_right_statistics_and_the_wrong_paths(fitted):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("match", "steps"), [("statistics", 100_000), ("paths", 400_000)])
+def test_modes_are_ranked_on_a_stretch_only_for_statistics(monkeypatch, match, steps):
+    def respond(model, draws, *_):
+        raise InterruptedError(draws[0].noise.steps)
+
+    monkeypatch.setattr("jaxrom._training.manifolds._respond", respond)
+    with pytest.raises(InterruptedError, match=f"^{steps}$"):
+        fit_beam(0.05, match, steps=400_000)
+
+
+@pytest.mark.slow
 def test_validate_judges_a_saved_model_by_its_statistics(fitted, tmp_path):
     jaxrom.save(tmp_path / "rom", fitted[0])
     jaxrom.save(tmp_path / "report", fitted[1])
