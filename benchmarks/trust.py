@@ -223,10 +223,11 @@ def run(settings: Settings) -> Iterator[str]:
     yield "## Trust"
     yield (
         "Each system is fitted over the range of one parameter. It is then solved on 200 unseen "
-        "runs inside that training, and on 200 changed ones: 50 each with a field up to 4 times "
-        "its range, a start up to 3 times the motion away, a noise of another size or band, and a "
-        'length of a fifth or three times. "Wrong" is by over three times the tolerance. The '
-        "systems are small, and those without backticks are plain formulas."
+        "runs inside that training, which are 8 cases on 25 paths, and on 200 changed ones: "
+        "50 each with a field up to 4 times its range, a start up to 3 times the motion away, a "
+        'noise of another size or band, and a length of a fifth or three times. "Wrong" is by over '
+        "three times the tolerance. The systems are small, and those without backticks are plain "
+        "formulas."
     )
     rows = []
     sweeps = {}
