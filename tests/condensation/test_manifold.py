@@ -129,9 +129,14 @@ def test_a_model_in_float32_may_follow_one_in_float64(whole):
     z = 0.3 * np.asarray(normal(2 * MODES))
     truth = whole.drift(z)
     with jax.enable_x64(False):
-        found = model(MODES).drift(z.astype(np.float32))
+        single = model(MODES)
+        # Round-off decides the sign of each mode.
+        overlaps = np.sum(np.asarray(single.basis.matrix) * np.asarray(whole.basis.matrix), axis=0)
+        signs = np.sign(overlaps)
+        found = single.drift((signs * z).astype(np.float32))
     assert found.dtype == np.float32
-    assert jaxrom.relative_error(np.asarray(found, float), truth) < np.finfo(np.float32).eps ** 0.5
+    error = jaxrom.relative_error(signs * np.asarray(found, float), truth)
+    assert error < np.finfo(np.float32).eps ** 0.5
 
 
 def test_a_quartic_that_falls_without_limit_is_walled_in():
