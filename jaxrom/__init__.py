@@ -1,7 +1,5 @@
 """Structure-preserving simulation and reduction of stochastic Hamiltonian systems."""
 
-from importlib.metadata import version as _version
-
 from jaxrom import interop, plot, problems
 from jaxrom._bases.basis import Basis
 from jaxrom._bases.chart import BasisChart
@@ -68,7 +66,7 @@ from jaxrom._training.validate import Validation, validate
 from jaxrom._trust.guard import ExtrapolationWarning
 from jaxrom.problems._rms import RMSFields, rms_fields
 
-__version__ = _version("jaxrom")
+__version__ = "0.1.0"
 
 __all__ = [
     "BAOAB",

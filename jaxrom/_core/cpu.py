@@ -17,13 +17,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxrom._core.short_sums import LIBRARY_REDUCTION, write_out
 
 # From JAX 0.12 on, XLA merges small loops by itself, to the same effect.
-_NEEDED = jax.__version_info__ < (0, 11)
+_NEEDED = jax.__version_info__ < (0, 12)
 
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
 _SAFE = {
@@ -97,6 +96,9 @@ def _unfused_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 def _tagged_call(run: Callable[..., Any], args: Sequence[Array]) -> list[Array]:
+    # A later JAX may drop this module. It needs no tag, and so never comes here.
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     filled = [i for i, arg in enumerate(args) if arg.size]
 
     def call(*given: Array) -> tuple[list[Array], list[Array]]:

@@ -7,15 +7,17 @@ import jax
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+# JAX itself takes several times these bytes, so the system need not be asked about them.
+_ALWAYS_FITS = 2**26
 
 
 def device_memory() -> int:
     """The bytes of the default device: a GPU's own, or else the host's."""
-    import psutil
-
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
+    import psutil
+
     return min([psutil.virtual_memory().total, *cgroup_limits(_MEMBERSHIP, _CGROUPS)])
 
 
@@ -46,6 +48,8 @@ def format_bytes(size: float) -> str:
 
 def require_memory(size: int, what: str, remedy: str, devices: int = 1) -> None:
     """Refuse a result that cannot be held, together with one working copy."""
+    if size <= _ALWAYS_FITS:
+        return
     limit = device_memory() * devices
     if 2 * size > limit:
         raise ValueError(
