@@ -22,25 +22,39 @@ from jaxrom._core.elimination import Stage
 
 
 class _Products:
-    """The Tᵀ of one stage, and buffers for the vectors on their two sides, laid end to end."""
+    """The Tᵀ of one stage, and buffers for the vectors on their two sides, laid end to end.
+
+    Several vectors lie interleaved in one flat array, so that each T multiplies them as a matrix.
+    """
 
     def __init__(
         self, stage: Stage, blocks: list[Float[np.ndarray, "fronts pivots width"]]
     ) -> None:
         self.blocks = blocks
-        self.pivots = np.concatenate([x.pivots.ravel() for x in stage])
-        self.unknowns = np.concatenate([np.hstack([x.pivots, x.border]).ravel() for x in stage])
+        self._pivots = np.concatenate([x.pivots.ravel() for x in stage])
+        self._unknowns = np.concatenate([np.hstack([x.pivots, x.border]).ravel() for x in stage])
+        self.vectors = 0
+
+    def make_room(self, vectors: int) -> None:
+        """Lay out the places and the buffers for so many vectors."""
+        if vectors == self.vectors:
+            return
+        self.vectors = vectors
+        self.pivots, self.unknowns = (
+            (vectors * x[:, None].astype(np.intp) + np.arange(vectors)).ravel()
+            for x in (self._pivots, self._unknowns)
+        )
         self.short, self.shorts = self._buffer(axis=1)
         self.long, self.longs = self._buffer(axis=2)
 
     def _buffer(self, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """A flat array, and a view of it as columns for each batch."""
-        shapes = [(len(block), block.shape[axis], 1) for block in self.blocks]
+        shapes = [(len(block), block.shape[axis], self.vectors) for block in self.blocks]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         flat = np.zeros(ends[-1], self.blocks[0].dtype)
         return flat, list(map(np.reshape, np.split(flat, ends[:-1]), shapes))
 
-    def up(self, x: Float[np.ndarray, " size"]) -> None:
+    def up(self, x: Float[np.ndarray, " size*vectors"]) -> None:
         """x ← T x: each front scales its pivots, and passes what is left on to its border."""
         x.take(self.pivots, out=self.short, mode="clip")  # the default mode would copy
         for block, short, long in zip(self.blocks, self.shorts, self.longs, strict=True):
@@ -48,7 +62,7 @@ class _Products:
         x[self.pivots] = 0
         np.add.at(x, self.unknowns, self.long)
 
-    def down(self, x: Float[np.ndarray, " size"]) -> None:
+    def down(self, x: Float[np.ndarray, " size*vectors"]) -> None:
         """x ← Tᵀ x: the pivots of each front, now that its border is known."""
         x.take(self.unknowns, out=self.long, mode="clip")
         for block, short, long in zip(self.blocks, self.shorts, self.longs, strict=True):
@@ -65,16 +79,20 @@ class Cholesky(NamedTuple):
     def nbytes(self) -> int:
         return sum(block.nbytes for stage in self.stages for block in stage.blocks)
 
-    def solve(self, b: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-        """A⁻¹b."""
-        scale = np.abs(b).max() or 1.0  # keeps float32 in range
+    def solve(self, b: Float[np.ndarray, "*vectors size"]) -> Float[np.ndarray, "*vectors size"]:
+        """A⁻¹b, for one vector or for each row."""
+        rows = np.atleast_2d(b)
+        scales = np.abs(rows).max(axis=1)  # keeps float32 in range
+        scales[scales == 0] = 1
         # Padding reads and writes one more entry, which stays zero.
-        x = np.append(b / scale, 0).astype(self.stages[0].long.dtype)
+        x = np.zeros((rows.shape[1] + 1, len(rows)), self.stages[0].blocks[0].dtype)
+        x[:-1] = rows.T / scales
         for stage in self.stages:
-            stage.up(x)
+            stage.make_room(len(rows))
+            stage.up(x.reshape(-1))
         for stage in reversed(self.stages):
-            stage.down(x)
-        return scale * x[:-1].astype(float)
+            stage.down(x.reshape(-1))
+        return (scales * x[:-1].astype(float)).T.reshape(b.shape)
 
 
 def cholesky(matrix: Any, stages: list[Stage], dtype: Any) -> Cholesky | None:

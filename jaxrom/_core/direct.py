@@ -29,7 +29,10 @@ _PIVOT_THRESHOLD = 1e-3
 
 
 class Solver(NamedTuple):
-    """``solve(b, transposed)`` in float64, and the memory that its factors take."""
+    """``solve(b, transposed)`` in float64, and the memory that its factors take.
+
+    The right-hand side b is one vector, or has one in each row.
+    """
 
     solve: Callable[[np.ndarray, bool], np.ndarray]
     nbytes: int
@@ -119,8 +122,9 @@ def _by_halves(matrix: Any, eps: float, rough: bool) -> Solver | None:
 
     def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
         above, below = (lower.T, upper.T) if transposed else (upper, lower)
-        second = schur.solve(b[n:] - below @ (b[:n] / diagonal), transposed)
-        return np.concatenate([(b[:n] - above @ second) / diagonal, second])
+        top, bottom = b[..., :n], b[..., n:]
+        second = schur.solve(bottom - (below @ (top / diagonal).T).T, transposed)
+        return np.concatenate([(top - (above @ second.T).T) / diagonal, second], axis=-1)
 
     return schur._replace(solve=solve)
 
@@ -132,7 +136,7 @@ def _by_superlu(matrix: Any, is_symmetric: bool) -> Solver | None:
         return None
 
     def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
-        return factors.solve(b, "T" if transposed else "N")
+        return factors.solve(b.T, "T" if transposed else "N").T
 
     return Solver(solve, _ENTRY_BYTES * factors.nnz)
 

@@ -1,7 +1,8 @@
 """Sparse linear systems, solved from inside compiled code.
 
 A small matrix is inverted, and stays in the compiled loop. A large one is factorised on the
-host when a solve first needs it, and is known there by a fingerprint of its entries.
+host, and is known there by a fingerprint of its entries. A solve sends that and its vectors. The
+entries follow only if the host lacks them, since a GPU copies all that it sends.
 """
 
 import functools
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Float, Int, UInt32
 
 from jaxrom._core.arrays import matmul
@@ -66,12 +67,61 @@ class Factors(NamedTuple):
         """
         if self.numbers.ndim == 2:
             return matmul(b, self.numbers) if transposed else matmul(self.numbers, b)
+        solve = _host_solver(transposed, rough)
+        return solve(self.mark[None], self.numbers[None], indices, b[None, None])[0, 0]
 
-        def host(*arrays: np.ndarray) -> list[np.ndarray]:
-            return [store.solve(*arrays, transposed=transposed, rough=rough)]
 
-        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        return on_host(host, [like], self.mark, self.numbers, indices, b)[0]
+@functools.cache
+def _host_solver(transposed: bool, rough: bool) -> Callable[..., Array]:
+    """Solves for a stack of matrices, each with its vectors. A `vmap` adds to one of the two."""
+
+    def answer(mark: np.ndarray, data: np.ndarray, indices: np.ndarray, b: np.ndarray) -> Any:
+        return store.solve(mark, data, indices, b, transposed=transposed, rough=rough)
+
+    def by_marks(marks: np.ndarray, b: np.ndarray) -> list[Any]:
+        unsent = np.zeros(0)
+        found = [answer(mark, unsent, unsent, own) for mark, own in zip(marks, b, strict=True)]
+        solutions = [own if x is None else x for x, own in zip(found, b, strict=True)]
+        return [solutions, [x is None for x in found]]
+
+    def by_entries(*arrays: np.ndarray) -> list[Any]:
+        return [answer(*arrays)]
+
+    @custom_vmap
+    def solve(
+        marks: UInt32[Array, "matrices 4"],
+        data: Float[Array, "matrices entries"],
+        indices: Int[Array, "entries 2"],
+        b: Float[Array, "matrices vectors size"],
+    ) -> Float[Array, "matrices vectors size"]:
+        def send_one(carry: list[Array]) -> list[Array]:
+            x, is_missing = carry
+            i = is_missing.argmax()
+            like = jax.ShapeDtypeStruct(b.shape[1:], b.dtype)
+            # x holds b until it is solved for. A call on b itself, XLA would lift out of the loop.
+            [own] = on_host(by_entries, [like], marks[i], data[i], indices, x[i])
+            return [x.at[i].set(own), is_missing.at[i].set(0)]
+
+        first = on_host(by_marks, [b, jax.ShapeDtypeStruct((len(b),), jnp.int32)], marks, b)
+        return lax.while_loop(lambda carry: carry[1].any(), send_one, first)[0]
+
+    @solve.def_vmap
+    def together(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        marks, data, indices, b = arrays
+        if not any(is_mapped[:3]):  # the paths of a case share its matrix
+            b = b.swapaxes(0, 1)
+            x = solve(marks, data, indices, lax.collapse(b, 1, 3))
+            return x.reshape(b.shape).swapaxes(0, 1), True
+        each = [
+            x if mapped else lax.broadcast(x, [size])
+            for x, mapped in zip(arrays, is_mapped, strict=True)
+        ]
+        if is_mapped[2]:
+            return lax.map(lambda own: solve(*own), each), True
+        marks, data, b = (lax.collapse(each[i], 0, 2) for i in (0, 1, 3))
+        return solve(marks, data, indices, b).reshape(each[3].shape), True
+
+    return solve
 
 
 def sparse_solver(

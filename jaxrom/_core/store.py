@@ -7,9 +7,10 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, UInt32
 
 from jaxrom._core.direct import Solver, factorise
 
@@ -20,10 +21,25 @@ _MOST_BYTES = 2**31
 _NEEDED = 2
 # The matrices whose fingerprints are remembered once their factors are dropped.
 _REMEMBERED = 4096
+# Two assemblies of one matrix differ by up to this many epsilons, if they add in another order.
+_REORDERING = 16
+# So many vectors share one pass over the factors. More would only take memory.
+_TOGETHER = 32
+
+
+class _Matrix(NamedTuple):
+    """A matrix's solver, and what tells whether another matrix is the same."""
+
+    solver: Solver
+    data: Float[np.ndarray, " entries"]
+    kind: tuple[Any, ...]  # its size, its precision, how it is factorised, and its pattern
 
 
 class _Store:
     """Factors by the fingerprints of their matrices.
+
+    A GPU adds up the entries of a matrix in no fixed order, so one matrix may come under many
+    fingerprints. Those share one factorisation.
 
     A sweep takes its cases in turn, so a store of fixed size would drop each matrix just before
     its next use. This one grows when it is asked for one that it has dropped, and shrinks again
@@ -34,7 +50,7 @@ class _Store:
     """
 
     def __init__(self) -> None:
-        self._kept: collections.OrderedDict[Any, Solver] = collections.OrderedDict()
+        self._kept: collections.OrderedDict[Any, _Matrix] = collections.OrderedDict()
         self._dropped: collections.OrderedDict[Any, None] = collections.OrderedDict()
         self._room = _KEPT
         self._tasks: queue.SimpleQueue[tuple[Future, Callable[[], None]]] = queue.SimpleQueue()
@@ -43,22 +59,33 @@ class _Store:
 
     def solve(
         self,
-        mark: np.ndarray,
-        data: np.ndarray,
-        indices: np.ndarray,
-        b: np.ndarray,
+        mark: UInt32[np.ndarray, " 4"],
+        data: Float[np.ndarray, " entries"],
+        indices: Int[np.ndarray, "entries 2"],
+        b: Float[np.ndarray, "vectors size"],
         transposed: bool,
         rough: bool,
-    ) -> np.ndarray:
-        """A⁻¹b or A⁻ᵀb in float64, which is NaN if A is singular or b is not finite."""
-        if not np.isfinite(b).all():  # a failed path needs no factors
-            return np.full(b.shape, np.nan)
-        key = mark.tobytes(), len(b), rough
+    ) -> Float[np.ndarray, "vectors size"] | None:
+        """A⁻¹b or A⁻ᵀb in float64, which is NaN if A is singular or b is not finite.
+
+        The caller may leave ``data`` and ``indices`` empty. It gets None if they are needed.
+        """
+        x = np.full(b.shape, np.nan)
+        alive = np.flatnonzero(np.isfinite(b).all(axis=1))
+        if not len(alive):  # a failed path needs no factors
+            return x
+        size = b.shape[1]
+        key = mark.tobytes(), size, rough
         with self._lock, np.errstate(all="ignore"):
             if key not in self._kept:
-                self._in_own_thread(functools.partial(self._add, key, data, indices, len(b), rough))
+                if not len(data):
+                    return None
+                self._in_own_thread(functools.partial(self._add, key, data, indices, size, rough))
             self._kept.move_to_end(key)
-            return self._kept[key].solve(b.astype(float), transposed)
+            for first in range(0, len(alive), _TOGETHER):
+                rows = alive[first : first + _TOGETHER]
+                x[rows] = self._kept[key].solver.solve(b[rows].astype(float), transposed)
+        return x
 
     def clear(self) -> None:
         """Free all factors."""
@@ -69,10 +96,14 @@ class _Store:
     def _add(self, key: Any, data: np.ndarray, indices: np.ndarray, size: int, rough: bool) -> None:
         self._room = self._room + 1 if key in self._dropped else max(self._room - 1, _KEPT)
         self._dropped.pop(key, None)
-        self._kept[key] = _solver(data, indices, size, rough)
+        kind = size, data.dtype, rough, hash(indices.tobytes())
+        alike = (x for x in self._kept.values() if x.kind == kind)
+        same = next((x for x in alike if _differ_by_round_off(x.data, data, indices)), None)
+        self._kept[key] = same or _Matrix(_solver(data, indices, size, rough), data.copy(), kind)
 
         def is_too_large() -> bool:
-            return sum(x.nbytes for x in self._kept.values()) > _MOST_BYTES
+            distinct = {id(x): x for x in self._kept.values()}.values()
+            return sum(x.solver.nbytes + x.data.nbytes for x in distinct) > _MOST_BYTES
 
         while len(self._kept) > self._room or (len(self._kept) > _NEEDED and is_too_large()):
             self._dropped[self._kept.popitem(last=False)[0]] = None
@@ -97,6 +128,29 @@ class _Store:
             except Exception as error:  # such as MemoryError, which the caller should see
                 done.set_exception(error)
             del task  # it reads XLA's buffers, which are about to be reused
+
+
+def _differ_by_round_off(
+    old: Float[np.ndarray, " entries"],
+    new: Float[np.ndarray, " entries"],
+    indices: Int[np.ndarray, "entries 2"],
+) -> bool:
+    """Whether two lists of entries can be sums of the same terms, added in another order."""
+    changes = np.abs(new - old) / (_REORDERING * np.finfo(old.dtype).eps)
+    sizes = np.abs(old)
+    if not changes.max() <= sizes.max():
+        return False
+    # An entry whose terms cancel has their round-off, and they are as large as its neighbours.
+    # The diagonal is no such neighbour, since it may be in other units.
+    rows, columns = indices.T
+    couplings = np.where(rows == columns, 0, sizes)
+    neighbours = []
+    for places in (rows, columns):
+        largest = np.zeros(places.max() + 1, sizes.dtype)
+        np.maximum.at(largest, places, couplings)
+        neighbours.append(largest[places])
+    scales = np.where(rows == columns, sizes, np.minimum(*neighbours))
+    return bool((changes <= scales).all())
 
 
 def _solver(data: np.ndarray, indices: np.ndarray, size: int, rough: bool) -> Solver:

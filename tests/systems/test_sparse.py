@@ -68,6 +68,9 @@ def test_fronts_solve_any_definite_matrix(name):
     for dtype in (np.float64, np.float32):
         found = cholesky(matrix, stages, dtype).solve(matrix @ x)
         np.testing.assert_allclose(found, x, atol=200 * np.finfo(dtype).eps)
+    rows, factors = np.outer([1e-30, 0, 1], x), cholesky(matrix, stages, float)
+    for wanted in (rows, x):  # the second needs its buffers laid out again
+        np.testing.assert_allclose(factors.solve((matrix @ wanted.T).T), wanted, rtol=1e-8)
     matrix[5, 5] = -1
     assert cholesky(matrix, stages, float) is None
 
@@ -85,6 +88,8 @@ def test_a_large_mesh_is_solved_whatever_its_signs(kind):
     assert superlu.called == (kind != "definite")
     np.testing.assert_allclose(solver.solve(matrix @ x, False), x, atol=1e-11)
     np.testing.assert_allclose(solver.solve(matrix.T @ x, True), x, atol=1e-11)
+    rows = normal(3, len(x))
+    np.testing.assert_allclose(solver.solve(rows @ matrix, True), rows, atol=1e-11)
     if kind == "skewed":
         padded = padded.sum_duplicates(nse=padded.nse + 5)
         found = jax.jit(lambda a, x: matrices.multiplier(a)(x))(padded, x)
