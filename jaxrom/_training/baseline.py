@@ -65,7 +65,7 @@ def find_baseline(
     steps = spaced(checks.steps)
     allowed = math.inf
     if isinstance(system, MechanicalSystem):
-        allowed = len(full.seconds)
+        allowed = full.count
         if problem.match == "paths":
             checks = checks.hardest(max(2, allowed // _RIVALS))
 
@@ -108,7 +108,7 @@ def find_baseline(
     if len(methods) == 1 and equation_of(system, problem.like, periodic=True).period is None:
         methods.append(Heun())
     given = _seconds(full.runner, checks, 1)
-    best = Stepping(problem.method, 1, given if np.isfinite(given) else min(full.seconds))
+    best = Stepping(problem.method, 1, given if np.isfinite(given) else full.seconds())
     best = cheapest(map(ladder, each_once([*methods, Midpoint()])), seconds, passes, best)
     if traits.is_worth_composing(best.method) and steps[0] > _STAGES * best.step:
         best = cheapest([ladder(Composed(best.method))], seconds, passes, best)
@@ -138,7 +138,7 @@ def _seconds(runner: Runner, checks: ValidationSet, step: int) -> float:
             repeats = 1 if seconds > _LONG / 5 else 4
             seconds = min(seconds, *(timed(call)[1] for _ in range(repeats)))
             rest = (seconds - overhead) * (runner.steps - length) / max(length - first, 1)
-            return (seconds + rest) / len(draws)
+            return (seconds + rest) / runner.batch
         length = min(runner.steps, 4 * length)
 
 

@@ -17,28 +17,50 @@ from jaxrom._training.runner import Grid, Runner
 class FullModel:
     """The full model under the user's method, saved at any of some ``strides``.
 
+    ``options`` are those of its `Runner`.
+
     Attributes:
-        seconds: what each run took.
+        count: the number of runs so far.
     """
 
-    def __init__(self, problem: Problem, strides: Sequence[int], bar: Any) -> None:
+    def __init__(self, problem: Problem, strides: Sequence[int], bar: Any, **options: Any) -> None:
         like = listed(problem, listed_cases(problem.cases)[:1])[0]
-        self.runner = Runner(problem.system, problem.method, like, strides, is_reduced=False)
+        self.runner = Runner(problem.system, problem.method, like, strides, False, **options)
         self.runner.check(problem.cases)
         self.bar = bar
-        self.seconds = []
+        self.count = 0
         self.needs_fallback = False
+        self._times: list[float] = []  # of each call, for one of its runs
+        self._latest: tuple[Sequence[Draw], int] = (), 0
 
     def run(self, draws: Sequence[Draw], stride: int) -> Iterator[Float[np.ndarray, "saves state"]]:
-        runs = self.runner.run(draws, Grid(stride))
-        for draw in draws:
-            ys, seconds = (np.nan, 0.0) if self.needs_fallback else timed(lambda: next(runs).full)
+        width = self.runner.batch
+        for first in range(0, len(draws), width):
+            self._latest = draws[first : first + width], stride
+            for ys in self._run_batch(*self._latest):
+                self.count += 1
+                self.bar.update()
+                yield ys
+
+    def seconds(self) -> float:
+        """The least that one run has taken, as its share of a batch and without compiling."""
+        if len(self._times) == 1:  # that call was compiled on the clock
+            next(self._run_batch(*self._latest))
+        return min(self._times)
+
+    def _run_batch(self, draws: Sequence[Draw], stride: int) -> Iterator[np.ndarray]:
+        runs: Sequence[Any] = [np.nan] * len(draws)
+        if not self.needs_fallback:
+            runs, seconds = timed(lambda: [x.full for x in self.runner.run(draws, Grid(stride))])
+            self.needs_fallback = not all(np.isfinite(ys).all() for ys in runs)
+            if not self.needs_fallback:
+                # A batch is padded to its full width, with runs that cost as much as the others.
+                self._times.append(seconds / self.runner.batch)
+        for draw, ys in zip(draws, runs, strict=True):
             if not np.isfinite(ys).all():
-                self.needs_fallback = True
                 ys, seconds = timed(functools.partial(self._solve, draw, stride))
-            self.seconds.append(seconds)
-            self.bar.update()
-            yield np.asarray(ys)
+                self._times.append(seconds)
+            yield ys
 
     def _solve(self, draw: Draw, stride: int) -> np.ndarray:
         try:

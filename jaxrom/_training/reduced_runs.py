@@ -63,17 +63,17 @@ class ReducedRuns:
     def at(self, runner: Runner, step: int, count: int | None = None) -> Runs:
         """The runs on the first ``count`` draws. If one fails, it stands for all."""
         known = self._record(runner.model).runs
-        draws = self.draws[:count]
-        found = []
-        for number, draw in enumerate(draws):
-            key = kind_of(runner.method), step, number
+        keys = [(kind_of(runner.method), step, number) for number in range(len(self.draws))]
+        wanted = keys[:count]
+        for key in wanted:
             if key not in known:
-                [saves] = runner.run([draw], Grid(self.stride, step))
-                known[key] = saves.own
+                # A batch costs as much however few runs it holds, so later draws fill it up.
+                batch = [other for other in keys if other not in known][: runner.batch]
+                runs = runner.run([self.draws[x[-1]] for x in batch], Grid(self.stride, step))
+                known.update(zip(batch, (saves.own for saves in runs), strict=True))
             if not np.isfinite(known[key]).all():
-                return np.array([known[key]] * len(draws))
-            found.append(known[key])
-        return np.array(found)
+                return np.array([known[key]] * len(wanted))
+        return np.array([known[key] for key in wanted])
 
     def at_half_step(self, runner: Runner) -> Runs:
         """The runs on the noise refined to half of its step."""

@@ -115,8 +115,9 @@ def review(
     tests = unseen_draws(problem, _MEASURING)
     verdict = put_to_test(refined, stepping, problem, tests, full, checks, criterion, tolerance)
     if not (timing := origin and origin.timing):
-        call = checks.runner(refined, method).prepared(draws[:1], Grid(stride, step))
-        timing = min(full.seconds), warm_time(call, 0.1), str(Stepping(problem.method, 1, 0.0))
+        runner = checks.runner(refined, method)
+        seconds = warm_time(runner.prepared(draws[: runner.batch], Grid(stride, step)), 0.1)
+        timing = full.seconds(), seconds / runner.batch, str(Stepping(problem.method, 1, 0.0))
     model = internals.with_timing(verdict.model, *timing)
     report = reported(verdict._replace(model=model), stepping, time.perf_counter() - started, ())
     report = dataclasses.replace(report, advice=(*advice, *report.advice))

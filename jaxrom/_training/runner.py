@@ -60,6 +60,8 @@ class Runner:
     It leaves out the driver's last resort, so a step that would need that fails. A draw's noise
     may be a window of that of ``like``. Unless it ``lifts``, the full saves are the model's own. A
     start is then projected once for all cases, so the model must have no frame.
+
+    A GPU takes the runs in batches of one size, at most ``batch``, and a CPU takes them in turn.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Runner:
         strides: Sequence[int],
         is_reduced: bool,
         lifts: bool = True,
+        batch: int = _BATCH,
     ) -> None:
         self.model = model
         self.method = method
@@ -85,7 +88,8 @@ class Runner:
         self.steps = noise.steps
         self.has_table = grid.steps * grid.channels <= _TABLE
         size = count_saves(grid.steps, min(strides)) * like.y0.nbytes
-        self.batch = max(1, min(policy.BUDGET // size, _BATCH)) if is_accelerator() else 1
+        is_batched = is_accelerator() and self.has_table
+        self.batch = max(1, min(policy.BUDGET // size, batch)) if is_batched else 1
 
     def with_method(self, method: Method) -> "Runner":
         """With a method of the same kind, which shares the compiled code."""

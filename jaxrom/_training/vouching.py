@@ -83,7 +83,7 @@ def full_time(model: ReducedModel, checks: Estimator, tolerance: float) -> tuple
     """
     full = checks.full
     problem = checks.problem
-    if not full.seconds:
+    if not full.model.count:
         checks.renew()
     step = full.plan.grid.step
     shortening = 1.0
@@ -94,7 +94,7 @@ def full_time(model: ReducedModel, checks: Estimator, tolerance: float) -> tuple
         longest = min(longest, policy.MOST_RIVAL_STEP * step)
         step = max((x for x in checks.steps if x <= longest), default=1)
         shortening = min(longest, 1.0)
-    each = min(full.seconds) * full.plan.grid.step / full.plan.length
+    each = full.model.seconds() * full.plan.grid.step / full.plan.length
     seconds = each * problem.noise.steps / (step * shortening) * (problem.noise.paths or 1)
     words = str(Stepping(full.method, step, 0.0))
     if shortening < 1:

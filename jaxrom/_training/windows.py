@@ -77,7 +77,7 @@ class WindowRunner:
     Attributes:
         method: its integrator.
         takes_long_steps: whether that solves with factors, so that only accuracy limits its step.
-        seconds: what each window took.
+        model: the full model on the steps of a window, which counts and times its runs.
     """
 
     def __init__(self, problem: Problem, source: ModalSource, may_loosen: bool, bar: Any) -> None:
@@ -92,19 +92,18 @@ class WindowRunner:
         like = listed(problem, listed_cases(problem.cases)[:1])[0]
         noise = self._coarse(part_of(like, 0, self.plan.length, like.y0).noise)
         short = problem._replace(noise=noise, method=self.method, y0=like.y0)
-        self._full = FullModel(short, [self.plan.grid.stride // step], bar)
+        self.model = FullModel(short, [self.plan.grid.stride // step], bar, batch=self.plan.runs)
         # Factors from a state that is bent one way are of no use once it has bent the other way.
         rest = np.append(source.structure.center, 0 * source.structure.center)
-        runner = self._full.runner
+        runner = self.model.runner
         runner.anchor_at(rest.astype(like.y0.dtype))
         # Small factors are cheap to renew, so that way is compiled at once and not on a second try.
         if runner.job.pattern is not None and runner.job.pattern.size <= SMALL:
             runner.persist()
-        self.seconds = self._full.seconds
 
     def run(self, draws: Sequence[Draw]) -> list[Window]:
         coarse = [draw._replace(noise=self._coarse(draw.noise)) for draw in draws]
-        runs = self._full.run(coarse, self.plan.grid.stride // self.plan.grid.step)
+        runs = self.model.run(coarse, self.plan.grid.stride // self.plan.grid.step)
         return [Window(draw, ys.copy()) for draw, ys in zip(draws, runs, strict=True)]
 
     def _coarse(self, noise: Wiener) -> Wiener:
