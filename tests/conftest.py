@@ -5,11 +5,15 @@ from pathlib import Path
 
 # Idle BLAS threads spin, and would starve the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The first worker would take most of a GPU's memory for itself.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from tests import precision
 
 # Tracing makes many objects that live long, and collecting would scan them again and again.
 gc.set_threshold(100_000, 20, 100)
@@ -53,6 +57,21 @@ def pytest_runtest_setup():
     """`.ci/run` gives its long stages a time after which no test starts."""
     if time.time() > float(os.environ.get("JAXROM_TEST_DEADLINE", "inf")):
         pytest.skip("NOT RUN, for lack of time. Raise MINUTES to run it.")
+
+
+@pytest.fixture(scope="session")
+def rough_products():
+    with precision.audit() as found:
+        yield found
+
+
+@pytest.fixture(autouse=True)
+def every_product_has_full_precision(rough_products):
+    """The suite makes every public call, so each of its tests is audited."""
+    yield
+    found = sorted(rough_products)
+    rough_products.clear()
+    assert not found, "A GPU would round these products to TF32."
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,8 @@ from jaxrom.problems import NLS
 ROOT = Path(__file__).parent.parent
 METHODS = [jaxrom.Heun(), jaxrom.R2(), jaxrom.Midpoint(), jaxrom.StormerVerlet()]
 METHOD_NAMES = [type(method).__name__ for method in METHODS]
+# `conftest` splits a CPU into that many.
+needs_four_devices = pytest.mark.skipif(jax.device_count() < 4, reason="it needs four devices")
 
 
 def further(*values):

@@ -145,7 +145,9 @@ def _spectrum(static: Any, number: int, numbers: Any, indices: Any) -> tuple[Spe
     return found, stiffness - (found.shift - found.noise.max()) * mass
 
 
+# A rule runs when the derivative is taken, outside the setting of `_modes`.
 @_spectrum.defjvp
+@jax.default_matmul_precision("highest")
 def _spectrum_tangent(static: Any, number: int, primals: Any, tangents: Any) -> Any:
     """From (K − λM) dφ = −(dK − λ dM − dλ M) φ, and d(φᵀMφ) = 0.
 

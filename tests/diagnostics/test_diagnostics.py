@@ -19,6 +19,7 @@ def test_errors_by_hand():
     np.testing.assert_allclose(
         [found.path, found.strong, found.weak], [[0.2], [(6 / 70) ** 0.5], [0.2]]
     )
+    np.testing.assert_allclose(jaxrom.ensemble_errors(ys, reference, path=1).path, [1 / 3])
     np.testing.assert_allclose(budget["integration"].strong, [0.5])
     # Here no two measures agree, so that none can stand in for another.
     total = jaxrom.error_budget(ys, reference, 2 * reference, path=1)["total"]

@@ -9,8 +9,6 @@ import sys
 import textwrap
 import venv
 
-import nbclient
-import nbformat
 import pytest
 
 from tests.helpers import ROOT, public_callables, python, users_environment
@@ -80,6 +78,10 @@ def test_the_shell_blocks_parse_and_ci_runs_the_readmes_test_command():
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("ignore")
 def test_a_notebook_runs(path, tmp_path):
+    # The other tests must be collected on a machine that has no Jupyter.
+    import nbclient
+    import nbformat
+
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(
         notebook, timeout=900, resources={"metadata": {"path": tmp_path}}

@@ -11,12 +11,13 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import NLS, Kubo
-from tests.helpers import python
+from tests.helpers import needs_four_devices, python
 
 NOISE, KUBO, HEUN = Wiener(0, 0.05, 40, paths=1001), Kubo(0.3, 0.1), jaxrom.Heun()
 
 
 @pytest.mark.slow
+@needs_four_devices
 def test_four_devices_give_the_results_of_one():
     starts = np.linspace(0, 1, 2002).reshape(-1, 2)
     runs = {
@@ -45,6 +46,7 @@ def test_devices_must_be_devices():
 
 HOST = """
 import sys, jax, numpy as np
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), initialization_timeout=120,
                            coordinator_bind_address=sys.argv[1],

@@ -11,8 +11,9 @@ import jaxrom
 from jaxrom._core.memory import cgroup_limits, device_memory
 from jaxrom._core.placement import gathered
 from jaxrom.problems import Kubo
-from tests.helpers import further
+from tests.helpers import further, needs_four_devices
 
+pytestmark = needs_four_devices
 KUBO, HEUN, NOISE = Kubo(0.3), jaxrom.Heun(), jaxrom.Wiener(0, 0.05, 5, paths=8)
 STARTS = np.linspace(0.1, 1, 16).reshape(8, 2)
 # Outside `jit`, explicit axes are turned into automatic ones, which then take the same code.

@@ -69,7 +69,7 @@ def test_results_agree_without_the_one_kernel_switch(monkeypatch):
         return "xla_cpu_small_call" in jax.jit(lambda: run(throw=False)).lower().as_text()
 
     fused = run()
-    assert is_tagged() == (jax.__version_info__ < (0, 11))
+    assert is_tagged() == (jax.default_backend() == "cpu" and jax.__version_info__ < (0, 12))
     monkeypatch.setenv("JAXROM_ONE_KERNEL", "0")
     assert not is_tagged()
     np.testing.assert_allclose(run(), fused, atol=1e-13)

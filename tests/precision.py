@@ -1,0 +1,40 @@
+"""Find the products that the package leaves at JAX's default precision, which is TF32 on a GPU."""
+
+import contextlib
+import inspect
+import traceback
+from unittest import mock
+
+from jax import lax
+
+
+@contextlib.contextmanager
+def audit():
+    """The set of the package's lines that have led to such a product, which grows as code runs.
+
+    A user's function counts too, when the package calls it.
+    """
+    found = set()
+
+    def watched(primitive):
+        bind = primitive.bind
+
+        def spy(*operands, **params):
+            if params["precision"] is None:
+                found.update(_innermost_line_of_the_package())
+            return bind(*operands, **params)
+
+        return mock.patch.object(primitive, "bind", spy)
+
+    with watched(lax.dot_general_p), watched(lax.conv_general_dilated_p):
+        yield found
+
+
+def _innermost_line_of_the_package():
+    for frame, line in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__", "")
+        if module.endswith("interpreters.mlir"):  # JAX's own, as it lowers what was traced
+            break
+        if module.startswith("jaxrom."):
+            return [f"{module}:{line}"]
+    return []
