@@ -13,6 +13,8 @@ from jaxrom._cli import basis, infer
 from jaxrom._cli.demo import demo
 from jaxrom._cli.flags import with_flags
 
+_PRECISIONS = ("float32", "float64")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 1 for a failure, and 2 for wrong arguments."""
@@ -22,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     try:
-        args.run(args)
+        return args.run(args) or 0
     except (ValueError, TypeError, OSError, MemoryError, jaxrom.SolveError) as error:
         print(f"jaxrom {args.command}: error: {with_flags(str(error))}", file=sys.stderr)
         return 1
@@ -30,13 +32,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         resume = " Run the same command again to resume." if args.command == "reproduce" else ""
         print(f"\nInterrupted.{resume}", file=sys.stderr)
         return 130
-    return 0
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrom",
-        description="Simulate and reduce stochastic Hamiltonian systems. Commands run in float64.",
+        description="Simulate and reduce stochastic Hamiltonian systems. Results are in float64.",
     )
     parser.add_argument("--version", action="version", version=f"jaxrom {jaxrom.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -45,6 +46,11 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("demo", help=summary, description=summary).set_defaults(
         run=lambda _: demo()
     )
+
+    summary = "run the main jobs on the default device, against known answers"
+    checks = commands.add_parser("check", help=summary, description=summary)
+    checks.add_argument("--precision", choices=_PRECISIONS, help="check this one only")
+    checks.set_defaults(run=_check)
 
     summary = "build a basis from a file of snapshots, with a table of errors and a plot"
     basis.add_arguments(commands.add_parser("basis", help=summary, description=summary))
@@ -65,6 +71,12 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument("--quick", action="store_true", help="small sizes, for a first look")
     paper.set_defaults(run=_reproduce)
     return parser
+
+
+def _check(args: argparse.Namespace) -> int:
+    from jaxrom._cli.check import check  # which brings in SciPy
+
+    return check([args.precision] if args.precision else _PRECISIONS)
 
 
 def _reproduce(args: argparse.Namespace) -> None:
