@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 import jaxrom
+from tests.io import kinds
 from tests.io.released import SYSTEMS, Springs, answer
 
 FOLDER = Path(__file__).parent / "format_1_fitted"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+KINDS_FOLDER = FOLDER.with_name("format_2_kinds")
+KINDS = json.loads((KINDS_FOLDER / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -28,3 +31,17 @@ def test_a_condensed_model_of_format_2_answers_as_it_did_and_keeps_its_trust():
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
     report = jaxrom.load(folder / "report.jaxrom")
     assert report.met and report.estimated and report.dim == model.dim
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_each_kind_of_format_2_opens_whole(name):
+    found = kinds.answers(
+        name, jaxrom.load(KINDS_FOLDER / f"{name}.jaxrom", kinds.SYSTEMS.get(name))
+    )
+    for key, values in KINDS[name].items():
+        expected = np.array(values)
+        if expected.dtype.kind == "f":
+            size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+            np.testing.assert_allclose(found[key], expected, rtol=0, atol=1e-7 * size, err_msg=key)
+        else:
+            np.testing.assert_array_equal(found[key], expected, err_msg=key)
