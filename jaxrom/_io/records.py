@@ -34,7 +34,7 @@ from jaxrom._simulation.stationary import Stationary
 from jaxrom._systems import contract
 from jaxrom._systems.sde import SDE
 from jaxrom._training.refine import Refinement
-from jaxrom._training.report import FitReport
+from jaxrom._training.report import FitReport, from_stored_fields, stored_fields
 from jaxrom._training.validate import Validation
 
 Record: TypeAlias = dict[str, Any]
@@ -55,7 +55,6 @@ _FRAME = ("speed", "noise_speed", "slopes", "gain", "momentum")
 _RESULTS: dict[str, Any] = {
     "moments": Moments,
     "stationary": Stationary,
-    "fit report": FitReport,
     "inference report": InferenceReport,
     "validation": Validation,
     "refinement": Refinement,
@@ -70,6 +69,8 @@ def to_record(obj: object) -> tuple[str, Record]:
         return "basis", _fields(obj, _BASIS)
     if isinstance(obj, Solution):
         return "solution", _fields(obj, _SOLUTION)
+    if isinstance(obj, FitReport):
+        return "fit report", stored_fields(obj)
     for kind, cls in _RESULTS.items():
         if isinstance(obj, cls):
             record = _fields(obj, tuple(field.name for field in dataclasses.fields(cls)))
@@ -118,6 +119,8 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         return Basis(**record)
     if kind == "solution":
         return Solution(**record)
+    if kind == "fit report":
+        return from_stored_fields(**record)
     if kind in _RESULTS:
         inner = {name: record[name] for name in _NESTED if record.get(name)}
         nested = {name: from_record(x[0], x[1], restore) for name, x in inner.items()}

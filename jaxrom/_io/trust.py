@@ -39,7 +39,8 @@ def from_record(record: Record, system: Any, read_noise: Callable[[Record], Any]
     if origin := record["origin"]:
         own = {"noise": read_noise(origin["noise"]), "method": Pace(**origin["method"])}
         own["observe"] = origin["observe"] and positions
-        origin = Origin(**origin | own)
+        # A release kept the times of the fit, which say nothing of another machine.
+        origin = Origin(**{name: x for name, x in origin.items() if name != "timing"} | own)
     jobs = tuple(_read_coverage(job, system) for job in record["jobs"])
     return Trust(jobs, record["misses"] and Misses(**record["misses"]), origin)
 

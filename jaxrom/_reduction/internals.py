@@ -56,11 +56,6 @@ def with_lag(model: Reduced, lag: Any) -> Reduced:
     return model._with_lag(lag)
 
 
-def with_timing(model: Reduced, full: float, reduced: float, rival: str) -> Reduced:
-    """A fitted model that remembers the seconds of a case, for the reports of `refine`."""
-    return model._timed(full, reduced, rival)
-
-
 def mean_force(model: ReducedModel) -> Polynomial | None:
     """The coefficients of what the modes that were left out add to the energy, or None."""
     return model._mean_force

@@ -250,12 +250,6 @@ class ReducedModel(SDE):
     def _recipe(self) -> Recipe:
         return Recipe(self.system, self.basis, self.frame, self._samples)
 
-    def _timed(self, full: float, reduced: float, rival: str) -> Self:
-        """A fitted model that remembers the seconds of a case, for the reports of `refine`."""
-        assert self._trust is not None and self._trust.origin is not None
-        origin = self._trust.origin._replace(timing=(full, reduced, rival))
-        return dataclasses.replace(self, _trust=dataclasses.replace(self._trust, origin=origin))
-
     def _full(self) -> SDE:
         return contract.full(self.system)
 

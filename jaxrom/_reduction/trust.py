@@ -29,7 +29,6 @@ class Origin(NamedTuple):
     Attributes:
         method: the full model's integrator, by name.
         is_observed: whether the tolerance is of an output, though ``observe`` may be lost.
-        timing: the seconds of a full and of a reduced case, and the former's method in words.
         match: whether the tolerance is of ``"paths"`` or of ``"statistics"``.
     """
 
@@ -41,7 +40,6 @@ class Origin(NamedTuple):
     save_every: int | None
     observe: Callable[[Array], Any] | None
     is_observed: bool
-    timing: tuple[float, float, str] | None = None
     match: Literal["paths", "statistics"] = "paths"
 
 

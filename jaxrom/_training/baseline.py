@@ -39,8 +39,8 @@ from jaxrom._training.stepping import (
     loosened,
     spaced,
 )
+from jaxrom._training.stopwatch import Stopwatch, Timing
 from jaxrom._training.validation import ValidationSet
-from jaxrom._trust.guard import quietly
 
 # The cases, and the most paths, of a sweep that is timed.
 _TIMED = 16
@@ -54,7 +54,20 @@ _STAGES = 5
 _RIVALS = 3
 
 
-def find_baseline(
+def race(
+    problem: Problem, checks: ValidationSet, full: FullModel, tolerance: float, rom: ReducedModel
+) -> Stopwatch:
+    """Once it is read, it finds the cheapest full run, and times that and the model."""
+
+    def measure() -> Timing:
+        baseline = _find_baseline(problem, checks, full, tolerance)
+        seconds = _baseline_time(problem, checks.stride, baseline)
+        return Timing(seconds, reduced_time(problem, checks.stride, rom), str(baseline))
+
+    return Stopwatch(measure)
+
+
+def _find_baseline(
     problem: Problem, checks: ValidationSet, full: FullModel, tolerance: float
 ) -> Stepping:
     """Its cost is in seconds, as measured.
@@ -144,11 +157,10 @@ def _seconds(runner: Runner, checks: ValidationSet, step: int) -> float:
 
 def reduced_time(problem: Problem, stride: int, rom: ReducedModel) -> float:
     """The seconds that a case of the model takes in a warm sweep."""
-    with quietly():
-        return _case_time(_run_reduced, problem, rom, rom.project(problem.like), None, 1, stride)
+    return _case_time(_run_reduced, problem, rom, rom.project(problem.like), None, 1, stride)
 
 
-def baseline_time(problem: Problem, stride: int, baseline: Stepping) -> float:
+def _baseline_time(problem: Problem, stride: int, baseline: Stepping) -> float:
     """The same for the baseline."""
     # A CPU takes the cases of a large system in turn, so a run has timed one already.
     in_turn = not is_accelerator() and cpu_width(problem.like.size, False) == 1

@@ -14,7 +14,6 @@ from jaxrom._core.compiled import freeing_unused
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.trust import positions
 from jaxrom._simulation.starts import Start
@@ -31,6 +30,7 @@ from jaxrom._training.problem import Problem, require_tolerance
 from jaxrom._training.report import FitReport, reported, warn_unless_met
 from jaxrom._training.search import Candidate, Search
 from jaxrom._training.stepping import Stepper, Stepping, ever_finer
+from jaxrom._training.stopwatch import Stopwatch, Timing
 from jaxrom._training.vouching import estimate_in_words, full_time, vouch
 from jaxrom._training.windows import WindowRunner
 
@@ -135,16 +135,16 @@ def condense(
         search = Search(rounds_of(source, checks), Stepper(problem, tolerance, 2), False, bar)
         chosen, stepping = _choose(search, checks, judge.margin * tolerance)
 
-        bar.set_description_str("condense: timing")
+        bar.set_description_str("condense: estimating")
         verdict = vouch(chosen.model, stepping, checks, judge, tolerance)
         seconds, rival = full_time(chosen.model, checks, tolerance)
-        own_seconds = reduced_time(problem, stride, verdict.model)
         advice = estimate_in_words(chosen.model, checks, verdict, tolerance)
 
-    model = internals.with_timing(verdict.model, seconds, own_seconds, rival)
+    model = verdict.model
     report = reported(
-        verdict._replace(model=model),
+        verdict,
         stepping,
+        Stopwatch(lambda: Timing(seconds, reduced_time(problem, stride, model), rival)),
         time.perf_counter() - started,
         tuple(search.attempts),
         chosen.family.note,

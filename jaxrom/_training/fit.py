@@ -15,14 +15,13 @@ from jaxrom._core.compiled import freeing_unused
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
-from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.starts import Start
 from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.sde import SDE
 from jaxrom._training import policy
-from jaxrom._training.baseline import baseline_time, find_baseline, reduced_time
+from jaxrom._training.baseline import race
 from jaxrom._training.candidates import Family, learned_families
 from jaxrom._training.criterion import Match, PathError, criterion_for, require_match
 from jaxrom._training.divergence import divergence_in_words
@@ -170,14 +169,11 @@ def fitted(
         missed = filter(None, [chosen._replace(score=verdict.score), search.largest_miss])
         hints = divergence_in_words(missed, checks, criterion.paths, tolerance)
 
-    bar.set_description_str("fit: timing")
-    baseline = find_baseline(problem, checks, full, tolerance)
-    times = baseline_time(problem, stride, baseline), reduced_time(problem, stride, verdict.model)
-
-    model = internals.with_timing(verdict.model, *times, str(baseline))
+    model = verdict.model
     report = reported(
-        verdict._replace(model=model),
+        verdict,
         stepping,
+        race(problem, checks, full, tolerance, model),
         time.perf_counter() - started,
         tuple(search.attempts),
         chosen.family.note,

@@ -18,11 +18,15 @@ from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.form import Equation
 from jaxrom._training.comparison import Agreement
 from jaxrom._training.stepping import Stepping
+from jaxrom._training.stopwatch import Stopwatch, Timing
 from jaxrom._training.trial import Verdict
 
 
 class FitReport(eqx.Module):
     """The measured accuracy and cost of a reduced model. Print it.
+
+    The speeds are measured when one of them is first read, or the report is printed or saved.
+    Until then it holds the runs that chose the model.
 
     Attributes:
         tolerance: the error that was asked for.
@@ -33,9 +37,6 @@ class FitReport(eqx.Module):
         validation_runs: the number of those runs.
         dim: the length of the reduced state.
         description: the basis, the sample points, the frame and the integrator, in words.
-        full_time: the seconds that a case takes in a warm sweep of the ``rival``.
-        reduced_time: the same for the reduced model. One for statistics is timed on the noise
-            that `stationary` and `moments` draw for it.
         training_time: the seconds that `fit` took, compilation included.
         attempts: the pairs (dim, error) that were tried, in order. A model that fails is
             run only until one run is past the tolerance, and has that run's error.
@@ -44,8 +45,6 @@ class FitReport(eqx.Module):
             a run; or that of its statistics. None if the state is not (q, p).
         p_error: the same of p.
         step: the reduced model's step, as a multiple of the noise's.
-        rival: the cheapest run of the full model that met the tolerance, in words. It is
-            on the same grid: `fit` cannot try a coarser one.
         match: what the tolerance holds for: ``"paths"`` or ``"statistics"``.
         mean_error: the error of the mean, relative to the standard deviation, in the case and the
             array where it is least assured. Like the next three, it is None for paths.
@@ -62,15 +61,13 @@ class FitReport(eqx.Module):
     validation_runs: int
     dim: int
     description: str = eqx.field(static=True)
-    full_time: float
-    reduced_time: float
+    _stopwatch: Stopwatch = eqx.field(static=True)
     training_time: float
     attempts: tuple[tuple[int, float], ...]
     advice: tuple[str, ...] = eqx.field(static=True)
     q_error: float | None = None
     p_error: float | None = None
     step: int = 1
-    rival: str = eqx.field(static=True, default="")
     match: str = eqx.field(static=True, default="paths")
     mean_error: float | None = None
     mean_stderr: float | None = None
@@ -83,6 +80,27 @@ class FitReport(eqx.Module):
     def met(self) -> bool:
         """Whether every validation run, or else every statistic, was within the tolerance."""
         return bool(self.error <= self.tolerance)
+
+    @property
+    def rival(self) -> str:
+        """The cheapest run of the full model that met the tolerance, in words.
+
+        It is on the same grid: `fit` cannot try a coarser one.
+        """
+        return self._stopwatch.read().rival
+
+    @property
+    def full_time(self) -> float:
+        """The seconds that a case takes in a warm sweep of the ``rival``."""
+        return self._stopwatch.read().full_time
+
+    @property
+    def reduced_time(self) -> float:
+        """The same for the reduced model.
+
+        One for statistics is timed on the noise that `stationary` and `moments` draw for it.
+        """
+        return self._stopwatch.read().reduced_time
 
     @property
     def speedup(self) -> float:
@@ -134,18 +152,18 @@ class FitReport(eqx.Module):
 def reported(
     verdict: Verdict,
     stepping: Stepping,
+    stopwatch: Stopwatch,
     seconds: float,
     attempts: tuple[tuple[int, float], ...],
     note: str = "",
     can_grow: bool = False,
     estimate: Sequence[str] = (),
 ) -> FitReport:
-    """The report on a model that has been tested and timed. An ``estimate`` explains itself."""
+    """The report on a model that has been tested. An ``estimate`` explains itself."""
     model = verdict.model
     score = verdict.score
     origin = internals.origin(model)
-    assert origin and origin.timing
-    full_time, reduced_time, rival = origin.timing
+    assert origin
     is_paired = contract.parts(model.system) == 2
     advice = list(estimate)
     if verdict.paths:
@@ -171,20 +189,28 @@ def reported(
         validation_runs=len(score.runs),
         dim=model.dim,
         description=", ".join(filter(None, [*internals.details(model), note, str(stepping)])),
-        full_time=full_time,
-        reduced_time=reduced_time,
+        _stopwatch=stopwatch,
         training_time=seconds,
         attempts=attempts,
         advice=tuple(advice),
         q_error=score.parts[0] if is_paired else None,
         p_error=score.parts[1] if is_paired else None,
         step=stepping.step,
-        rival=rival,
         match=origin.match,
         paths_needed=verdict.paths and verdict.paths[1],
         estimated=bool(estimate),
         **statistics_fields(score.agreement),
     )
+
+
+def stored_fields(report: FitReport) -> dict[str, Any]:
+    """What a file holds of a report: its public fields, and its times."""
+    names = [field.name for field in dataclasses.fields(report) if not field.name.startswith("_")]
+    return {name: getattr(report, name) for name in (*names, *Timing._fields)}
+
+
+def from_stored_fields(full_time: float, reduced_time: float, rival: str, **rest: Any) -> FitReport:
+    return FitReport(_stopwatch=Stopwatch(Timing(full_time, reduced_time, rival)), **rest)
 
 
 def _costs_in_words(model: ReducedModel, equation: Equation) -> list[str]:

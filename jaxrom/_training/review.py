@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxrom._core.timing import warm_time
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._noise.wiener import independent
 from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._training import policy
+from jaxrom._training.baseline import race
 from jaxrom._training.criterion import PathError, criterion_for
 from jaxrom._training.draws import choosing_draws
 from jaxrom._training.full import FullModel
 from jaxrom._training.problem import Problem
 from jaxrom._training.report import FitReport, reported
-from jaxrom._training.runner import Grid
 from jaxrom._training.runs import count_parts
 from jaxrom._training.stepping import Stepper, Stepping
 from jaxrom._training.trial import put_to_test, unseen_draws
@@ -114,12 +113,9 @@ def review(
         )
     tests = unseen_draws(problem, _MEASURING)
     verdict = put_to_test(refined, stepping, problem, tests, full, checks, criterion, tolerance)
-    if not (timing := origin and origin.timing):
-        runner = checks.runner(refined, method)
-        seconds = warm_time(runner.prepared(draws[: runner.batch], Grid(stride, step)), 0.1)
-        timing = full.seconds(), seconds / runner.batch, str(Stepping(problem.method, 1, 0.0))
-    model = internals.with_timing(verdict.model, *timing)
-    report = reported(verdict._replace(model=model), stepping, time.perf_counter() - started, ())
+    model = verdict.model
+    stopwatch = race(problem, checks, full, tolerance, model)
+    report = reported(verdict, stepping, stopwatch, time.perf_counter() - started, ())
     report = dataclasses.replace(report, advice=(*advice, *report.advice))
     is_as_given = refined is rom and np.isfinite(report.error) and report.met
     if internals.trust(rom) is None or (is_as_given and (not origin or origin.match == match)):

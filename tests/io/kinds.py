@@ -66,12 +66,13 @@ def answers(name, obj):
 
 def _fields(result):
     found = {}
-    for field in dataclasses.fields(result):
-        value = getattr(result, field.name)
+    names = [field.name for field in dataclasses.fields(result)]
+    for name in [*names, "full_time", "reduced_time", "rival"]:
+        value = getattr(result, name, None)
         if isinstance(value, jaxrom.FitReport):
-            found |= {f"{field.name}.{name}": x for name, x in _fields(value).items()}
+            found |= {f"{name}.{key}": x for key, x in _fields(value).items()}
         elif isinstance(value, jaxrom.ReducedModel):
             found |= answers("plain", value)
         elif leaves := jax.tree.leaves(value):
-            found[field.name] = np.concatenate([np.ravel(leaf) for leaf in leaves])
+            found[name] = np.concatenate([np.ravel(leaf) for leaf in leaves])
     return found

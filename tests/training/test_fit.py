@@ -1,7 +1,10 @@
 import math
+import pickle
 import sys
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,6 +12,7 @@ import jaxrom
 from jaxrom import Wiener
 from jaxrom._training.draws import spread_cases
 from jaxrom._training.stepping import Stepping, cheapest
+from jaxrom._training.stopwatch import Stopwatch, Timing
 from jaxrom.problems import KdV, Kubo
 from tests.helpers import PlainChain, normal, soliton_runs
 
@@ -88,8 +92,28 @@ def test_a_miss_is_said_plainly():
     assert all(words in str(report) for words in ("NOT met", "raise max_dim", "`sort`", line))
 
 
+def report_with(timing):
+    return jaxrom.FitReport(0.1, 0.05, 8, 4, "", Stopwatch(timing), 9.5, (), ())
+
+
+def test_a_report_is_timed_once_when_it_is_first_asked_and_in_its_own_precision(tmp_path):
+    precisions = []
+
+    def measure():
+        precisions.append(jnp.zeros(()).dtype)
+        return Timing(1.0, 0.25, "Heun at every step")
+
+    with jax.enable_x64(False):
+        report = report_with(measure)
+    assert report.met and jax.jit(lambda x: x.error)(report) < 0.1 and not precisions
+    jaxrom.save(tmp_path / "report", report)
+    for copy in (jaxrom.load(tmp_path / "report"), pickle.loads(pickle.dumps(report))):
+        assert eqx.tree_equal(copy, report) and "Heun at every step" in str(copy)
+    assert report.speedup == 4 and precisions == [np.float32]
+
+
 def test_the_report_derives_its_verdicts():
-    slow, fast = (jaxrom.FitReport(0.1, 0.05, 8, 4, "", 1.0, t, 9.5, (), ()) for t in (2.0, 0.25))
+    slow, fast = (report_with(Timing(1.0, seconds, "")) for seconds in (2.0, 0.25))
     assert (fast.speedup, fast.break_even, slow.break_even) == (4, 13, math.inf)
     assert "does not pay" in str(slow) and "does not pay" not in str(fast)
 
