@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxrom
 from benchmarks import coarse
 from benchmarks.systems import Soliton
 from benchmarks.tools import Settings, race, table
 from benchmarks.trial import HEADER, METHOD, Full, Problem, Trial
+from jaxrom._cli import demo
 from jaxrom._frames.coordinates import Layout
 from jaxrom._systems.analysis import equation_of
 from jaxrom.problems import NLS
@@ -59,7 +59,8 @@ def run(settings: Settings) -> Iterator[str]:
     spatial = nls.replace(profiles=nls.harmonics(3)), jaxrom.Wiener(0, 0.01, steps, 3, 4)
     row = Trial(nls_problem(*spatial), 2e-2).row(max_dim=48)
     yield table(("Job", "Cases", *HEADER), [*rows, ["Noise that varies in space", 16, *row]])
-    _draw(fitted[short][0], short.problem.noise, settings)
+    figure = demo.picture(fitted[short][0], demo.swept(fitted[short][0]))
+    figure.savefig(settings.out / "images" / "sweep.png", dpi=90)
     yield from _refined(long, *fitted[long])
     sizes = (256, 512) if settings.quick else (1024, 16_384)
     found = race({f"{n:,}": _fixed_dim(n, short.problem.noise) for n in sizes}, rounds=5)
@@ -97,27 +98,6 @@ def _refined(trial: Trial, rom: Any, report: jaxrom.FitReport) -> Iterator[str]:
         ("Before", "After", "Gain", "Floor", "`refine`, s", "`fit`, s"),
         [(before, after, before / after, floor, result.report.training_time, report.training_time)],
     )
-
-
-def _draw(rom: Any, noise: jaxrom.Wiener, settings: Settings) -> None:
-    """One run, and how far the field's middle has turned, over 10,000 cases."""
-    nls = rom.system
-    axes = {name: np.linspace(*ends, 100) for name, ends in RANGES.items()}
-    z0 = rom.project(nls.soliton())
-    cases = jaxrom.grid(**axes)
-    ends = rom.lift(jaxrom.sweep(rom, z0, noise, cases, save_every=noise.steps).ys[:, -1])
-    one = jaxrom.solve(rom, z0, noise, save_every=10)
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    jaxrom.plot.space_time(one.ts, rom.lift(one)[:, : nls.n], nls.x, left, "Re ψ")
-    peaks = np.hypot(*np.split(np.asarray(ends), 2, axis=1)).argmax(axis=1)
-    values = np.asarray(ends)[np.arange(len(ends)), peaks].reshape(100, 100)
-    figure.colorbar(
-        right.pcolormesh(*axes.values(), values.T), label="Re ψ at the peak, at the end"
-    )
-    left.set(title=f"One run of the model of dim {rom.dim}")
-    right.set(xlabel="β", ylabel="ε", title="10,000 runs")
-    figure.savefig(settings.out / "images" / "sweep.png", dpi=90)
 
 
 def _fixed_dim(n: int, noise: jaxrom.Wiener) -> Any:

@@ -1,70 +1,81 @@
-"""``jaxrom demo``."""
+"""``jaxrom demo``: the paper's sweep."""
 
-import dataclasses
 import itertools
+import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxrom
 from jaxrom._io.archive import replacing
-from jaxrom._meshes.shapes import box
-from jaxrom._trust.guard import quietly
-from jaxrom.problems import Pressure, Solid
+from jaxrom.problems import NLS
 
-_LENGTH = 0.2
-_THICKNESS = 0.002
-_DT = 2e-5
-_STEPS = 1500
-_SAVE_EVERY = 15
-_PATHS = 16
-# The band of the pressure in Hz, and its RMS in Pa.
-_BAND = (50, 1200)
-_RMS = 1e4
-# At this share of the load the strip is linear.
-_FAINT = 1e-4
-
-
-def strip() -> Solid:
-    """The section of a long aluminium skin between two stringers, which thins towards one."""
-    points, cells = box("quad9", (16, 1), [_LENGTH, _THICKNESS])
-    is_top = points[:, 1] == _THICKNESS
-    is_end = (points[:, 0] == 0) | (points[:, 0] == _LENGTH)
-    points[:, 1] *= 1 - 0.3 * points[:, 0] / _LENGTH
-    loads = [Pressure(is_top, 1.0, history="noise")]
-    return Solid(points, cells, 70e9, 0.33, 2700.0, is_end, mass_damping=200.0, loads=loads)
+_BETAS = np.linspace(0.12, 0.18, 100)
+_EPSILONS = np.linspace(0.95, 1.05, 100)
+_TOLERANCE = 2e-2
+_DT = 0.01
+_STEPS = 2000
+_SAVE_EVERY = 40
 
 
 def demo() -> None:
-    """Condense a thin part, and draw its RMS stress beside that of linear theory."""
-    from matplotlib.figure import Figure  # slow to import
-
-    solid = strip()
-    spectrum = (list(_BAND), [_RMS**2 / np.ptp(_BAND)] * 2)
-    noise = jaxrom.Wiener.from_spectrum(0, spectrum, _DT, _STEPS)
+    """Fit the soliton, sweep it over β and ε, and set that clock beside the full sweep's."""
+    count = _BETAS.size * _EPSILONS.size
     print(
-        f"A clamped aluminium skin in quadratic elements, under a random pressure of "
-        f"{_RMS / 1e3:g} kPa RMS, on {jax.devices()[0].device_kind}.\nCondensing it …\n",
+        f"The stochastic soliton of arXiv:2201.13391, on {jax.devices()[0].device_kind}.\n"
+        f"Fitting a model to {_TOLERANCE:.0%}, and sweeping it over {count:,} cases …",
         flush=True,
     )
-    rom, report = jaxrom.condense(solid, solid.state(), noise, None, 3e-2, save_every=_SAVE_EVERY)
-    print(report, f"\n\nThe highest RMS von Mises stress, over {_PATHS} new paths:", flush=True)
+    started = time.perf_counter()
+    nls, noise = NLS(256), jaxrom.Wiener(0, _DT, _STEPS)
+    corners = jaxrom.grid(beta=_BETAS[[0, -1]], epsilon=_EPSILONS[[0, -1]])
+    job = nls, nls.soliton(), noise, corners, _TOLERANCE, jaxrom.Splitting(), _SAVE_EVERY
+    rom, report = jaxrom.fit(*job)
+    runs = jax.block_until_ready(swept(rom))
+    seconds = time.perf_counter() - started
+    print("Timing the full model …\n", flush=True)
 
-    fresh = jaxrom.Wiener.from_spectrum(1, spectrum, _DT, _STEPS, paths=_PATHS)
-    figure = Figure((9, 5), layout="constrained")
-    answers = {"nonlinear": 1.0, "linear": _FAINT}
-    for axes, (name, level) in zip(figure.subplots(2), answers.items(), strict=True):
-        with quietly():  # the faint load is not one that was checked
-            model = rom.replace(level=level)
-            sol = jaxrom.solve(model, np.zeros(rom.dim), fresh, save_every=_SAVE_EVERY)
-        fields = jaxrom.rms_fields(rom, sol)
-        fields = dataclasses.replace(fields, von_mises=fields.von_mises / level / 1e6)
-        jaxrom.plot.mesh(rom, fields, axes)
-        peak = float(fields.von_mises.max())
-        axes.set(aspect=8, title=f"{name.capitalize()}: up to {peak:.0f} MPa")
-        print(f"  {name:10}{peak:6.0f} MPa")
+    full = count * report.full_time
+    print(
+        f"{report}\n\nThe clock for all {count:,} cases:\n"
+        f"  reduced  {seconds:6.1f} s, with the training and all compiling\n"
+        f"  full     {full:6.1f} s, on the same grid, scaled from a few cases, without compiling\n"
+        f"  gain     {full / seconds:6.2g}×"
+    )
+    save_picture(picture(rom, runs))
 
+
+def swept(rom: jaxrom.ReducedModel) -> jaxrom.Solution:
+    """The model's runs on a grid of β and ε, on a noise that it was not trained on."""
+    nls: Any = rom.system
+    noise, cases = jaxrom.Wiener(1, _DT, _STEPS), jaxrom.grid(beta=_BETAS, epsilon=_EPSILONS)
+    return jaxrom.sweep(rom, rom.project(nls.soliton()), noise, cases, save_every=_SAVE_EVERY)
+
+
+def picture(rom: jaxrom.ReducedModel, runs: jaxrom.Solution) -> Any:
+    """One of the `swept` runs, beside a map of how far the soliton has turned in each."""
+    from matplotlib.figure import Figure  # slow to import
+
+    nls: Any = rom.system
+    zs = np.asarray(runs.ys)
+    one = np.asarray(rom.lift(zs[len(zs) // 2 + len(_EPSILONS) // 2]))
+    q, p = np.split(np.asarray(rom.lift(zs[:, -1])), 2, axis=1)
+    peaks = q[np.arange(len(q)), np.hypot(q, p).argmax(axis=1)]
+
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    jaxrom.plot.space_time(runs.ts, one[:, : nls.n], nls.x, left, "Re ψ")
+    colours = right.pcolormesh(_BETAS, _EPSILONS, peaks.reshape(len(_BETAS), -1).T)
+    figure.colorbar(colours, label="Re ψ at the peak, at the end")
+    left.set(title=f"One run of the model of dim {rom.dim}")
+    right.set(xlabel="β", ylabel="ε", title=f"{len(zs):,} runs")
+    return figure
+
+
+def save_picture(figure: Any) -> None:
+    """Save a figure in the working folder, under a name that no file has."""
     names = (Path(f"jaxrom-demo{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
     with replacing(path := next(name for name in names if not name.exists())) as file:
         figure.savefig(file, format="png", dpi=100)

@@ -12,7 +12,9 @@ import jaxrom
 from jaxrom._cli import basis, infer
 from jaxrom._cli.demo import demo
 from jaxrom._cli.flags import with_flags
+from jaxrom._cli.panel import panel
 
+_DEMOS = {"soliton": demo, "panel": panel}
 _PRECISIONS = ("float32", "float64")
 
 
@@ -42,10 +44,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxrom {jaxrom.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    summary = "condense a thin part under a random pressure, and save a picture of its RMS stress"
-    commands.add_parser("demo", help=summary, description=summary).set_defaults(
-        run=lambda _: demo()
+    summary = "reduce a model, use it, and save a picture"
+    demos = commands.add_parser("demo", help=summary, description=summary)
+    demos.add_argument(
+        "name",
+        nargs="?",
+        choices=_DEMOS,
+        default="soliton",
+        help="the paper's sweep of a soliton (the default), or the RMS stress of a thin part",
     )
+    demos.set_defaults(run=lambda args: _DEMOS[args.name]())
 
     summary = "run the main jobs on the default device, against known answers"
     checks = commands.add_parser("check", help=summary, description=summary)

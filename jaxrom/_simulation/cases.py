@@ -1,11 +1,14 @@
 """Sets of parameter values."""
 
 from collections.abc import Mapping
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrom._core.arrays import Numbers, as_real, strongly_typed
+from jaxrom._core.arrays import Numbers, as_real, is_traced, strongly_typed
 
 
 def grid(**axes: Numbers) -> dict[str, Array]:
@@ -30,15 +33,16 @@ def grid(**axes: Numbers) -> dict[str, Array]:
     """
     if not axes:
         raise ValueError("grid() needs a parameter, as in grid(beta=[0.1, 0.2]).")
-    values = {name: jnp.atleast_1d(as_real(v, name)) for name, v in axes.items()}
+    values = {name: as_real(v, name) for name, v in axes.items()}
+    # JAX would compile each of the operations below, so it takes only what is traced.
+    xp: Any = jnp if is_traced(values) else np
+    values = {name: xp.atleast_1d(array) for name, array in values.items()}
     for name, array in values.items():
         if not len(array):
             raise ValueError(f"{name} has no values. Give at least one.")
-    indices = jnp.indices([len(array) for array in values.values()])
-    return {
-        name: array[index.ravel()]
-        for (name, array), index in zip(values.items(), indices, strict=True)
-    }
+    indices = np.indices([len(array) for array in values.values()])
+    pairs = zip(values.items(), indices, strict=True)
+    return {name: jax.device_put(array[index.ravel()]) for (name, array), index in pairs}
 
 
 def as_cases(cases: Mapping[str, Numbers]) -> dict[str, Array]:

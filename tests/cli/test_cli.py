@@ -69,8 +69,21 @@ def test_the_array_the_kind_and_the_energy_can_be_chosen():
     assert found.kind == "cotangent" and found.matrix.shape == (10, 4)
 
 
-def test_the_demo_shows_that_stretching_relieves_the_skin(capsys, tmp_path):
+def test_the_demo_sets_the_whole_clock_beside_that_of_the_full_sweep(capsys, tmp_path):
+    (tmp_path / "jaxrom-demo.png").write_text("mine")
     assert main(["demo"]) == 0
+    shown = capsys.readouterr().out
+    assert "Tolerance 2.0e-02 met" in shown
+    training, whole = re.search(r"training +(\d+) s.*reduced +([\d.]+) s", shown, re.S).groups()
+    case, full = re.search(r"against (\S+) s.*  full +([\d.]+) s", shown, re.S).groups()
+    assert float(whole) > int(training) - 1
+    assert float(full) == pytest.approx(10_000 * float(case), rel=0.1)
+    assert (tmp_path / "jaxrom-demo.png").read_text() == "mine"
+    assert (tmp_path / "jaxrom-demo-2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_shows_that_stretching_relieves_the_skin(capsys, tmp_path):
+    assert main(["demo", "panel"]) == 0
     shown = capsys.readouterr().out
     assert "Tolerance 3.0e-02 met" in shown
     nonlinear, linear = map(float, re.findall(r"linear +(\d+) MPa", shown))

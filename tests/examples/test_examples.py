@@ -105,5 +105,5 @@ def test_a_plain_install_outside_the_checkout_runs_the_demo(tmp_path):
     subprocess.run([tmp_path / "env/bin/pip", "install", "-q", ROOT], check=True)
     command = [tmp_path / "env/bin/jaxrom", "demo"]
     shown = subprocess.check_output(command, cwd=tmp_path, text=True, env=users_environment())
-    assert "Tolerance 3.0e-02 met" in shown
+    assert "Tolerance 2.0e-02 met" in shown and "The clock for all 10,000 cases" in shown
     assert (tmp_path / "jaxrom-demo.png").exists()
