@@ -71,7 +71,7 @@ def every_product_has_full_precision(rough_products):
     yield
     found = sorted(rough_products)
     rough_products.clear()
-    assert not found, "A GPU would round these products to TF32."
+    assert not found, f"A GPU would round products to TF32 in {found}."
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from jax import lax
 
 @contextlib.contextmanager
 def audit():
-    """The set of the package's lines that have led to such a product, which grows as code runs.
+    """The set of the package's calls that have led to such a product. It grows as code runs.
 
     A user's function counts too, when the package calls it.
     """
@@ -21,7 +21,7 @@ def audit():
 
         def spy(*operands, **params):
             if params["precision"] is None:
-                found.update(_innermost_line_of_the_package())
+                found.update(_lines_of_the_package())
             return bind(*operands, **params)
 
         return mock.patch.object(primitive, "bind", spy)
@@ -30,11 +30,13 @@ def audit():
         yield found
 
 
-def _innermost_line_of_the_package():
+def _lines_of_the_package():
+    """The call that was made of it, and the line of it that came last; or nothing."""
+    lines = []
     for frame, line in traceback.walk_stack(inspect.currentframe()):
         module = frame.f_globals.get("__name__", "")
         if module.endswith("interpreters.mlir"):  # JAX's own, as it lowers what was traced
-            break
+            return []
         if module.startswith("jaxrom."):
-            return [f"{module}:{line}"]
-    return []
+            lines.append(f"{module}:{line}")
+    return lines and [f"{lines[-1]} by way of {lines[0]}"]

@@ -100,6 +100,7 @@ def as_scipy(matrix: Matrix, size: int) -> Any:
     return scipy.sparse.csc_array((data[real], tuple(indices[real].T)), shape=matrix.shape)
 
 
+@jax.default_matmul_precision("highest")
 def times(matrix: Matrix, x: Float[Array, " n *columns"]) -> Float[Array, " n *columns"]:
     """The product with a vector, or with each column of a matrix."""
     if is_sparse(matrix):

@@ -71,6 +71,7 @@ def step_error(
     return jnp.stack([_extrapolated(*x, is_state=observe is None) for x in runs]).max()
 
 
+@jax.default_matmul_precision("highest")
 def _extrapolated(coarse: Array, middle: Array, fine: Array, is_state: bool) -> Float[Array, ""]:
     """A smooth error shrinks along one direction, which can be summed to its limit."""
     peak = jnp.maximum(jnp.abs(fine).max(), jnp.finfo(fine.dtype).tiny).astype(fine.dtype)

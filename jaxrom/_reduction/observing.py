@@ -78,6 +78,7 @@ def _evidence(probed: _Probed, dim: int, size: int) -> str:
     return ""
 
 
+@jax.default_matmul_precision("highest")
 def _reads(function: Callable[..., Any], size: int, *spans: tuple[int, int]) -> list[bool] | None:
     """For each span of a state of this size, whether it is read. None if the call fails."""
     states = np.tile(1.5 + np.cos(np.arange(size)), (len(spans), 1))

@@ -38,6 +38,7 @@ class AssembledField(Field):
         self.parts = parts
         self.channels = count_channels(pieces)
 
+    @jax.default_matmul_precision("highest")
     def increment(
         self, state: Parts, dt: Float[Array, ""], dw: Float[Array, " channels"], t: Float[Array, ""]
     ) -> Parts:

@@ -86,6 +86,7 @@ class Piece:
         """The function itself. No time means 0."""
         return as_matrix(self.written(*args, self._time(t)))
 
+    @jax.default_matmul_precision("highest")
     def written(self, *args: Any) -> Any:
         """What the user's code returns. The last argument is the time."""
         return self.function(*args[:-1], t=args[-1]) if self.is_timed else self.function(*args[:-1])
@@ -270,6 +271,7 @@ def takes_time(function: Callable[..., Any], before: int) -> bool:
     return listed[-1].default is inspect.Parameter.empty or hasattr(function, "__self__")
 
 
+@jax.default_matmul_precision("highest")
 def at_time(method: Callable[..., Any], args: Sequence[Any], t: Any) -> Any:
     """Call an equation method, with the time if it takes that, as those of our base classes do."""
     is_open = "kwargs" in inspect.signature(method).parameters and _is_ours(method)

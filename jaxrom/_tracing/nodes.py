@@ -97,6 +97,7 @@ class Node:
         return bind(operation, operands, {**self.params, **changes})[self.output]
 
 
+@jax.default_matmul_precision("highest")
 def bind(primitive: Primitive, operands: Sequence[Any], params: Any) -> Sequence[Any]:
     """The results of one equation of a jaxpr."""
     params = primitive.get_bind_params(params)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrom._core.arrays import matmul
 from jaxrom._core.compiled import hasty
 from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Refined, Source
@@ -104,8 +105,8 @@ def _in_bands(noise: Wiener, path: Any, edges: Any) -> tuple[Array, Array]:
     highs = lows + spacing.astype(edges.dtype)
     shares = jnp.minimum(highs[None], edges[1:, None]) - jnp.maximum(lows[None], edges[:-1, None])
     shares = jnp.maximum(shares, 0) / jnp.diff(edges)[:, None]
-    means = shares @ spectrum
-    squares = shares @ spectrum**2
+    means = matmul(shares, spectrum)
+    squares = matmul(shares, spectrum**2)
     flatness = jnp.where(squares > 0, means**2 / jnp.where(squares > 0, squares, 1), 1)
     return peak.astype(edges.dtype) * means, flatness
 
