@@ -27,6 +27,7 @@ from jaxtyping import Bool, Int
 
 from jaxrom._core.arrays import all_finite
 from jaxrom._core.cpu import stays_on_one_device
+from jaxrom._core.gpu import with_plain_products, with_unrolled_steps
 from jaxrom._core.lanes import Level, run_lanes
 from jaxrom._core.rules import has_vmap
 from jaxrom._core.sweeps import with_variants
@@ -110,7 +111,9 @@ def _run_on_accelerator(
     control: Array, *operands: Array, program: _Program, levels: tuple[Level, ...]
 ) -> list[Array]:
     """Each strategy is first tried with loops of fixed length, for which no host waits."""
-    ladders = [with_variants(jaxpr) for jaxpr in program.jaxprs]
+    usual, *fallbacks = map(with_plain_products, program.jaxprs)
+    # A fallback seldom runs, so it is not worth the compilation of unrolled steps.
+    ladders = [with_variants(jaxpr) for jaxpr in (with_unrolled_steps(usual), *fallbacks)]
     firsts = jnp.asarray(np.cumsum([0, *map(len, ladders)]), jnp.int32)
     control = jnp.stack([firsts[control[..., 0]], control[..., 1]], axis=-1)
     longer = _Program(tuple(jaxpr for ladder in ladders for jaxpr in ladder), program.width)

@@ -1,10 +1,11 @@
 """Which transformations a user's code has rules for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+
+from jaxrom._core.jaxprs import equations
 
 
 def has_jvp(function: Callable[[Any], Any], x: Any) -> bool:
@@ -23,11 +24,3 @@ def has_vmap(jaxpr: Any) -> bool:
         equation.primitive.name == "pure_callback" and equation.params.get("vmap_method") is None
         for equation in equations(jaxpr)
     )
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of a program, and of all programs within it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)

@@ -14,49 +14,25 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxrom._core.jaxprs import as_call, rewritten
+
 # From this many elements on, XLA gives a reduction to a library.
 LIBRARY_REDUCTION = 4096
 _MOST_TERMS = 4
-_CALLS = {
-    *("jit", "pjit", "closed_call", "custom_jvp_call"),
-    *("scan", "while", "cond", "checkpoint", "remat2"),
-}
 
 
 def write_out(program: Any) -> Any:
-    """A jaxpr, open or closed, of the same function. It is ``program`` if nothing changes."""
-    if (inner := getattr(program, "jaxpr", program)) is not program:
-        new = write_out(inner)
-        return program if new is inner else program.replace(jaxpr=new)
-    equations = [_rewritten(equation) for equation in program.eqns]
-    return program if _are_same(equations, program.eqns) else program.replace(eqns=equations)
+    """A jaxpr of the same function. It is ``program`` if nothing changes."""
+    return rewritten(program, _written_out)
 
 
-def _rewritten(equation: Any) -> Any:
+def _written_out(equation: Any) -> Any:
     name = equation.primitive.name
-    old = equation.params
-    if name in _CALLS:
-        new = {key: _in_bodies(value) for key, value in old.items()}
-        return equation if _are_same(new.values(), old.values()) else equation.replace(params=new)
-    if name == "reduce_sum" and _is_short(equation.invars[0].aval, old["axes"]):
-        function = functools.partial(_sum, old["axes"])
-    elif name == "dot_general" and not jax.tree.leaves(old["dimension_numbers"]):
-        function = _outer
-    else:
-        return equation
-    avals = [x.aval for x in (*equation.invars, *equation.outvars)]
-    if not all(x.sharding.mesh.empty and x.dtype == avals[0].dtype for x in avals):
-        return equation
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals[:-1]]
-    [call] = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
-
-
-def _in_bodies(value: Any) -> Any:
-    if isinstance(value, tuple) and all(hasattr(x, "eqns") for x in value):
-        new = tuple(map(write_out, value))
-        return value if _are_same(new, value) else new
-    return write_out(value) if hasattr(value, "eqns") else value
+    if name == "reduce_sum" and _is_short(equation.invars[0].aval, equation.params["axes"]):
+        return as_call(equation, functools.partial(_sum, equation.params["axes"]))
+    if name == "dot_general" and not jax.tree.leaves(equation.params["dimension_numbers"]):
+        return as_call(equation, _outer)
+    return equation
 
 
 def _is_short(aval: Any, axes: Any) -> bool:
@@ -73,7 +49,3 @@ def _outer(a: Array, b: Array) -> Array:
     shape = a.shape + b.shape
     left = lax.broadcast_in_dim(a, shape, range(a.ndim))
     return left * lax.broadcast_in_dim(b, shape, range(a.ndim, len(shape)))
-
-
-def _are_same(new: Any, old: Any) -> bool:
-    return all(map(operator.is_, new, old))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxrom._core.rules import equations
+from jaxrom._core.jaxprs import equations, rewritten
 
 VARIANTS = 2
 """The fixed lengths that are tried before the loop itself: a short one, and a longer."""
@@ -36,22 +36,12 @@ def with_variants(closed: Any) -> list[Any]:
     return [*(_variant(closed, number) for number in range(VARIANTS)), closed]
 
 
-def _variant(value: Any, number: int) -> Any:
-    """A program, or a parameter of an equation, with other conditions in all its loops."""
-    if isinstance(value, tuple):
-        parts = [_variant(part, number) for part in value]
-        if all(a is b for a, b in zip(parts, value, strict=True)):
-            return value
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    if not hasattr(value, "eqns"):
-        return value
-    if getattr(value, "jaxpr", value) is not value:
-        return value.replace(jaxpr=_variant(value.jaxpr, number))
-    return value.replace(
-        eqns=[
-            x.replace(primitive=lax.copy_p, invars=[x.invars[1 + number]])
-            if x.primitive is _go_on
-            else x.replace(params={name: _variant(p, number) for name, p in x.params.items()})
-            for x in value.eqns
-        ]
-    )
+def _variant(closed: Any, number: int) -> Any:
+    """A program with other conditions in all its loops."""
+
+    def rule(equation: Any) -> Any:
+        if equation.primitive is not _go_on:
+            return equation
+        return equation.replace(primitive=lax.copy_p, invars=[equation.invars[1 + number]])
+
+    return rewritten(closed, rule)

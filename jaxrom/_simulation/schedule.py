@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
+from jaxrom._core.cpu import is_accelerator
+
 # Each block has a fixed cost, and on a GPU makes the host wait once.
 _MIN_BLOCK = 256
-# The most numbers that one block's noise, or its saved states, may take.
-_BLOCK_BUDGET = 2**22
+# The most numbers that one block's noise, or its saved states, may take on a CPU and on a GPU.
+_BLOCK_BUDGET = 2**22, 2**26
 
 
 class Schedule(NamedTuple):
@@ -41,13 +43,14 @@ class Schedule(NamedTuple):
         """
         save_every = min(save_every, steps)
         intervals = -(-steps // save_every)
+        budget = _BLOCK_BUDGET[is_accelerator()]
         # Blocks of √steps steps make the memory of a gradient grow as √steps.
         target = max(_MIN_BLOCK, math.isqrt(steps), least)
-        target = min(target, max(8, _BLOCK_BUDGET // max(noise_size, 1)))
+        target = min(target, max(8, budget // max(noise_size, 1)))
         if save_every > target:
             length = _least_padding(save_every, target)
             return cls(steps, save_every, intervals, -(-save_every // length), 1, length)
-        most = min(target // save_every, max(1, _BLOCK_BUDGET // state_size))
+        most = min(target // save_every, max(1, budget // state_size))
         saves = _least_padding(intervals, most)
         return cls(steps, save_every, -(-intervals // saves), 1, saves, save_every)
 
