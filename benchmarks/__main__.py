@@ -31,6 +31,7 @@ SECTIONS = (
     "trust",
     "spatial",
     "ensemble",
+    "gpu",
     "statistics",
     "random_vibration",
     "gradients",
@@ -41,7 +42,7 @@ SECTIONS = (
 _OPENING = """# Benchmarks
 
 `python -m benchmarks` writes this page, after `pip install -e ".[bench]"`. Name sections to run
-only those. It runs unchanged on a GPU, and prints the device; no figure here is from one.
+only those. Each section names its device, and only "On a GPU" is from a GPU.
 
 Unless a table says otherwise, numbers are float64 and the error is the relative error e₂.
 Contestants take turns in one process, and each time is the least of its warm calls. "Compile" is
@@ -65,16 +66,23 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    out = args.out or Path(__file__).parent.parent / ("build/benchmarks" if args.quick else "docs")
+    # The cold runs are processes of their own, which need their share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if len(args.sections) == 1:
-        _run(args.sections[0], Settings(out, args.quick))
+        [name] = args.sections
+        # On a CPU that section only shows that it works, and must not replace a GPU's figures.
+        quick = args.quick or (name == "gpu" and jax.default_backend() == "cpu")
+        out = args.out or Path(__file__).parent.parent / ("build/benchmarks" if quick else "docs")
+        _run(name, Settings(out, quick))
         return
     # A forced OpenBLAS kernel would slow NumPy, and so the peers.
     environment = {
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
     for name in args.sections or SECTIONS:
-        command = [sys.executable, "-m", "benchmarks", name, "--out", str(out)]
+        command = [sys.executable, "-m", "benchmarks", name]
+        if args.out:
+            command += ["--out", str(args.out)]
         if args.quick:
             command.append("--quick")
         subprocess.run(command, check=True, env=environment)

@@ -1,5 +1,7 @@
 """The same problems, written well for Numba and for Diffrax."""
 
+import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,10 @@ import numpy as np
 from jax import Array
 
 import jaxrom
+
+# The increment of SplitMix64's counter, and the threads in a block of a CUDA kernel.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_THREADS = 256
 
 
 @numba.njit(fastmath=True, inline="always")
@@ -151,3 +157,52 @@ def diffrax_kubo_drawing(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callab
     keys = jax.random.split(jax.random.key(0), noise.paths or 1)
     compiled = jax.jit(jax.vmap(one))
     return lambda: compiled(keys)
+
+
+def _kubo_path(
+    path: int, q: float, p: float, beta: float, dt: float, steps: int
+) -> tuple[float, float]:
+    """An even number of Störmer–Verlet steps. SplitMix64 and Box–Muller give two normals a turn."""
+    counter = np.uint64(path) * np.uint64(steps) * _GOLDEN
+    for _ in range(steps // 2):
+        first = second = 0.0
+        for _word in range(2):
+            counter += _GOLDEN
+            bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            bits = (bits ^ (bits >> np.uint64(31))) >> np.uint64(12)
+            first, second = second, (np.float64(bits) + 0.5) * 2.0**-52
+        radius = beta * math.sqrt(-2 * dt * math.log(first))
+        angle = 2 * math.pi * second
+        for h in (dt + radius * math.cos(angle), dt + radius * math.sin(angle)):
+            p -= h / 2 * q
+            q += h * p
+            p -= h / 2 * q
+    return q, p
+
+
+def numba_kubo(beta: float, y0: Array, noise: jaxrom.Wiener) -> Callable[[], Any]:
+    """The last state of each Kubo path, with a thread for each on a GPU."""
+    paths = noise.paths or 1
+    arguments = *map(float, y0), beta, float(noise.dt), noise.steps
+    if jax.default_backend() == "cpu":
+        on_host: Any = numba.njit(_kubo_path, fastmath=True)
+        return lambda: [on_host(path, *arguments) for path in range(paths)]
+
+    cuda: Any = importlib.import_module("numba.cuda")  # from the package numba-cuda
+    on_device = cuda.jit(_kubo_path, device=True, fastmath=True)
+
+    @cuda.jit(fastmath=True)
+    def kernel(ends: Any, q: float, p: float, beta: float, dt: float, steps: int) -> None:
+        path = cuda.grid(1)
+        if path < len(ends):
+            ends[path, 0], ends[path, 1] = on_device(path, q, p, beta, dt, steps)
+
+    ends = cuda.device_array((paths, 2))
+
+    def launch() -> Any:
+        kernel[-(-paths // _THREADS), _THREADS](ends, *arguments)
+        cuda.synchronize()
+        return ends
+
+    return launch

@@ -61,7 +61,9 @@ class Problem(NamedTuple):
 class Trial:
     """The full model's answers on 16 unseen cases, kept to judge cheaper models by."""
 
-    def __init__(self, problem: Problem, tolerance: float, truth: Any = None) -> None:
+    def __init__(
+        self, problem: Problem, tolerance: float, truth: Any = None, saves: int = 50
+    ) -> None:
         self.problem = problem
         self.tolerance = tolerance
         generator = np.random.default_rng(1)
@@ -69,7 +71,7 @@ class Trial:
         noise = problem.noise
         self.cases = {name: generator.uniform(*ends, 16) for name, ends in problem.ranges.items()}
         self.values = [{name: x[i] for name, x in self.cases.items()} for i in range(16)]
-        self.every = noise.steps // 50
+        self.every = noise.steps // saves
         self.criterion = PathError(full.system._parts, problem.observe)
         self.noise = jaxrom.Wiener(99, noise.dt, noise.steps, noise.channels)
         if noise.rms is not None:  # it has a spectrum
