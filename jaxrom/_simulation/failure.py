@@ -1,6 +1,7 @@
 """Turn a failed step or a failed check into an exception."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -87,7 +88,6 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
         [check.message for check in outcome.checks],
         [cause.message for cause in causes],
     )
-    report = functools.partial(_raise_on_failure, wording)
     values = (
         failure._replace(state=None),
         job.time(failure.good + 1),
@@ -95,23 +95,36 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
         [c.passed for c in causes],
     )  # type: ignore[arg-type]
     if not is_traced(values):
-        report(*values)
+        _raise_on_failure(wording, *values)
     passed = jax.pure_callback(
-        report, jax.ShapeDtypeStruct((), bool), *values, vmap_method="sequential"
+        functools.partial(_raise_on_any_failure, wording),
+        jax.ShapeDtypeStruct((), bool),
+        *values,
+        vmap_method="broadcast_all",
     )
     # Results depend on the callback, or it would be dropped as dead code.
     return jax.tree.map(functools.partial(nan_unless, passed), results)
 
 
+def _raise_on_any_failure(wording: _Wording, *values: Any) -> np.ndarray:
+    """For all the members of a user's `vmap` at once. A call for each would outlast the solves."""
+    values = jax.tree.map(np.asarray, values)
+    failure, _, flags, _ = values
+    passed = np.all([failure.good >= wording.steps, *flags], axis=0)
+    for member in np.argwhere(~passed)[:1]:
+        _raise_on_failure(wording, *jax.tree.map(operator.itemgetter(tuple(member)), values))
+    return np.asarray(passed)
+
+
 def _raise_on_failure(
     wording: _Wording, failure: Failure, t: Any, flags: list[Any], cleared: list[Any]
-) -> np.bool_:
+) -> None:
     for flag, message in zip(flags, wording.checks, strict=True):
         if not flag:
             raise ValueError(message)
     step = int(failure.good) + 1
     if step > wording.steps:
-        return np.True_
+        return
     members = (f"case {int(failure.case)}", f"path {int(failure.path)}")
     members = [member for member, asked in zip(members, wording.axes, strict=True) if asked]
     where = f"t = {float(t):.6g} (" + ", ".join([f"step {step}", *members]) + ")"

@@ -1,6 +1,7 @@
 """A validated request to simulate, and its batched evaluation."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -222,7 +223,16 @@ class Job(eqx.Module):
 
             return jax.vmap(one_path, (0 if starts.ndim == 2 else None, 0))(starts, paths)
 
-        return jax.vmap(one_case)(cases, valid, jnp.arange(len(valid)))
+        def is_outside(values: dict[str, Array]) -> Array | bool:
+            return self.guard.is_outside(contract.full(self.model).replace(**values))
+
+        each = cases, valid, jnp.arange(len(valid))
+        if self.step == 1 or not self.is_thorough or len(valid) == 1:
+            return jax.vmap(one_case)(*each)
+        # A CPU advances neighbouring cases together, so it gathers those that need short steps.
+        order = jnp.argsort(jax.vmap(is_outside)(cast_floats(cases, self.y0.dtype)))
+        run = jax.vmap(one_case)(*jax.tree.map(lambda x: x[order], each))
+        return jax.tree.map(operator.itemgetter(jnp.argsort(order)), run)
 
 
 class _Ready(NamedTuple):
