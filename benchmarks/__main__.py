@@ -42,7 +42,7 @@ SECTIONS = (
 _OPENING = """# Benchmarks
 
 `python -m benchmarks` writes this page, after `pip install -e ".[bench]"`. Name sections to run
-only those. Each section names its device, and only "On a GPU" is from a GPU.
+only those. It runs unchanged on a GPU, and each section names the device that it was measured on.
 
 Unless a table says otherwise, numbers are float64 and the error is the relative error e₂.
 Contestants take turns in one process, and each time is the least of its warm calls. "Compile" is

@@ -63,7 +63,7 @@ def _sweep(model: Any, y0: Any, method: Any, step: int, count: int) -> Callable[
     return lambda: jaxrom.sweep(model, y0, noise, cases, method, noise.steps).ys
 
 
-def _cold(call: str) -> float:
+def cold_seconds(call: str) -> float:
     """The seconds that a new process takes to make a sweep and run it, after its imports."""
     code = "from benchmarks import gpu\nfrom jaxrom._core.timing import timed\njax.devices()\n"
     return isolated(f"{code}print(timed(lambda: gpu.{call}())[1])")[0][0]
@@ -82,8 +82,8 @@ def _soliton(count: int) -> Iterator[str]:
     best = min(steps, key=lambda number: times[str(number)].seconds)
     rival = f"{models[best].name}, {Stepping(models[best].methods[0], steps[best], 0.0)}"
     warm, lifted, full = (times[name].seconds for name in ("reduced", "lifted", str(best)))
-    cold = _cold(f"reduced_sweep(gpu.fitted(), {count})")
-    cold_full = _cold(f"full_sweep({best}, {steps[best]}, {count})")
+    cold = cold_seconds(f"reduced_sweep(gpu.fitted(), {count})")
+    cold_full = cold_seconds(f"full_sweep({best}, {steps[best]}, {count})")
 
     error = trial.error(rom)
     yield (
