@@ -25,8 +25,8 @@ _METHODS = (coarse.SPLITTING, jaxrom.Composed(coarse.SPLITTING))
 
 def run(settings: Settings) -> Iterator[str]:
     yield "## On a GPU"
-    yield from _soliton(settings.size(100_000, 64))
     yield from _kubo(settings.size(1_000_000, 2000))
+    yield from _soliton(settings.size(100_000, 64))
 
 
 def full_models() -> list[Full]:

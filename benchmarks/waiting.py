@@ -69,5 +69,5 @@ def run(settings: Settings) -> Iterator[str]:
         rows.append(("`jaxrom demo`, which also times the full model", demo_seconds("soliton")))
         rows.append(("`jaxrom demo panel`", demo_seconds("panel")))
     yield "## Waiting"
-    yield "Each time includes all compiling. Those of the solves and sweeps start after the imports."
+    yield "Each time includes all compiling. A solve or a sweep is timed from after the imports."
     yield table(("In a new process", "Seconds"), rows)

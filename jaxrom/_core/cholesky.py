@@ -92,6 +92,7 @@ class Cholesky(NamedTuple):
             stage.up(x.reshape(-1))
         for stage in reversed(self.stages):
             stage.down(x.reshape(-1))
+            stage.make_room(1)  # wide buffers would take more memory than the factors
         return (scales * x[:-1].astype(float)).T.reshape(b.shape)
 
 

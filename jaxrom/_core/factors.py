@@ -17,7 +17,8 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Float, Int, UInt32
 
 from jaxrom._core.arrays import matmul
-from jaxrom._core.host import on_host
+from jaxrom._core.cpu import is_accelerator
+from jaxrom._core.host import is_partitioned, on_host
 from jaxrom._core.store import store
 
 SMALL = 400
@@ -67,16 +68,16 @@ class Factors(NamedTuple):
         """
         if self.numbers.ndim == 2:
             return matmul(b, self.numbers) if transposed else matmul(self.numbers, b)
-        solve = _host_solver(transposed, rough)
+        solve = _host_solver(transposed=transposed, rough=rough, reordered=is_accelerator())
         return solve(self.mark[None], self.numbers[None], indices, b[None, None])[0, 0]
 
 
 @functools.cache
-def _host_solver(transposed: bool, rough: bool) -> Callable[..., Array]:
+def _host_solver(**how: bool) -> Callable[..., Array]:
     """Solves for a stack of matrices, each with its vectors. A `vmap` adds to one of the two."""
 
     def answer(mark: np.ndarray, data: np.ndarray, indices: np.ndarray, b: np.ndarray) -> Any:
-        return store.solve(mark, data, indices, b, transposed=transposed, rough=rough)
+        return store.solve(mark, data, indices, b, **how)
 
     def by_marks(marks: np.ndarray, b: np.ndarray) -> list[Any]:
         unsent = np.zeros(0)
@@ -102,7 +103,12 @@ def _host_solver(transposed: bool, rough: bool) -> Callable[..., Array]:
             [own] = on_host(by_entries, [like], marks[i], data[i], indices, x[i])
             return [x.at[i].set(own), is_missing.at[i].set(0)]
 
-        first = on_host(by_marks, [b, jax.ShapeDtypeStruct((len(b),), jnp.int32)], marks, b)
+        if not b.size:
+            return b
+        x, is_missing = on_host(by_marks, [b, jax.ShapeDtypeStruct((len(b),), jnp.int32)], marks, b)
+        # Devices that heard different answers would wait for each other in the loop for ever.
+        sends_all = is_partitioned()
+        first = [jnp.where(sends_all, b, x), jnp.where(sends_all, 1, is_missing)]
         return lax.while_loop(lambda carry: carry[1].any(), send_one, first)[0]
 
     @solve.def_vmap

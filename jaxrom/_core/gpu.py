@@ -35,7 +35,9 @@ def with_plain_products(program: Any) -> Any:
         operands = zip(equation.invars, contracted, strict=True)
         (vector, _), (matrix, axes) = sorted(operands, key=lambda pair: pair[0].aval.ndim)
         is_plain = (vector.aval.ndim, matrix.aval.ndim) == (1, 2) and axes and not any(batched)
-        if not is_plain or matrix.aval.size > _SMALL:
+        # A sum of booleans or integers would change their type.
+        is_inexact = jnp.issubdtype(matrix.aval.dtype, jnp.inexact)
+        if not (is_plain and is_inexact) or matrix.aval.size > _SMALL:
             return equation
         # To join a vector would take a kernel, so each piece meets its own part of the matrix.
         pieces = joined.get(vector, [vector]) if isinstance(vector, Var) else [vector]

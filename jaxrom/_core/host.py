@@ -18,11 +18,15 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jaxtyping import Bool
+
+from jaxrom._core.cpu import stays_on_one_device
 
 _WORD_BYTES = 4
 
 _call = Primitive("jaxrom_on_host")
 _call.multiple_results = True
+_partitioned = Primitive("jaxrom_is_partitioned")
 
 
 def on_host(
@@ -53,6 +57,11 @@ def on_host(
     ]
 
 
+def is_partitioned() -> Bool[Array, ""]:
+    """Whether XLA spreads this code over devices, which it takes to get one answer from a call."""
+    return _partitioned.bind()
+
+
 def _run_eagerly(*args: Array, function: Callable[..., Any], shapes: Any) -> list[Array]:
     return [jnp.asarray(x) for x in function(*args)]
 
@@ -80,3 +89,8 @@ _call.def_impl(_run_eagerly)
 _call.def_abstract_eval(_abstract)
 batching.primitive_batchers[_call] = _batch
 mlir.register_lowering(_call, _lower, cacheable=False)
+_partitioned.def_impl(lambda: jnp.array(False))
+_partitioned.def_abstract_eval(lambda: ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(
+    _partitioned, lambda context: [mlir.ir_constant(np.bool_(not stays_on_one_device(context)))]
+)

@@ -22,7 +22,7 @@ _NEEDED = 2
 # The matrices whose fingerprints are remembered once their factors are dropped.
 _REMEMBERED = 4096
 # Two assemblies of one matrix differ by up to this many epsilons, if they add in another order.
-_REORDERING = 16
+_REORDERING = 8
 # So many vectors share one pass over the factors. More would only take memory.
 _TOGETHER = 32
 
@@ -31,8 +31,8 @@ class _Matrix(NamedTuple):
     """A matrix's solver, and what tells whether another matrix is the same."""
 
     solver: Solver
-    data: Float[np.ndarray, " entries"]
-    kind: tuple[Any, ...]  # its size, its precision, how it is factorised, and its pattern
+    data: Float[np.ndarray, " entries"] = np.zeros(0)
+    kind: tuple[Any, ...] = ()  # its size, its precision, how it is factorised, and its pattern
 
 
 class _Store:
@@ -65,10 +65,13 @@ class _Store:
         b: Float[np.ndarray, "vectors size"],
         transposed: bool,
         rough: bool,
+        reordered: bool,
     ) -> Float[np.ndarray, "vectors size"] | None:
         """A⁻¹b or A⁻ᵀb in float64, which is NaN if A is singular or b is not finite.
 
         The caller may leave ``data`` and ``indices`` empty. It gets None if they are needed.
+        A matrix whose sums may have been ``reordered`` takes the factors of one that it equals to
+        round-off. Any other gets its own, so that its solution does not depend on earlier calls.
         """
         x = np.full(b.shape, np.nan)
         alive = np.flatnonzero(np.isfinite(b).all(axis=1))
@@ -80,7 +83,8 @@ class _Store:
             if key not in self._kept:
                 if not len(data):
                     return None
-                self._in_own_thread(functools.partial(self._add, key, data, indices, size, rough))
+                matrix = data, indices, size, rough
+                self._in_own_thread(functools.partial(self._add, key, reordered, *matrix))
             self._kept.move_to_end(key)
             for first in range(0, len(alive), _TOGETHER):
                 rows = alive[first : first + _TOGETHER]
@@ -93,13 +97,25 @@ class _Store:
             if self._kept:
                 self._in_own_thread(self._kept.clear)
 
-    def _add(self, key: Any, data: np.ndarray, indices: np.ndarray, size: int, rough: bool) -> None:
+    def _add(
+        self,
+        key: Any,
+        reordered: bool,
+        data: np.ndarray,
+        indices: np.ndarray,
+        size: int,
+        rough: bool,
+    ) -> None:
         self._room = self._room + 1 if key in self._dropped else max(self._room - 1, _KEPT)
         self._dropped.pop(key, None)
-        kind = size, data.dtype, rough, hash(indices.tobytes())
-        alike = (x for x in self._kept.values() if x.kind == kind)
-        same = next((x for x in alike if _differ_by_round_off(x.data, data, indices)), None)
-        self._kept[key] = same or _Matrix(_solver(data, indices, size, rough), data.copy(), kind)
+        if reordered and np.isfinite(data).all():
+            kind = size, data.dtype, rough, hash(indices.tobytes())
+            alike = (x for x in self._kept.values() if x.kind == kind)
+            same = next((x for x in alike if _differ_by_round_off(x.data, data, indices)), None)
+            matrix = same or _Matrix(_solver(data, indices, size, rough), data.copy(), kind)
+        else:
+            matrix = _Matrix(_solver(data, indices, size, rough))
+        self._kept[key] = matrix
 
         def is_too_large() -> bool:
             distinct = {id(x): x for x in self._kept.values()}.values()

@@ -227,7 +227,7 @@ class Job(eqx.Module):
             return self.guard.is_outside(contract.full(self.model).replace(**values))
 
         each = cases, valid, jnp.arange(len(valid))
-        if self.step == 1 or not self.is_thorough or len(valid) == 1:
+        if self.step == 1 or not self.is_thorough or len(valid) == 1 or is_accelerator():
             return jax.vmap(one_case)(*each)
         # A CPU advances neighbouring cases together, so it gathers those that need short steps.
         order = jnp.argsort(jax.vmap(is_outside)(cast_floats(cases, self.y0.dtype)))

@@ -49,7 +49,7 @@ class FullModel:
         return min(self._times)
 
     def _run_batch(self, draws: Sequence[Draw], stride: int) -> Iterator[np.ndarray]:
-        runs: Sequence[Any] = [np.nan] * len(draws)
+        runs = [np.array(np.nan)] * len(draws)
         if not self.needs_fallback:
             runs, seconds = timed(lambda: [x.full for x in self.runner.run(draws, Grid(stride))])
             self.needs_fallback = not all(np.isfinite(ys).all() for ys in runs)

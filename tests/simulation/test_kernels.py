@@ -20,12 +20,12 @@ def test_small_products_become_sums_and_keep_their_values():
     def products(a, large, x, y):
         joined = jnp.concatenate([x[:2] ** 2, y, x[2:]])
         looped = jax.lax.fori_loop(0, 2, lambda _, z: (a @ z) @ a, joined)
-        return a @ joined, y @ a, looped, x @ x, a @ a.T, large @ x
+        return a @ joined, y @ a, looped, x @ x, a @ a.T, large @ x, (a > 0) @ (joined > 0)
 
     arguments = normal(4, 7), normal(400, 3), normal(3), normal(4, seed=1)
     program = with_plain_products(jax.make_jaxpr(products)(*arguments))
     left = [x.outvars[0].aval.shape for x in equations(program.jaxpr) if "dot" in x.primitive.name]
-    assert left == [(), (4, 4), (400,)]
+    assert left == [(), (4, 4), (400,), (4,)]
     for found, expected in zip(
         jaxpr_as_fun(program)(*arguments), products(*arguments), strict=True
     ):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxrom._core import store
+from jaxrom._core import factors, store
 from jaxrom._core.factors import sparse_solver
-from tests.helpers import normal
+from tests.helpers import needs_four_devices, normal
 
 SIZE = 12
 MATRIX = scipy.sparse.diags_array([1.0, 4, 2], offsets=[-1, 0, 1], shape=(SIZE, SIZE)).tocoo()
@@ -56,16 +56,34 @@ def test_each_case_keeps_its_own_matrix(calls, cases_outside):
     assert calls == [(False, 40)] * 3 + [(True, 40)] * 3
 
 
+@needs_four_devices
+def test_devices_that_share_a_solve_do_not_depend_on_what_their_hosts_hold(calls):
+    mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))
+    b = jax.device_put(normal(4, SIZE), jax.NamedSharding(mesh, jax.P("i")))
+    run = jax.jit(jax.vmap(lambda b: solve(MATRIX.data, b)))
+    for _ in range(2):
+        np.testing.assert_allclose(run(b) @ MATRIX.toarray().T, b)
+    assert sum(is_sent for is_sent, _ in calls) == 4
+
+
+def test_no_matrices_give_no_solutions():
+    assert jax.vmap(solve)(np.zeros((0, MATRIX.nnz)), np.zeros((0, SIZE))).shape == (0, SIZE)
+
+
 def test_patterns_may_be_mapped_too():
     b, both = normal(SIZE), np.stack([INDICES, INDICES[:, ::-1]])
     found = jax.vmap(solve, (None, None, 0))(MATRIX.data, b, both)
     np.testing.assert_allclose(found, [np.linalg.solve(x.toarray(), b) for x in (MATRIX, MATRIX.T)])
 
 
-def factorisations(*versions):
-    with mock.patch.object(store, "factorise", wraps=store.factorise) as made:
+def factorisations(*versions, is_gpu=True):
+    run = jax.jit(lambda data: solve(data, np.ones(SIZE, data.dtype)))
+    with (
+        mock.patch.object(store, "factorise", wraps=store.factorise) as made,
+        mock.patch.object(factors, "is_accelerator", return_value=is_gpu),
+    ):
         for data in versions:
-            jax.block_until_ready(jax.jit(solve)(data, np.ones(SIZE, data.dtype)))
+            jax.block_until_ready(run(data))
     return made.call_count
 
 
@@ -78,9 +96,15 @@ def test_a_matrix_that_is_added_up_in_another_order_is_not_factorised_again(dtyp
     forwards, backwards = sum(terms), sum(terms[::-1])
     assert (forwards != backwards).any()
     assert factorisations(forwards, backwards, forwards) == 1
+    store.store.clear()
+    assert factorisations(forwards, backwards, is_gpu=False) == 2
     assert factorisations(forwards * dtype(1 + 100 * np.finfo(dtype).eps)) == 1
 
 
 def test_couplings_that_are_tiny_in_the_users_units_still_tell_matrices_apart():
     is_diagonal = INDICES[:, 0] == INDICES[:, 1]
     assert factorisations(*(np.where(is_diagonal, 1, x) for x in (1e-20, 2e-20))) == 2
+
+
+def test_a_matrix_that_overflowed_lends_its_failure_to_no_other():
+    assert factorisations(np.append(np.inf, MATRIX.data[1:]), MATRIX.data) == 1
