@@ -35,7 +35,8 @@ def _lines_of_the_package():
     lines = []
     for frame, line in traceback.walk_stack(inspect.currentframe()):
         module = frame.f_globals.get("__name__", "")
-        if module.endswith("interpreters.mlir"):  # JAX's own, as it lowers what was traced
+        # JAX binds products of its own as it lowers, and as it finds shapes. Neither is computed.
+        if module.endswith("interpreters.mlir") or frame.f_code.co_name.endswith("eval_shape"):
             return []
         if module.startswith("jaxrom."):
             lines.append(f"{module}:{line}")

@@ -82,6 +82,7 @@ def test_the_demo_sets_the_whole_clock_beside_that_of_the_full_sweep(capsys, tmp
     assert (tmp_path / "jaxrom-demo-2.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_demo_shows_that_stretching_relieves_the_skin(capsys, tmp_path):
     assert main(["demo", "panel"]) == 0
     shown = capsys.readouterr().out

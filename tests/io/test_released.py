@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrom
+from tests.helpers import further
 from tests.io import kinds
 from tests.io.released import SYSTEMS, Springs, answer
 
@@ -33,7 +34,11 @@ def test_a_condensed_model_of_format_2_answers_as_it_did_and_keeps_its_trust():
     assert report.met and report.estimated and report.dim == model.dim
 
 
-@pytest.mark.parametrize("name", KINDS)
+# Each of these compiles a sweep, and is of a kind of model that a test above opens.
+ALIKE = "plain", "validation", "refinement", "inferred", "statistical", "condensed_solid"
+
+
+@pytest.mark.parametrize("name", [*(x for x in KINDS if x not in ALIKE), *further(*ALIKE)])
 def test_each_kind_of_format_2_opens_whole(name):
     found = kinds.answers(
         name, jaxrom.load(KINDS_FOLDER / f"{name}.jaxrom", kinds.SYSTEMS.get(name))
