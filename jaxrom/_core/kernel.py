@@ -197,6 +197,8 @@ def _adjoint_program(program: _Program, varied: tuple[int, ...]) -> _Program:
     return _Program(_trace(adjoint, program, avals), program.width)
 
 
+# A derivative is traced after the solve has returned, and its rules may make new products.
+@jax.default_matmul_precision("highest")
 def _trace(rule: Callable[..., Any], program: _Program, avals: list[Any]) -> Any:
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     return tuple(
