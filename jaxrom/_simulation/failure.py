@@ -96,14 +96,16 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     )  # type: ignore[arg-type]
     if not is_traced(values):
         _raise_on_failure(wording, *values)
-    passed = jax.pure_callback(
-        functools.partial(_raise_on_any_failure, wording),
-        jax.ShapeDtypeStruct((), bool),
-        *values,
-        vmap_method="broadcast_all",
-    )
-    # Results depend on the callback, or it would be dropped as dead code.
-    return jax.tree.map(functools.partial(nan_unless, passed), results)
+    report = functools.partial(_raise_on_any_failure, wording)
+
+    @jax.jit  # without which the answer for a sharded batch lies where nothing can read it
+    def checked(values: Any, results: Any) -> Any:
+        answer = jax.ShapeDtypeStruct((), bool)
+        passed = jax.pure_callback(report, answer, *values, vmap_method="broadcast_all")
+        # Results depend on the callback, or it would be dropped as dead code.
+        return jax.tree.map(functools.partial(nan_unless, passed), results)
+
+    return checked(values, results)
 
 
 def _raise_on_any_failure(wording: _Wording, *values: Any) -> np.ndarray:
