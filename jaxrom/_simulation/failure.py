@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxrom._core.arrays import is_traced
 from jaxrom._core.checks import Check, enforce
+from jaxrom._core.compiled import short_lived
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.placement import anywhere
 from jaxrom._simulation.diagnosis import Failure, advice, diagnose
@@ -96,16 +97,17 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     )  # type: ignore[arg-type]
     if not is_traced(values):
         _raise_on_failure(wording, *values)
+    return _checked(wording, values, results)
+
+
+# Outside compiled code, the answer for a sharded batch would lie where nothing can read it.
+@short_lived
+def _checked(wording: _Wording, values: Any, results: Any) -> Any:
     report = functools.partial(_raise_on_any_failure, wording)
-
-    @jax.jit  # without which the answer for a sharded batch lies where nothing can read it
-    def checked(values: Any, results: Any) -> Any:
-        answer = jax.ShapeDtypeStruct((), bool)
-        passed = jax.pure_callback(report, answer, *values, vmap_method="broadcast_all")
-        # Results depend on the callback, or it would be dropped as dead code.
-        return jax.tree.map(functools.partial(nan_unless, passed), results)
-
-    return checked(values, results)
+    answer = jax.ShapeDtypeStruct((), bool)
+    passed = jax.pure_callback(report, answer, *values, vmap_method="broadcast_all")
+    # Results depend on the callback, or it would be dropped as dead code.
+    return jax.tree.map(functools.partial(nan_unless, passed), results)
 
 
 def _raise_on_any_failure(wording: _Wording, *values: Any) -> np.ndarray:
