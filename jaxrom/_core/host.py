@@ -58,7 +58,10 @@ def on_host(
 
 
 def is_partitioned() -> Bool[Array, ""]:
-    """Whether XLA spreads this code over devices, which it takes to get one answer from a call."""
+    """Whether XLA spreads this code over several devices.
+
+    Each device then makes its own call to the host, and XLA assumes that all get the same answer.
+    """
     return _partitioned.bind()
 
 
