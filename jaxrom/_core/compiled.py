@@ -1,4 +1,4 @@
-"""Compile functions of pytrees: for good, or for a while."""
+"""Compile functions of pytrees: for good, for a while, or not at all."""
 
 import collections
 import contextlib
@@ -11,8 +11,12 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxrom._core.arrays import is_staged, is_traced
+from jaxrom._core.digest import is_ours, stamps
+from jaxrom._core.interpreter import interpret, is_worth_interpreting, live
+from jaxrom._core.placement import is_unplaced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,12 +29,39 @@ _BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11
 _HASTY = _BRISK | {"xla_backend_optimization_level": 0}
 
 
-@dataclasses.dataclass
 class _Version:
-    """The code for one kind of argument, and when it was last used."""
+    """The code for one kind of argument.
 
-    call: Callable[..., Any]
-    used: int = 0
+    Attributes:
+        latest: all but the arrays of the last call. If JAX traces again, it reads that code.
+        used: when that call was made.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None) -> None:
+        @jax.default_matmul_precision("highest")
+        def call(arrays: list[Any]) -> Any:
+            tree, fixed = self.latest
+            results = function(*jax.tree.unflatten(tree, _merged(fixed, arrays)))
+            arrays, *rest = _separated(results)
+            return arrays, _Fixed(rest)
+
+        call.__name__ = function.__name__
+        self.latest: tuple[Any, tuple[Any, ...]] = None, ()
+        self.used = 0
+        self.call = jax.jit(call, compiler_options=options)
+        self._program: tuple[Any, Any, Any] | None = None
+
+    def interpreted(self, arrays: list[Any]) -> Any:
+        """The same results by NumPy, unless it is quicker to compile."""
+        if self._program is None:
+            traced = self.call.trace(arrays)
+            jaxpr = live(traced.jaxpr.jaxpr)
+            is_light = is_worth_interpreting(jaxpr) and not is_traced(traced.jaxpr.consts)
+            self._program = jaxpr if is_light else None, traced.jaxpr.consts, traced.out_info[1]
+        jaxpr, consts, rest = self._program
+        if jaxpr is None or len(jaxpr.invars) != len(arrays):
+            return self.call(arrays)
+        return jax.device_put([np.array(x) for x in interpret(jaxpr, consts, arrays)]), rest
 
 
 _SHORT_LIVED: list[dict[Any, _Version]] = []
@@ -41,6 +72,9 @@ _lock = threading.RLock()
 def compiled(function: F, kept: int | None = None, options: dict[str, Any] | None = None) -> F:
     """Like `equinox.filter_jit`, with matrix products at full precision, and quicker to call.
 
+    A user's class is known by its last `stamp`. So an edit of its code compiles anew, and a class
+    that is defined again with the same code does not.
+
     Args:
         function: of pytrees, whose leaves that are no arrays are taken as constants.
         kept: for how many kinds of argument the code is kept, the latest first. None is all.
@@ -50,31 +84,26 @@ def compiled(function: F, kept: int | None = None, options: dict[str, Any] | Non
     if kept:
         _SHORT_LIVED.append(versions)
 
-    def version(tree: Any, fixed: tuple[Any, ...], options: Any) -> Any:
-        @jax.default_matmul_precision("highest")
-        def call(arrays: list[Any]) -> Any:
-            results = function(*jax.tree.unflatten(tree, _merged(fixed, arrays)))
-            arrays, *rest = _separated(results)
-            return arrays, _Fixed(rest)
-
-        call.__name__ = function.__name__
-        return jax.jit(call, compiler_options=options)
-
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
         arrays, tree, fixed = _separated(args)
         # Code that becomes part of a caller's is compiled as that is.
-        hurries = bool(options) and not (is_traced(arrays) or is_staged())
-        key = tree, fixed, hurries, kept and tuple((x.shape, x.dtype) for x in arrays)
+        hurries = options is not None and not (is_traced(arrays) or is_staged())
+        outline, classes = _outline(tree)
+        code = tuple(stamps.get(cls, cls) for cls in classes)
+        shapes = kept and (jax.enable_x64.value, *((x.shape, x.dtype) for x in arrays))
+        key = outline, code, fixed, hurries, shapes
         with _lock:
             if (own := versions.get(key)) is None:
-                own = versions[key] = _Version(version(tree, fixed, options if hurries else None))
+                own = versions[key] = _Version(function, options if hurries and options else None)
             own.used = next(_clock)
+            own.latest = tree, fixed
             if kept:
                 versions.move_to_end(key)
                 if len(versions) > kept:
                     versions.popitem(last=False)
-        results, rest = own.call(arrays)
+        is_light = hurries and options is _HASTY and is_unplaced(arrays)
+        results, rest = own.interpreted(arrays) if is_light else own.call(arrays)
         return jax.tree.unflatten(rest.value[0], _merged(rest.value[1], results))
 
     return cast(F, wrapped)
@@ -94,7 +123,7 @@ def brisk(function: F) -> F:
 
 
 def hasty(function: F) -> F:
-    """`short_lived`, for code that runs too seldom to be worth optimising."""
+    """For code that runs seldom. NumPy evaluates it if it is light; else it is not optimised."""
     return compiled(function, _KEPT, _HASTY)
 
 
@@ -110,6 +139,38 @@ def freeing_unused() -> Iterator[None]:
         for versions in _SHORT_LIVED:
             for key in [key for key, version in versions.items() if version.used < began]:
                 del versions[key]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outline:
+    """The structure of a pytree, with a blank for each class of a user's."""
+
+    nodes: tuple[Any, ...]
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(tuple(node[:2] for node in self.nodes))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+@functools.lru_cache(maxsize=128)
+def _outline(tree: Any) -> tuple[_Outline, tuple[type, ...]]:
+    """The outline of a structure, and the classes that fill its blanks."""
+    nodes = []
+    classes = []
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        cls, static = node.node_data() or (None, None)
+        # One of ours has a stamp too, if it holds a user's function.
+        if cls is not None and issubclass(cls, eqx.Module):
+            classes.append(cls)
+            cls = cls if is_ours(cls) else None
+        nodes.append((cls, len(node.children()), static))
+        waiting += node.children()
+    return _Outline(tuple(nodes)), tuple(classes)
 
 
 def _separated(tree: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, as_real, matmul
+from jaxrom._core.compiled import compiled
 from jaxrom._reduction import internals
 from jaxrom._reduction.deim import assembled
 from jaxrom._reduction.model import ReducedModel
@@ -67,7 +68,7 @@ def sdeim_energy_terms(rom: ReducedModel, z: Numbers) -> EnergyTerms:
     return EnergyTerms(values[..., 0], values[..., 1:], bounds[..., 0], bounds[..., 1:])
 
 
-@eqx.filter_jit
+@compiled
 def _terms(rom: ReducedModel, states: Float[Array, "batch dim"]) -> tuple[Array, Array]:
     ingredients = internals.ingredients(rom, states[0])
     projection = ingredients.projection

@@ -268,6 +268,9 @@ class EnsembleModel(SDE):
         lazy = on_demand(profiles, noise.source, is_additive)
         return ahead(lazy, noise) if stores and fits else lazy
 
+    def _stamp(self, like: Any) -> str | None:
+        return contract.stamp(self.system, self._like)
+
     def _guard(self, noise: Wiener, step: int, cases: Collection[str]) -> Guard:
         return Unvalidated()
 

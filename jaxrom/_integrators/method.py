@@ -1,15 +1,17 @@
 """What the driver knows of an integrator."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts
 from jaxrom._core.checks import Check
+from jaxrom._core.digest import digest_of, is_ours, stamp
 from jaxrom._systems.field import Field
 
 Step: TypeAlias = Callable[[Parts, Array, Array], Parts]
@@ -141,6 +143,13 @@ class Method(eqx.Module):
 
         return Plan(field, (step,))
 
+    def _stamp(self, like: Any, channels: int) -> None:
+        """Read a user's `step` as it is now."""
+        if not is_ours(type(self).step):
+            shapes = like.shape, (), (), (channels,)
+            arguments = (jax.ShapeDtypeStruct(x, like.dtype) for x in shapes)
+            stamp(type(self), digest_of(self, _any_step, *arguments))
+
     @property
     def _iterates(self) -> bool:
         """Whether it has a tolerance, to which a step may have to solve an equation."""
@@ -187,6 +196,9 @@ class Repeating(Method):
 
     method: Method
 
+    def _stamp(self, like: Any, channels: int) -> None:
+        self.method._stamp(like, channels)
+
     @property
     def _iterates(self) -> bool:
         return self.method._iterates
@@ -194,6 +206,11 @@ class Repeating(Method):
     @property
     def _is_partitioned(self) -> bool:
         return self.method._is_partitioned
+
+
+def _any_step(method: Method, y: Array, t: Array, dt: Array, dw: Array) -> Array:
+    """A step of an equation that reads all of its arguments."""
+    return method.step(lambda y, t, dt, dw: y * t * dt * dw.sum(), y, t, dt, dw)
 
 
 def require_method(method: object) -> None:

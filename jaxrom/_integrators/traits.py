@@ -3,6 +3,8 @@
 Each integrator states its own properties, as `Method` describes, so that nothing tests its class.
 """
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from jaxrom._integrators.method import IMPLICIT_EVALUATIONS, Method, Plan
@@ -12,6 +14,11 @@ from jaxrom._systems.field import Field
 def plan(method: Method, field: Field, like: Float[Array, " state"], dt: Float[Array, ""]) -> Plan:
     """The method's steps of length ``dt``, for states shaped as ``like``."""
     return method._plan(field, like, dt)
+
+
+def stamp(method: Method, like: Any, channels: int) -> None:
+    """Read the code of a user's own integrator as it is now."""
+    method._stamp(like, channels)
 
 
 def is_ito(method: Method) -> bool:

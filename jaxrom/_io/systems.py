@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrom import problems
 from jaxrom._core.arrays import cast_floats
+from jaxrom._core.compiled import hasty
 from jaxrom._core.modules import with_fields
 from jaxrom._io import solids
 from jaxrom._io.archive import is_storable
@@ -109,9 +110,14 @@ def has_changed(old: Any, new: Any) -> bool:
     return any(np.abs(a - b).max() > _CHANGED * np.abs(a).max() for a, b in pairs)
 
 
-@eqx.filter_jit
 def probe(system: SDE, size: int) -> jax.Array:
     """A few entries of the increment at a fixed state, by which to know the equation."""
+    contract.stamp(system, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
+    return _probe(system, size)
+
+
+@hasty
+def _probe(system: SDE, size: int) -> jax.Array:
     y = (2 + jnp.cos(jnp.arange(size, dtype=float) % 11)) / 4
     field = contract.field(cast_floats(system, y.dtype), y)
     dw = 1 / jnp.arange(2, 2 + field.channels, dtype=y.dtype)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, halves
+from jaxrom._core.compiled import compiled
 from jaxrom._mechanics.inputs import reported, state_and_time
 from jaxrom._mechanics.relaxation import relax
 from jaxrom._mechanics.spectrum import lowest
@@ -71,8 +72,7 @@ def equilibrium(system: MechanicalSystem, y0: Numbers, t: Numbers = 0.0) -> Floa
     return reported(functools.partial(_report, type(system).__name__), findings, rest)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _equilibrium(system: MechanicalSystem, pattern: Pattern, start: Array, t: Array) -> Any:
     arrays, static = eqx.partition((system, pattern, start, t), eqx.is_array)
     frozen = at_rest(*eqx.combine(lax.stop_gradient(arrays), static))

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, halves
 from jaxrom._core.checks import count
+from jaxrom._core.compiled import compiled
 from jaxrom._core.marks import nan_unless
 from jaxrom._mechanics.inputs import reported, state_and_time
 from jaxrom._mechanics.spectrum import Spectrum, lowest
@@ -84,8 +85,7 @@ def modes(
     return reported(functools.partial(_report, type(system).__name__), findings, (omegas, shapes))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _modes(system: MechanicalSystem, pattern: Pattern, q: Array, t: Array, k: int) -> Any:
     numbers, rest = eqx.partition((system, pattern, q, t), eqx.is_inexact_array)
     indices, static = eqx.partition(rest, eqx.is_array)

@@ -17,6 +17,7 @@ from jaxrom._reduction.expansion import Expansion, expand
 from jaxrom._reduction.manifold import Manifold
 from jaxrom._reduction.projection import Operators, Projection
 from jaxrom._reduction.samples import Sample
+from jaxrom._systems import contract
 from jaxrom._systems.analysis import Analysis, analyse
 from jaxrom._systems.sde import SDE
 from jaxrom._tracing.dependence import inputs_read
@@ -37,6 +38,11 @@ class Recipe(NamedTuple):
     frame: MovingFrame | None
     samples: Sequence[Sample] = ()
     manifold: Manifold | None = None
+
+    def stamp(self) -> str | None:
+        """The digest of the system's code as it is now."""
+        like = jax.ShapeDtypeStruct((self.basis.state_size,), self.basis.matrix.dtype)
+        return contract.stamp(self.system, like)
 
     def analysis(self, previous: Analysis | None = None) -> Analysis:
         return analyse(
@@ -89,7 +95,10 @@ class Cache(eqx.Module):
     def is_current(self, recipe: Recipe) -> bool:
         if not isinstance(self.analysis, Analysis):  # it was pickled
             return False
-        return self.sources is None or is_identical(self.sources, recipe.without(self.free))
+        if self.sources is None:
+            return True
+        is_edited = recipe.stamp() not in (None, self.analysis.reading.signature.code)
+        return not is_edited and is_identical(self.sources, recipe.without(self.free))
 
     def verified(self) -> "Cache":
         return Cache(self.operators, self.suits, self.analysis, self.free, None)

@@ -266,6 +266,9 @@ class ReducedModel(SDE):
         analysis = analysis if isinstance(analysis, Analysis) else self._recipe.analysis(analysis)
         return InFrame(OnBasis(self.basis), self.frame, self.system, analysis)
 
+    def _stamp(self, like: Any) -> str | None:
+        return self._recipe.stamp()
+
     def _current(self) -> Self:
         cache = self._cache
         if not cache.is_current(self._recipe):

@@ -1,6 +1,5 @@
 """Build a reduced model."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jax import Array
 from jaxrom._bases.basis import Basis, require_length
 from jaxrom._core.arrays import cast_floats, is_traced
 from jaxrom._core.checks import Check, enforce, require_concrete
+from jaxrom._core.compiled import hasty
 from jaxrom._frames.coordinates import scattered
 from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.symmetries import turns_freely
@@ -72,6 +72,7 @@ def reduce(
             "returns, or wrap your own matrix in jaxrom.Basis."
         )
     like = jnp.zeros(basis.state_size, basis.matrix.dtype)
+    contract.stamp(system, like)
     try:
         checks = _probe(system, like)
     except ValueError as error:
@@ -124,8 +125,7 @@ def assemble(recipe: Recipe) -> ReducedModel:
     return kind(system, basis, frame, tuple(samples), Cache.of(recipe))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@hasty
 def _probe(system: SDE, like: Array) -> list[Check]:
     return contract.checks(cast_floats(system, like.dtype), like)
 

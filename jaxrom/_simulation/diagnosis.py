@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.checks import Check
+from jaxrom._core.compiled import hasty
 from jaxrom._integrators import traits
 from jaxrom._noise.wiener import read_steps
 from jaxrom._simulation.job import Job
@@ -59,8 +59,7 @@ class _Suspect(NamedTuple):
     remedy: str
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@hasty
 def diagnose(job: Job, failure: Failure) -> list[Check]:
     """Checks of which the first to fail, if any does, names the cause and the remedy."""
     model = job.case({name: values[failure.case] for name, values in job.cases.items()})

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrom._core.arrays import Parts, cast_floats, is_traced, strongly_typed
 from jaxrom._core.checks import Check, count
 from jaxrom._core.cpu import is_accelerator
+from jaxrom._core.digest import current
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memo import remembered
 from jaxrom._integrators import traits
@@ -248,9 +249,9 @@ class _Ready(NamedTuple):
 
 @remembered
 def _ready(
-    model: SDE, noise: Wiener, swept: tuple[str, ...], save_every: int | None, _: bool
+    model: SDE, noise: Wiener, swept: tuple[str, ...], save_every: int | None, *_: Any
 ) -> _Ready:
-    """Given ``save_every``, the model may choose its own steps. The last argument is x64."""
+    """Given ``save_every``, the model may choose its own steps. The rest is what it depends on."""
     own = None if save_every is None else contract.default_stepping(model, noise, save_every)
     model, method, step, checks = own or (model, None, 1, [])
     guard = contract.guard(model, noise, step, swept) or Guard()
@@ -290,10 +291,13 @@ def make_job(
     y0 = start_of(model, y0) if starts is None else starts[0]
     dt = noise.dt
     every = save_every if method is None else None
+    like = jax.ShapeDtypeStruct(y0.shape[-1:], y0.dtype)
+    code = contract.stamp(model, like)
     model, noise, own, step, checks, guard = _ready(
-        model, noise, tuple(cases), every, jax.enable_x64.value
+        model, noise, tuple(cases), every, jax.enable_x64.value, code
     )
     method = method or own or Midpoint()
+    traits.stamp(method, like, noise.channels)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
@@ -306,13 +310,14 @@ def make_job(
     def ready(node: Any) -> Any:  # `observe` may be a model's method, such as its energy
         return contract.current(node) if isinstance(node, SDE) else node
 
+    observe = jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE))
     return Job(
         model,
         strongly_typed(y0),
         noise,
         cases,
         method,
-        jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
+        current(observe, like),
         -(-save_every // step),
         checks,
         starts if starts is None else starts.astype(starts.dtype),

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers
+from jaxrom._core.compiled import compiled
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
@@ -134,8 +135,7 @@ class _Totals(NamedTuple):
     failure: Failure
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool) -> Any:
     job = in_law(job) if job.is_statistical else job  # any other keeps the paths of `solve`
     steps = job.noise.steps

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.compiled import compiled
 from jaxrom._core.marks import nan_unless
 from jaxrom._integrators.method import Method, Plan, Step
 from jaxrom._noise.wiener import Wiener
@@ -121,8 +121,7 @@ def _watching(job: Job, plan: Plan, rescue: Rescue | None) -> tuple[Plan, Rescue
     return watching, rescue and rescue._replace(step=functools.partial(watched, rescue.step))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _compiled(job: Job, _: None, mesh: Mesh | None) -> tuple[Array, Outcome]:
     steps = job.noise.steps
     total = job.noise.paths or 1

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import Check, count, enforce
+from jaxrom._core.compiled import compiled
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
@@ -224,8 +225,7 @@ def _request(job: Job, settle: ArrayLike, segment: int | None, bins: Numbers | N
     return _Request(first, saves - first, interval.astype(job.y0.dtype), segment, edges, checks)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
     job = in_law(job)
     steps = job.noise.steps

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -147,6 +148,8 @@ def analyse(
 
     Index arrays that are traced are taken to be those of ``previous``; `check` tells.
     """
+    if sampled:  # which a solve never asks for, having read the code already
+        system._stamp(jax.ShapeDtypeStruct((size,), dtype))
     reading = read(system, size, dtype)
     earlier = [previous] if isinstance(previous, Analysis) else []
     if earlier and earlier[0].reading.signature == reading.signature:

@@ -41,6 +41,11 @@ def full(system: SDE) -> SDE:
     return system._full()
 
 
+def stamp(system: SDE, like: Any) -> str | None:
+    """Read the user's code of a system as it is now. The digest is None if it has none."""
+    return system._stamp(like)
+
+
 def current(system: System) -> System:
     """The system with anything that it precomputes brought up to date."""
     return system._current()

@@ -88,6 +88,7 @@ def require_pattern(system: Any, like: Float[Array, " state"], caller: str) -> P
             "Pass an instance of a subclass of jaxrom.MechanicalSystem; for a reduced model, "
             "its `.system`."
         )
+    system._stamp(like)
     unknowns = len(system._split(like)[0])
     pattern = sparse_pattern(system, like) if unknowns > _FEW else None
     if pattern is not None:

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +21,7 @@ from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import FORCE, HAMILTONIAN, HamiltonianSystem
 from jaxrom._systems.patterns import Pattern, ask, traced_pattern
-from jaxrom._systems.pieces import Piece, at_time, bind
+from jaxrom._systems.pieces import Piece, Slot, at_time, bind
 from jaxrom._systems.reading import Signature
 from jaxrom._systems.tangent import wants_factors
 from jaxrom._tracing.dependence import inputs_read
@@ -142,6 +143,12 @@ class MechanicalSystem(HamiltonianSystem):
                 "one row for each entry of q. Repeat a node's value for each of its directions."
             )
         return matrix if like is None else cast_floats(matrix, like.dtype)
+
+    def _slot_value(self, slot: Slot, state: Parts, t: Array) -> Any:
+        if slot is not HAMILTONIAN:
+            return super()._slot_value(slot, state, t)
+        matrices = [self._matrix(name, state[1]) for name in ("mass", "damping")]
+        return self._potential(*state, t), jax.tree.leaves(matrices)
 
     def _pieces(self, like: Array) -> list[Piece]:
         state = self._split(like)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, as_real
+from jaxrom._core.digest import is_ours
 from jaxrom._systems.operators import Operator, as_matrix, find_operator
 from jaxrom._systems.sites import Sites
 from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic, Term
@@ -274,12 +275,8 @@ def takes_time(function: Callable[..., Any], before: int) -> bool:
 @jax.default_matmul_precision("highest")
 def at_time(method: Callable[..., Any], args: Sequence[Any], t: Any) -> Any:
     """Call an equation method, with the time if it takes that, as those of our base classes do."""
-    is_open = "kwargs" in inspect.signature(method).parameters and _is_ours(method)
+    is_open = is_ours(method) and "kwargs" in inspect.signature(method).parameters
     return method(*args, t=t) if is_open or takes_time(method, len(args)) else method(*args)
-
-
-def _is_ours(method: Any) -> bool:
-    return getattr(method, "__func__", method).__module__.startswith("jaxrom.")
 
 
 def count_channels(pieces: Sequence[Piece]) -> int:

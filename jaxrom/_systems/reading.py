@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrom._core.digest import stamps
 from jaxrom._systems.pieces import has_affine_source
 from jaxrom._tracing.demand import Obstacle
 from jaxrom._tracing.findings import Finding, Strand, sort_atoms
@@ -26,6 +27,7 @@ class Signature(NamedTuple):
     size: int
     dtype: Any
     has_x64: bool
+    code: str | None
 
     @classmethod
     def of(cls, system: Any, size: int, dtype: Any) -> "Signature":
@@ -38,7 +40,8 @@ class Signature(NamedTuple):
 
         leaves, tree = jax.tree.flatten(system)
         has_x64 = jnp.result_type(float) == jnp.float64
-        return cls(tree, tuple(map(blank, leaves)), size, jnp.dtype(dtype), has_x64)
+        code = stamps.get(type(system._full()))
+        return cls(tree, tuple(map(blank, leaves)), size, jnp.dtype(dtype), has_x64, code)
 
     @property
     def numbers(self) -> list[jax.ShapeDtypeStruct]:

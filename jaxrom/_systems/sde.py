@@ -15,11 +15,13 @@ from jaxtyping import Float
 
 from jaxrom._core.arrays import Numbers, Parts, as_real, cast_floats, halves, is_traced, map_states
 from jaxrom._core.checks import Check
+from jaxrom._core.digest import digest_of, is_ours, stamp
 from jaxrom._core.placement import anywhere
 from jaxrom._systems.analysis import analyse
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.declarations import check_affine, check_invariant, require_local
 from jaxrom._systems.field import Field
+from jaxrom._systems.operators import as_matrix
 from jaxrom._systems.parameters import normalise_fields, replaced
 from jaxrom._systems.pieces import Piece, Slot, at_time, bind, count_channels, takes_time
 from jaxrom._systems.tangent import Pattern, find_pattern
@@ -186,6 +188,33 @@ class SDE(eqx.Module):
                 if not (p.is_derived or p.operator)
             ]
         return checks
+
+    def _stamp(self, like: Any) -> str | None:
+        """Read its code as it is now, and return the digest; or None if none of it is a user's."""
+        if is_ours(type(self)):
+            return None
+        state = jax.ShapeDtypeStruct(like.shape, like.dtype)
+        return stamp(type(self), digest_of(self, SDE._written, state))
+
+    def _written(self, y: Float[Array, " state"]) -> list[Any]:
+        """The values of all that a user may have written of the equation."""
+        system = cast_floats(self, y.dtype)
+        state = system._split(y)
+        t = y[0]
+        values: list[Any] = [system._slot_value(slot, state, t) for slot in system._slots]
+        if system._kind == "poisson":
+            values.append(system._structure(state, state, t))
+        if flows := getattr(system, "flows", None):
+            dw = y[:1].repeat(count_channels(system._pieces(y)))
+            values += [at_time(flow, (*state, dw), t) for flow in flows(t)]
+        declared = ("grid_shape", "translation_invariant")
+        return [values, [np.asarray(getattr(system, name, 0)) for name in declared]]
+
+    def _slot_value(self, slot: Slot, state: Parts, t: Array) -> Any:
+        definition = self._definition(slot)
+        if definition == slot.plain:
+            return as_matrix(at_time(getattr(self, slot.plain), state, t))
+        return definition and self._total(slot, state, t)
 
     def _current(self) -> Self:
         """The model with anything that it precomputes brought up to date."""

@@ -1,6 +1,7 @@
 """A hyperelastic body on a mesh."""
 
 import inspect
+import operator
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
@@ -14,6 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, cast_floats, is_traced, map_states
 from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
+from jaxrom._core.digest import digest_of, is_ours, stamp
 from jaxrom._core.matrices import as_scipy, divider, times
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._meshes import geometry, topology
@@ -381,6 +383,14 @@ class Solid(MechanicalSystem):
         mass = as_scipy(self.mass, self.state_size // 2)
         is_lumped = self._layout.pattern is None
         return extreme_frequencies(self.stiffness(), mass, number, lowest, is_lumped)
+
+    def _stamp(self, like: Any) -> str | None:
+        """Of a plain `Solid`, only the histories are a user's. They are far quicker to trace."""
+        if not is_ours(type(self)):
+            return super()._stamp(like)
+        t = jax.ShapeDtypeStruct((), like.dtype)
+        histories = [load.history for load in self.loads if callable(load.history)]
+        return stamp(type(self), "".join(digest_of(x, operator.call, t) for x in histories))
 
     def _default(self, noise: Any, save_every: int) -> Any:
         is_large = self._layout.pattern is not None and self.state_size // 2 >= _LARGE

@@ -1,0 +1,135 @@
+"""Evaluate a traced program with NumPy, where compiling it would take longer than running it.
+
+A program with a primitive that is not listed here is compiled like any other.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxrom._core.numpy_rules import RULES
+
+# An operation takes as long as this many entries, however small its arrays are.
+_OVERHEAD = 2000
+# A program of more entries than this takes tens of milliseconds, and may be called many times.
+_MOST_ENTRIES = 3e7
+# The passes that a loop of unknown length is taken to make.
+_PASSES = 30
+
+
+def live(jaxpr: Any) -> Any:
+    """The program without the equations that its results do not need."""
+    needed = {x for x in jaxpr.outvars if not isinstance(x, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            kept.append(equation)
+            needed.update(x for x in equation.invars if not isinstance(x, Literal))
+    return jaxpr.replace(eqns=kept[::-1])
+
+
+def is_worth_interpreting(jaxpr: Any) -> bool:
+    """Whether NumPy has every operation of a program, and is quick at the whole."""
+    return _entries(jaxpr) <= _MOST_ENTRIES
+
+
+def _entries(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        avals = [x.aval for x in (*equation.invars, *equation.outvars)]
+        is_numeric = all(getattr(x.dtype, "kind", "V") in "biufc" for x in avals)
+        if not is_numeric or not (name in RULES or name in _CONTROL):
+            return math.inf
+        passes = _PASSES if name == "while" else equation.params.get("length", 1)
+        total += passes * sum(map(_entries, jaxprs_in_params(equation.params)))
+        total += _OVERHEAD + max((x.size for x in avals), default=0)
+    return total
+
+
+def interpret(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[np.ndarray]:
+    """The results of a program. As in compiled code, an overflow or a NaN is silent."""
+    with np.errstate(all="ignore"):
+        return _evaluate(jaxpr, consts, args)
+
+
+def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[np.ndarray]:
+    known: dict[Any, np.ndarray] = {}
+
+    def read(atom: Any) -> np.ndarray:
+        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+
+    def write(variables: Sequence[Any], values: Sequence[Any]) -> None:
+        for variable, value in zip(variables, values, strict=True):
+            known[variable] = np.asarray(value).astype(variable.aval.dtype, copy=False)
+
+    write([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        rule = RULES.get(name) or _CONTROL[name]
+        extra = {"carried": _count_carried(equation)} if name == "scan" else {}
+        results = rule(*map(read, equation.invars), **equation.params, **extra)
+        write(equation.outvars, results if equation.primitive.multiple_results else [results])
+    return list(map(read, jaxpr.outvars))
+
+
+def _run(program: Any, *args: Any) -> list[np.ndarray]:
+    """A program within another, which may or may not hold constants."""
+    return _evaluate(getattr(program, "jaxpr", program), getattr(program, "consts", ()), args)
+
+
+def _call(*args: Any, jaxpr: Any = None, call_jaxpr: Any = None, **_: Any) -> list[np.ndarray]:
+    return _run(call_jaxpr if jaxpr is None else jaxpr, *args)
+
+
+def _cond(index: Any, *args: Any, branches: Sequence[Any], **_: Any) -> list[np.ndarray]:
+    return _run(branches[int(index)], *args)
+
+
+def _platform_index(*, platforms: Sequence[Any]) -> int:
+    """The branch for any platform. Those for a named one only steer its compiler."""
+    return list(platforms).index(None)
+
+
+def _while(
+    *args: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+) -> Sequence[np.ndarray]:
+    for_test = args[:cond_nconsts]
+    for_body = args[cond_nconsts : cond_nconsts + body_nconsts]
+    carry = args[cond_nconsts + body_nconsts :]
+    # Under `vmap` there is a test for each member, and one that has ended keeps its values.
+    while (goes_on := _run(cond_jaxpr, *for_test, *carry)[0]).any():
+        pairs = zip(_run(body_jaxpr, *for_body, *carry), carry, strict=True)
+        carry = [np.where(goes_on.T, new.T, old.T).T for new, old in pairs]
+    return carry
+
+
+def _scan(*args: Any, jaxpr: Any, length: int, reverse: bool, carried: int, **_: Any) -> list[Any]:
+    """The operands are constants, then the carry, and then those with one more axis."""
+    whole = sum(x.ndim == aval.ndim for x, aval in zip(args, jaxpr.in_avals, strict=True))
+    constants, carry = args[: whole - carried], args[whole - carried : whole]
+    stacks = [np.empty((length, *x.shape), x.dtype) for x in jaxpr.out_avals[carried:]]
+    for i in range(length)[:: -1 if reverse else 1]:
+        results = _run(jaxpr, *constants, *carry, *(x[i] for x in args[whole:]))
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[i] = result
+    return [*carry, *stacks]
+
+
+def _count_carried(equation: Any) -> int:
+    """JAX's versions say this in different ways, but only a stacked result gains an axis."""
+    pairs = zip(equation.outvars, equation.params["jaxpr"].out_avals, strict=True)
+    return sum(outer.aval.ndim == inner.ndim for outer, inner in pairs)
+
+
+_CONTROL: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"), _call),
+    "cond": _cond,
+    "platform_index": _platform_index,
+    "scan": _scan,
+    "while": _while,
+}
