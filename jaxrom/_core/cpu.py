@@ -9,6 +9,7 @@ programs made wholly of operations known to be safe.
 Set the environment variable ``JAXROM_ONE_KERNEL=0`` to switch it off.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_jaxpr
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxrom._core.short_sums import LIBRARY_REDUCTION, write_out
@@ -46,12 +48,28 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def wrapped(*args: Any) -> Any:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
         traced = write_out(traced)
-        run = jaxpr_as_fun(traced)
-        wanted = _NEEDED and os.environ.get("JAXROM_ONE_KERNEL") != "0"
-        results = _tagged_call(run, args) if wanted and is_fusible(traced.jaxpr) else run(*args)
+        if not _NEEDED or os.environ.get("JAXROM_ONE_KERNEL") == "0":
+            results = jaxpr_as_fun(traced)(*args)
+        elif is_fusible(traced.jaxpr):
+            results = _tagged_call(jaxpr_as_fun(traced), args)
+        else:  # the steps may be safe, where what comes before and after them is not
+            tagged = traced.jaxpr.replace(eqns=list(map(_with_tag, traced.jaxpr.eqns)))
+            results = eval_jaxpr(tagged, traced.consts, *args)
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return wrapped
+
+
+def _with_tag(equation: Any) -> Any:
+    """A loop as one kernel, if that is safe. Any other equation stays as it is."""
+    if equation.primitive.name != "scan" or not all(map(is_fusible, _subprograms(equation))):
+        return equation
+
+    def loop(*args: Array) -> list[Array]:
+        return _tagged_call(functools.partial(equation.primitive.bind, **equation.params), args)
+
+    [call] = jax.make_jaxpr(jax.jit(loop))(*(x.aval for x in equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def is_accelerator() -> bool:

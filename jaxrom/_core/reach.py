@@ -107,11 +107,12 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
 
 
 def _members(cls: type) -> Iterable[Any]:
-    """What a user wrote in a class, which leaves out what a dataclass makes of it."""
+    """What a user wrote in a class, without the records that Python keeps there."""
     for name, member in vars(cls).items():
-        if name in ("__call__", "__getattr__", "__getitem__") or not name.startswith(
-            ("__", "_abc")
-        ):
+        # Of the special methods, those that a dataclass makes from text have no file.
+        is_written = isinstance(member, types.FunctionType) and name != "__init__"
+        is_written = is_written and member.__code__.co_filename != "<string>"
+        if is_written or name == "__call__" or not name.startswith(("__", "_abc")):
             yield from (name, getattr(member, "method", member))  # Equinox may wrap a method
 
 

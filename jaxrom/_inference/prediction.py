@@ -14,7 +14,7 @@ from jaxrom._core.arrays import Parts
 from jaxrom._inference.polynomials import evaluate
 from jaxrom._integrators.method import Plan
 from jaxrom._noise.wiener import Wiener
-from jaxrom._simulation.rollout import rollout
+from jaxrom._simulation.rollout import Course, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._systems.field import Field
 
@@ -79,7 +79,7 @@ def trajectory(
         return (advance(lambda x: field.increment((x,), t, dw, t)[0], *y),)
 
     run = rollout(
-        Plan(field, (step,)),
+        Course(Plan(field, (step,))),
         Schedule.of(steps, 1, channels, len(x0), least=steps),
         Wiener.from_increments(clocks, 1.0),
         observe=None,

@@ -14,6 +14,7 @@ from jaxrom._core.compiled import hasty
 from jaxrom._integrators import traits
 from jaxrom._noise.wiener import read_steps
 from jaxrom._simulation.job import Job
+from jaxrom._simulation.rollout import Run
 from jaxrom._systems import contract
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
@@ -36,6 +37,7 @@ class Failure(NamedTuple):
         good: the number of steps that succeeded.
         state: the state after them.
         count: the number of paths and cases that failed.
+        advised: if its step was too long, one that would do; else 0.
     """
 
     case: Int[Array, ""]
@@ -43,14 +45,20 @@ class Failure(NamedTuple):
     good: Int[Array, ""]
     state: Float[Array, " state"]
     count: Int[Array, ""]  # type: ignore[assignment]
+    advised: Float[Array, ""]
 
     @classmethod
-    def earliest(
-        cls, good: Int[Array, "cases paths"], states: Float[Array, "cases paths state"], steps: int
-    ) -> "Failure":
-        """Among results with the leading axes ``(cases, paths)``."""
-        case, path = divmod(good.argmin().astype(jnp.int32), good.shape[1])
-        return cls(case, path, good.min(), states[case, path], (good < steps).sum())
+    def earliest(cls, run: Run, steps: int, counted: Array | bool = True) -> "Failure":
+        """Among the runs that are ``counted``, which have the leading axes ``(cases, paths)``."""
+        good = jnp.where(counted, run.good, steps)
+        place = divmod(good.argmin().astype(jnp.int32), good.shape[1])
+        return cls(*place, good.min(), run.last[place], (good < steps).sum(), run.advised[place])
+
+    @classmethod
+    def none(cls, like: Float[Array, " state"], steps: int) -> "Failure":
+        zero = jnp.int32(0)
+        advised = jnp.zeros((), like.dtype)
+        return cls(zero, zero, jnp.int32(steps), like, jnp.zeros((), int), advised)
 
 
 class _Suspect(NamedTuple):

@@ -17,12 +17,12 @@ from jaxrom._core.marks import nan_unless
 from jaxrom._core.placement import anywhere
 from jaxrom._simulation.diagnosis import Failure, advice, diagnose
 from jaxrom._simulation.job import Job
-from jaxrom._simulation.precision import warn_of_round_off
+from jaxrom._simulation.shorter import PIECES
 from jaxrom._systems import contract
 
 
 class SolveError(RuntimeError):
-    """A step did not converge, or left a state that is not finite.
+    """A step did not converge, left a state that is not finite, or was far too long.
 
     Under ``jax.jit``, ``jax.vmap`` and the like, JAX wraps it in its own runtime
     error, with the same message.
@@ -39,15 +39,12 @@ class Outcome(NamedTuple):
         is_implicit: whether its steps solve an equation.
         checks: conditions on the input.
         doubts: for each case, those of the guard that some path raised.
-        ends: the final state of each case's first path. Without it, that of the first run
-            alone is tested for round-off.
     """
 
     failure: Failure
     is_implicit: bool
     checks: Sequence[Check]
     doubts: Any = None
-    ends: jax.Array | None = None
 
 
 class _Wording(NamedTuple):
@@ -57,6 +54,7 @@ class _Wording(NamedTuple):
     axes: tuple[bool, bool]
     method: str
     is_implicit: bool
+    resolves: bool
     advice: str
     checks: list[str]
     causes: list[str]
@@ -65,7 +63,6 @@ class _Wording(NamedTuple):
 def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
     """Return ``results``, or raise now or when the traced program runs."""
     enforce(outcome.checks)
-    warn_of_round_off(job, outcome.failure.state if outcome.ends is None else outcome.ends)
     if outcome.doubts is not None and outcome.doubts.size and not is_traced(outcome.doubts):
         doubts = np.asarray(outcome.doubts)
         if doubts.any():
@@ -85,6 +82,7 @@ def settle(job: Job, outcome: Outcome, results: Any, throw: bool) -> Any:
         (bool(job.cases), job.noise.paths is not None),
         type(job.method).__name__,
         outcome.is_implicit,
+        job.resolves,
         advice(job, outcome.is_implicit),
         [check.message for check in outcome.checks],
         [cause.message for cause in causes],
@@ -135,7 +133,19 @@ def _raise_on_failure(
     if int(failure.count) > 1:
         where += f", the earliest of {int(failure.count)} failures"
     causes = [cause for cause, clear in zip(wording.causes, cleared, strict=True) if not clear]
-    if causes:
+    if failure.advised > 0 and wording.resolves:
+        message = (
+            f"The steps from {where} on are too long for the motion, even when each is cut into "
+            f"{PIECES}. Use dt = {float(failure.advised):.2g} or less; noise.refine keeps the "
+            "paths. To step over a fast vibration on purpose, pass a method, such as "
+            "jaxrom.EnergyMomentum() for a structure"
+        )
+    elif failure.advised > 0:
+        message = (
+            f"The energy explodes from {where} on: the {wording.method} steps create it, and no "
+            f"force supplies it. {wording.advice}"
+        )
+    elif causes:
         message = f"The {wording.method} step to {where} failed. {causes[0]}"
     elif wording.is_implicit:
         message = (

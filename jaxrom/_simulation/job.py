@@ -1,5 +1,6 @@
 """A validated request to simulate, and its batched evaluation."""
 
+import functools
 import math
 import operator
 from collections.abc import Mapping
@@ -27,10 +28,12 @@ from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.guard import Guard
-from jaxrom._simulation.rollout import Observe, Rescue, Run, rollout
+from jaxrom._simulation.precision import check_clock, may_lose_time
+from jaxrom._simulation.rollout import Course, Observe, Rescue, Run, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._simulation.starts import Start, start_of, starts_of
 from jaxrom._systems import contract
+from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Tangent
 from jaxrom._systems.ito import ItoSDE, Uncorrected
 from jaxrom._systems.patterns import Pattern
@@ -76,6 +79,10 @@ class Job(eqx.Module):
     is_statistical: bool = False
     # The state at which a stiff step takes its first factors, if the start is not typical.
     anchor: Float[Array, " state"] | None = None
+    # Whether no method was given, so that the step must resolve the motion.
+    resolves: bool = False
+    # Whether the times of the steps may be too close for their precision.
+    doubts_clock: bool = False
 
     @property
     def like(self) -> Float[Array, " state"]:
@@ -138,6 +145,15 @@ class Job(eqx.Module):
 
         return Rescue(whole, self.guard.is_outside(contract.full(model)))
 
+    def course(self, model: SDE) -> Course:
+        """A reduced model's steps are not judged, since its guard vouches for the whole run."""
+        watched = None
+        if contract.is_written(model):
+            watched = contract.field(jax.tree.map(_frozen, model), self.like)
+            assert isinstance(watched, AssembledField)
+        plan_for = functools.partial(self.plan, model) if self.resolves else None
+        return Course(self.plan(model), self.rescue(model), watched, plan_for)
+
     def survey(self) -> Survey:
         """Probe the declarations of every case."""
         messages = []
@@ -148,6 +164,8 @@ class Job(eqx.Module):
             plan = self.plan(model)
             implicit.append(plan.is_implicit)
             checks = [*self.noise_checks, *contract.checks(model, self.like), *plan.checks()]
+            if self.doubts_clock and plan.field.reads_time(self.like):
+                checks.append(check_clock(self.noise, self.y0.dtype))
             messages.extend(check.message for check in checks)
             return jnp.array([check.passed for check in checks], bool)
 
@@ -213,11 +231,10 @@ class Job(eqx.Module):
         def one_case(values: dict[str, Array], valid: Array, case: Array) -> Run:
             model = self.case(values)
             starts = self.start(case, paths)
-            shared = self.plan(model), schedule, self.noise, self.observe, bar, self.is_thorough
-            rescue = self.rescue(model)
+            shared = self.course(model), schedule, self.noise, self.observe, bar, self.is_thorough
 
             def one_path(y0: Array, path: Array) -> Run:
-                run = rollout(*shared, nan_unless(valid, y0), path, self.guard.reach, rescue, fold)
+                run = rollout(*shared, nan_unless(valid, y0), path, self.guard.reach, fold)
                 return run._replace(
                     checked=self.guard.doubts(contract.full(model), y0, path, run.checked)
                 )
@@ -234,6 +251,10 @@ class Job(eqx.Module):
         order = jnp.argsort(jax.vmap(is_outside)(cast_floats(cases, self.y0.dtype)))
         run = jax.vmap(one_case)(*jax.tree.map(lambda x: x[order], each))
         return jax.tree.map(operator.itemgetter(jnp.argsort(order)), run)
+
+
+def _frozen(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
 
 
 class _Ready(NamedTuple):
@@ -296,6 +317,7 @@ def make_job(
     model, noise, own, step, checks, guard = _ready(
         model, noise, tuple(cases), every, jax.enable_x64.value, code
     )
+    resolves = method is None and contract.is_written(model)
     method = method or own or Midpoint()
     traits.stamp(method, like, noise.channels)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
@@ -326,4 +348,6 @@ def make_job(
         dt=dt if step > 1 else None,
         guard=guard,
         is_statistical=is_statistical,
+        resolves=resolves,
+        doubts_clock=may_lose_time(noise, y0.dtype),
     )

@@ -158,7 +158,7 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
         real = jnp.broadcast_to(first + jnp.arange(width) < total, run.good.shape)
         failed = real & (run.good < steps)
         counted = real & ~failed if drop_failed else real
-        failure = Failure.earliest(jnp.where(real, run.good, steps), run.last, steps)
+        failure = Failure.earliest(run, steps, real)
         return _Totals(
             [jax.vmap(Tally.of)(leaf, counted) for leaf in jax.tree.leaves(run.saves)],
             failed.sum(axis=1),

@@ -19,7 +19,7 @@ from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
 from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
 from jaxrom._simulation.job import Job, make_job
-from jaxrom._simulation.rollout import Rescue, Run, rollout
+from jaxrom._simulation.rollout import Course, Run, rollout
 from jaxrom._simulation.starts import Start
 from jaxrom._systems import contract
 from jaxrom._systems.field import Field
@@ -103,22 +103,30 @@ def _mark(job: Job, y: Float[Array, " state"], t: Float[Array, ""]) -> Float[Arr
     return jnp.stack([jnp.reshape(job.observe(y), ()).astype(y.dtype), t])
 
 
-def _watching(job: Job, plan: Plan, rescue: Rescue | None) -> tuple[Plan, Rescue | None]:
+def _watching(job: Job, course: Course) -> Course:
     """The same steps on a marked state, which stays as it is once it has crossed."""
-    k = plan.field.parts
+    k = course.plan.field.parts
     dt = job.noise.dt.astype(job.y0.dtype)
 
-    def watched(step: Step, state: Parts, dw: Array, t: Array) -> Parts:
+    def watched(pieces: int, step: Step, state: Parts, dw: Array, t: Array) -> Parts:
         new = step((*state[:k], *state[k + 1 :]), dw, t)
-        new = (*new[:k], _mark(job, plan.field.join(new[:k]), t + dt), *new[k:])
+        new = (*new[:k], _mark(job, course.plan.field.join(new[:k]), t + dt / pieces), *new[k:])
         return tuple(jnp.where(state[k][0] > 0, a, b) for a, b in zip(state, new, strict=True))
 
-    watching = plan._replace(
-        field=_Marked(plan.field),
-        steps=tuple(functools.partial(watched, step) for step in plan.steps),
-        prime=lambda state, t: (*state, *plan.prime(state[:k], t)[k:]),
+    def marked(plan: Plan, pieces: int = 1) -> Plan:
+        return plan._replace(
+            field=_Marked(plan.field),
+            steps=tuple(functools.partial(watched, pieces, step) for step in plan.steps),
+            prime=lambda state, t: (*state, *plan.prime(state[:k], t)[k:]),
+        )
+
+    plan, rescue, field, plan_for = course
+    return Course(
+        marked(plan),
+        rescue and rescue._replace(step=functools.partial(watched, 1, rescue.step)),
+        field,
+        plan_for and (lambda pieces: marked(plan_for(pieces), pieces)),
     )
-    return watching, rescue and rescue._replace(step=functools.partial(watched, rescue.step))
 
 
 @compiled
@@ -131,15 +139,15 @@ def _compiled(job: Job, _: None, mesh: Mesh | None) -> tuple[Array, Outcome]:
 
     def run(job: Job, valid: Array, first: Array, indices: Array) -> Any:
         model = job.case({})
-        plan, rescue = _watching(job, job.plan(model), job.rescue(model))
+        course = _watching(job, job.course(model))
         observe = functools.partial(lax.slice_in_dim, start_index=-2, limit_index=None)
-        shared = plan, job.schedule(1, len(indices)), job.noise, observe, None, job.is_thorough
+        shared = course, job.schedule(1, len(indices)), job.noise, observe, None, job.is_thorough
 
         def one(path: Array) -> Run:
             start = job.start(zero, path)
             y0 = nan_unless(valid[0], start)
             marked = jnp.append(y0, _mark(job, y0, job.time(zero)))
-            run = rollout(*shared, marked, path, lambda y: job.guard.reach(y[:-2]), rescue)
+            run = rollout(*shared, marked, path, lambda y: job.guard.reach(y[:-2]))
             return run._replace(
                 checked=job.guard.doubts(contract.full(model), start, path, run.checked)
             )
@@ -147,12 +155,12 @@ def _compiled(job: Job, _: None, mesh: Mesh | None) -> tuple[Array, Outcome]:
         return jax.vmap(one)(jnp.minimum(first + indices, total - 1))
 
     def one_chunk(first: Array) -> tuple[Array, Failure, Array]:
-        marks, good, last, doubts = spread(run, (job, survey.valid, first), width, 0, mesh)
-        good = jnp.where(first + jnp.arange(width) < total, good, steps)
-        failure = Failure.earliest(good[None], last[None, :, :-2], steps)
-        times = jnp.where(marks[:, -1, 0] == 0, jnp.inf, marks[:, -1, 1])
+        runs = spread(run, (job, survey.valid, first), width, 0, mesh)
+        one_case = jax.tree.map(lambda x: x[None], runs._replace(last=runs.last[:, :-2]))
+        failure = Failure.earliest(one_case, steps, (first + jnp.arange(width) < total)[None])
+        times = jnp.where(runs.saves[:, -1, 0] == 0, jnp.inf, runs.saves[:, -1, 1])
         failure = failure._replace(path=first.astype(jnp.int32) + failure.path)
-        return times, failure, doubts.any(axis=0)
+        return times, failure, runs.checked.any(axis=0)
 
     times, failures, doubts = lax.map(one_chunk, firsts)
     failure = jax.tree.map(lambda x: x[failures.good.argmin()], failures)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Parts, all_finite
@@ -16,8 +17,13 @@ from jaxrom._core.marks import nan_unless
 from jaxrom._core.progress import report_progress
 from jaxrom._integrators.method import Plan, Step
 from jaxrom._noise.wiener import Wiener, read_steps, time_at
+from jaxrom._simulation.block import Pass, Position, advance, select
 from jaxrom._simulation.folds import Fold
+from jaxrom._simulation.resolution import COARSEST
 from jaxrom._simulation.schedule import Schedule
+from jaxrom._simulation.shorter import in_shorter_steps
+from jaxrom._simulation.watch import Memory, Stretch, Watch
+from jaxrom._systems.assembled import AssembledField
 
 Observe = Callable[[Array], Any]
 
@@ -27,16 +33,18 @@ _DENSE_WIDTH = 64
 # number of entries that stays in the cache.
 _WIDE_STATE = 128
 _GROUP_ENTRIES = 1024
+_REFINED = "jaxrom_is_refined"
 
 
 class _Progress(NamedTuple):
     """Where a run stands between two blocks."""
 
-    state: Parts
-    memory: Parts  # what the integrator keeps from step to step
+    position: Position
     good: Array  # the number of steps that succeeded
     last: Parts  # the state that a failed step started from
     peaks: Array
+    is_refined: Array  # whether it has taken to shorter steps
+    advised: Array
 
 
 class Run(NamedTuple):
@@ -46,12 +54,14 @@ class Run(NamedTuple):
         saves: what was observed, or the result of the fold.
         good: the number of steps that succeeded.
         last: the state that a failed step started from, or else the final state.
+        advised: if the run failed since its step was too long, one that would do; else 0.
         checked: the guard's peaks. `Job.run` turns them into its doubts.
     """
 
     saves: Any
     good: Int[Array, " *runs"]
     last: Float[Array, "*runs state"]
+    advised: Float[Array, " *runs"]
     checked: Array
 
 
@@ -62,8 +72,24 @@ class Rescue(NamedTuple):
     is_needed: Array | bool
 
 
+class Course(NamedTuple):
+    """How the runs of one case are stepped and judged.
+
+    Attributes:
+        plan: for the steps of the noise.
+        rescue: for a model that takes long steps of its own.
+        watched: the field of a full model, whose steps are judged.
+        plan_for: the plan for so many pieces of a step, if the step must resolve the motion.
+    """
+
+    plan: Plan
+    rescue: Rescue | None = None
+    watched: AssembledField | None = None
+    plan_for: Callable[[int], Plan] | None = None
+
+
 def rollout(
-    plan: Plan,
+    course: Course,
     schedule: Schedule,
     noise: Wiener,
     observe: Observe | None,
@@ -72,7 +98,6 @@ def rollout(
     y0: Float[Array, " state"],
     path: Int[Array, ""],
     reach: Callable[[Array], Array],
-    rescue: Rescue | None = None,
     fold: Fold | None = None,
 ) -> Run:
     """Run one path, and keep the peaks of ``reach`` over its saves.
@@ -81,8 +106,9 @@ def rollout(
     Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
     Given a ``fold``, its result takes the place of the saves.
     """
+    plan, rescue, watched, plan_for = course
     field = plan.field
-    # Only the last strategy pays for finding the very step that fails.
+    # The last strategy is the careful one.
     steps = plan.steps if plan.is_implicit else plan.steps * 2
     way = plan.first
     is_given_up = False
@@ -94,6 +120,9 @@ def rollout(
     steps = steps if is_thorough else plan.usual_steps
     careful = [False] * (len(steps) - 1) + [is_thorough]
     width = cpu_width(y0.size, field.is_dense)
+    state = field.split(y0)
+    t0, dt = noise.t0.astype(y0.dtype), noise.dt.astype(y0.dtype)
+    watch = Watch(watched, state, (t0, dt, schedule.steps), resolves=plan_for is not None)
 
     def look(y: Array) -> Any:
         if observe is None:
@@ -102,34 +131,82 @@ def rollout(
         seen = observe(jnp.where(jnp.isfinite(y), y, lax.stop_gradient(y0)))
         return jax.tree.map(lambda x: _as_float(x, y.dtype), seen)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # regenerates the noise
-    def block(now: _Progress, round_: Array, index: Array) -> Any:
-        start, end = schedule.start_of(round_, index), schedule.end_of(round_)
+    def stretch_of(start: Array, end: Array, alive: Array) -> Stretch:
         dws = jnp.zeros((schedule.block_steps, 0), y0.dtype)
         if field.channels:
             dws = read_steps(noise, path, start, schedule.block_steps).astype(y0.dtype)
+        count = jnp.clip(end - start, 0, schedule.block_steps)
+        if schedule.is_trial and not is_accelerator():  # a batch takes its steps together
+            count = jnp.where(alive, count, 0)
+        return Stretch(
+            lambda index: time_at(noise, start + index).astype(y0.dtype),
+            # Indexing leaves a batch of noise in place, where scanning would transpose it.
+            lambda index: lax.dynamic_index_in_dim(dws, index, keepdims=False),
+            dt,
+            count,
+        )
+
+    def judged(
+        now: _Progress, found: Pass, stretch: Stretch, start: Array, alive: Array
+    ) -> tuple[Pass, Array, Array]:
+        """The pass that counts, whether it is in shorter steps, and a step to advise or 0."""
+        if found.motion is None or plan_for is None:
+            return found, now.is_refined, jnp.where(found.is_broken, dt / 2, 0)
+        ends = now.position.state, found.end
+
+        def measure() -> tuple[Memory, Array]:
+            assert found.motion is not None
+            return watch.turn(found.memory, found.motion, ends, stretch)
+
+        # As a kernel, it holds the gradients of a few runs at a time.
+        memory, turn = first_success([measure], 0, alive, width)
+        found = found._replace(memory=lax.stop_gradient(memory))
+        has_failed = found.taken < stretch.steps
+        is_coarse = ~has_failed & ((turn > COARSEST) | found.is_broken)
+        if not is_thorough:
+            return found, now.is_refined, jnp.where(is_coarse, dt / 2, 0)
+        is_needed = alive & (now.is_refined | is_coarse)
+        is_tried = checkpoint_name(is_needed | (alive & has_failed), _REFINED)
+        shorter = functools.partial(
+            in_shorter_steps, plan_for, schedule, watch, now.position, stretch, noise, (path, start)
+        )
+        nothing = functools.partial(_zeros, (found, dt))
+        again, advised = first_success([nothing, shorter], is_tried, jnp.array(False), width)
+        # Where both fail, the first pass knows the very step and so the cause.
+        is_refined = checkpoint_name(is_needed | (is_tried & (advised == 0)), _REFINED)
+        return select(is_refined, again, found), is_refined, jnp.where(is_refined, advised, 0)
+
+    # A reverse pass generates the noise again, but need not step again to know which way it went.
+    policy = jax.checkpoint_policies.save_only_these_names(_REFINED)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+    def block(now: _Progress, round_: Array, index: Array) -> Any:
+        start, end = schedule.start_of(round_, index), schedule.end_of(round_)
         # A path that failed in an earlier block is past help.
         alive = now.good == jnp.minimum(start, end)
-        limit = jnp.maximum(end - start, 0) if schedule.is_padded else None
-        if schedule.is_trial and not is_accelerator():  # a batch takes its steps together
-            limit = jnp.where(alive, jnp.maximum(end - start, 0), 0)
-
-        def clock(index: Array) -> Array:
-            return time_at(noise, start + index).astype(y0.dtype)
-
+        stretch = stretch_of(start, end, alive)
         strategies = [
-            functools.partial(_advance, step, plan, locate, schedule, now, dws, clock, limit)
-            for step, locate in zip(steps, careful, strict=True)
+            functools.partial(advance, step, plan, schedule, watch, now.position, stretch, flag)
+            for step, flag in zip(steps, careful, strict=True)
         ]
         if jax.config.values["jax_disable_jit"] and not plan.is_implicit:
-            saved, memory, taken, reached = strategies[-1]()  # a debugger can step inside
+            found = strategies[-1]()  # a debugger can step inside
         else:
-            saved, memory, taken, reached = first_success(strategies, way, alive, width)
-        last = _select(alive, lax.stop_gradient(reached), now.last)
-        sizes = jax.vmap(reach)(lax.stop_gradient(field.join(saved)))
-        peaks = jnp.maximum(now.peaks, sizes.max(axis=0))
-        now = _Progress(tuple(part[-1] for part in saved), memory, now.good + taken, last, peaks)
-        return now, jax.vmap(look)(field.join(saved)) if schedule.blocks == 1 else None
+            found = first_success(strategies, way, alive & ~now.is_refined, width)
+        found, is_refined, advised = judged(now, found, stretch, start, alive)
+        is_good = advised == 0
+        sizes = jax.vmap(reach)(lax.stop_gradient(field.join(found.saved)))
+        end_state = tuple(nan_unless(is_good, part) for part in found.end)
+        reached = lax.stop_gradient(select(is_good, found.last, now.position.state))
+        now = _Progress(
+            Position(end_state, found.kept, lax.stop_gradient(found.memory)),
+            now.good + jnp.where(is_good, found.taken, 0),
+            select(alive, reached, now.last),
+            jnp.maximum(now.peaks, sizes.max(axis=0)),
+            is_refined,
+            jnp.where(alive, lax.stop_gradient(advised), now.advised),
+        )
+        return now, jax.vmap(look)(field.join(found.saved)) if schedule.blocks == 1 else None
 
     def one_round(now: _Progress, round_: Array) -> Any:
         def one_block(now: _Progress, index: Array) -> Any:
@@ -141,20 +218,19 @@ def rollout(
         if schedule.blocks == 1:
             return one_block(now, jnp.int32(0))
         now, _ = lax.scan(one_block, now, jnp.arange(schedule.blocks, dtype=jnp.int32))
-        return now, jax.vmap(look)(field.join(now.state)[None])
+        return now, jax.vmap(look)(field.join(now.position.state)[None])
 
-    state = field.split(y0)
-    memory = ()
-    if plan.memory:
-        primed = plan.prime(state, noise.t0.astype(y0.dtype))
-        memory = tuple(primed[len(state) : len(state) + plan.memory])
+    kept = tuple(plan.prime(state, t0)[len(state) :][: plan.memory]) if plan.memory else ()
+    position = Position(state, kept, watch.opening)
     peaks = reach(lax.stop_gradient(y0))
-    first = _Progress(state, memory, jnp.int32(0), lax.stop_gradient(state), peaks)
+    unmoved = jnp.int32(0), lax.stop_gradient(state), peaks, jnp.array(False), jnp.zeros_like(dt)
+    first = _Progress(position, *unmoved)
     rounds = jnp.arange(schedule.rounds, dtype=jnp.int32)
 
-    def last_state(end: _Progress) -> Array:
-        final = lax.stop_gradient(end.state)
-        return field.join(_select(end.good == schedule.steps, final, end.last))
+    def ended(end: _Progress, saves: Any) -> Run:
+        final = lax.stop_gradient(end.position.state)
+        last = field.join(select(end.good == schedule.steps, final, end.last))
+        return Run(saves, jnp.where(is_given_up, 0, end.good), last, end.advised, end.peaks)
 
     if fold is not None:
 
@@ -164,7 +240,7 @@ def rollout(
             return (now, fold.absorb(carry[1], seen, numbers)), None
 
         (end, result), _ = lax.scan(folded, (first, fold.start(look(y0))), rounds)
-        return Run(result, jnp.where(is_given_up, 0, end.good), last_state(end), end.peaks)
+        return ended(end, result)
 
     end, seen = lax.scan(one_round, first, rounds)
     good = jnp.where(is_given_up, 0, end.good)
@@ -177,58 +253,11 @@ def rollout(
         reached = (saved_steps <= good) & all_finite(y0)
         return nan_unless(jnp.expand_dims(reached, range(1, saves.ndim)), saves)
 
-    return Run(jax.tree.map(finish, look(y0), seen), good, last_state(end), end.peaks)
+    return ended(end, jax.tree.map(finish, look(y0), seen))
 
 
-def _advance(
-    step: Step,
-    plan: Plan,
-    locate: bool,
-    schedule: Schedule,
-    now: _Progress,
-    dws: Float[Array, "steps channels"],
-    clock: Callable[[Array], Array],
-    limit: Array | None,
-) -> tuple[Parts, Parts, Array, Parts]:
-    """The states at a block's saves, the memory, the steps that succeeded, and the last good state.
-
-    Steps from number ``limit`` on are padding, and change nothing.
-    """
-    parts = len(now.state)
-    kept = len(now.state) + plan.memory
-
-    def one_step(carry: tuple) -> tuple:
-        old, index, taken, last = carry
-        # Indexing leaves a batch of noise in place, where scanning would transpose it.
-        new = step(old, lax.dynamic_index_in_dim(dws, index, keepdims=False), clock(index))
-        if limit is not None and not schedule.is_trial:
-            new = _select(index < limit, new, old)
-        if locate:
-            finite = all_finite(new[:parts])
-            taken = taken + finite.astype(taken.dtype)
-            last = _select(finite, new[:parts], last)
-        return tuple(new), index + 1, taken, lax.stop_gradient(last)
-
-    def one_save(carry: tuple, _: None) -> Any:
-        if schedule.is_trial:  # a loop of unknown length, which has no reverse derivative
-            carry = lax.while_loop(lambda carry: carry[1] < limit, one_step, carry)
-        else:
-            carry, _ = lax.scan(lambda x, _: (one_step(x), None), carry, length=schedule.length)
-        return carry, carry[0][:parts]
-
-    first = lax.stop_gradient(now.state)
-    primed = plan.prime(now.state, clock(jnp.int32(0)))
-    primed = (*primed[:parts], *now.memory, *primed[kept:])
-    start = (primed, jnp.int32(0), jnp.int32(0), first if locate else ())
-    (state, total, taken, last), saved = lax.scan(one_save, start, length=schedule.saves)
-    if not locate:  # a state that is not finite stays so
-        taken = jnp.where(all_finite(state[:parts]), total, 0)
-    taken = taken if limit is None else jnp.minimum(taken, limit)
-    return saved, state[parts:kept], taken, last or first
-
-
-def _select(condition: Array, a: Parts, b: Parts) -> Parts:
-    return tuple(jnp.where(condition, x, y) for x, y in zip(a, b, strict=True))
+def _zeros(like: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
 
 
 def cpu_width(state_size: int, is_dense: bool) -> int:

@@ -170,11 +170,11 @@ def run_job(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Any, ...]:
     else:
         run = spread(some_cases, (job, survey.valid, bar), cases, 0, mesh)
 
-    failure = Failure.earliest(run.good, run.last, noise.steps)
+    failure = Failure.earliest(run, noise.steps)
     index = tuple(slice(None) if asked else 0 for asked in (job.cases, noise.paths))
     results = run.saves, run.good == noise.steps, job.trusted(run)
     doubts = run.checked.any(axis=1)
-    outcome = Outcome(failure, survey.is_implicit, survey.checks, doubts, run.last[:, 0])
+    outcome = Outcome(failure, survey.is_implicit, survey.checks, doubts)
     return job.times(), *jax.tree.map(lambda x: x[index], results), outcome
 
 

@@ -261,7 +261,7 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
         rates = signals.rates(run.saves.states, times) if kept else None
         totals = jax.vmap(functools.partial(_with_paths, counted))(old.totals, run.saves, rates)
 
-        new = Failure.earliest(jnp.where(counted[None], run.good, steps), run.last, steps)
+        new = Failure.earliest(run, steps, counted[None])
         new = new._replace(path=first.astype(jnp.int32) + new.path)
         choose = functools.partial(jnp.where, (first == 0) | (new.good < old.failure.good))
         failure = jax.tree.map(choose, new, old.failure)
@@ -271,7 +271,7 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
 
     start = _Progress(
         jax.vmap(lambda: _no_paths(request, signals.like, windows), axis_size=cases)(),
-        Failure.earliest(jnp.full((1, 1), steps, jnp.int32), job.like[None, None], steps),
+        Failure.none(job.like, steps),
         jnp.zeros(cases, int),
     )
     if len(firsts) == 1:

@@ -1,5 +1,6 @@
 """The field of a system that is given by its terms."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 
@@ -59,5 +60,29 @@ class AssembledField(Field):
                 total = (*total[:-1], total[-1] + piece.weighted(state, piece.weight(dt, dw), t))
         return total
 
+    @property
+    def has_energy(self) -> bool:
+        return any(map(_is_hamiltonian, self.pieces))
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether any force or noise acts beside the Hamiltonian."""
+        return not all(map(_is_hamiltonian, self.pieces))
+
+    def energy(self, state: Parts, t: Float[Array, ""]) -> Float[Array, ""]:
+        """H, if the field `has_energy`."""
+        terms = (x.weighted(state, x.coefficient, t) for x in filter(_is_hamiltonian, self.pieces))
+        return functools.reduce(jnp.add, terms)
+
+    def driven(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
+        """The part of the increment that does not come from H."""
+        others = copy.copy(self)
+        others.pieces = [piece for piece in self.pieces if not _is_hamiltonian(piece)]
+        return others.increment(state, dt, dw, t)
+
     def linear_solver(self, dt: Array) -> LinearSolver | None:
         return None if self.equation is None else periodic_solver(self.equation(), dt)
+
+
+def _is_hamiltonian(piece: Piece) -> bool:
+    return piece.is_energy and not piece.slot.noisy

@@ -14,6 +14,7 @@ from jaxrom._core.arrays import Parts
 from jaxrom._core.checks import Check
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
+from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.patterns import Pattern
 from jaxrom._systems.pieces import Piece
 from jaxrom._systems.sde import SDE
@@ -39,6 +40,11 @@ def split(system: SDE, y: Float[Array, "... state"]) -> Parts:
 def full(system: SDE) -> SDE:
     """The system whose parameters this one has: itself, unless it is a reduced model."""
     return system._full()
+
+
+def is_written(system: SDE) -> bool:
+    """Whether the system is evaluated term by term as it was written, as a reduced one is not."""
+    return type(system)._field in (SDE._field, MechanicalSystem._field)
 
 
 def stamp(system: SDE, like: Any) -> str | None:

@@ -248,6 +248,17 @@ class MechanicalField(AssembledField):
         """V."""
         return self.pieces[0].value((q, q), t).astype(q.dtype)
 
+    @property
+    def is_driven(self) -> bool:
+        return super().is_driven or self.damping is not None
+
+    def energy(self, state: Parts, t: Array) -> Array:
+        return (state[1] * self.divide(state[1])).sum() / 2 + self.potential(state[0], t)
+
+    def driven(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
+        shift, impulse = super().driven(state, dt, dw, t)
+        return shift - dt * self.divide(state[1]), impulse
+
     def without_potential(self) -> "MechanicalField":
         """The field of the damping, the forces and the noise."""
         field = copy.copy(self)

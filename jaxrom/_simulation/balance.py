@@ -1,0 +1,130 @@
+"""Catch a run whose energy comes from its steps, and not from its forces.
+
+After each block, a screen compares the energy with what the forces could have supplied. A block
+that it cannot clear is taken again, and the energy of each step is then accounted for.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxrom._core.arrays import Parts
+from jaxrom._systems.assembled import AssembledField
+
+# The parts of the run at which the forces are tried. No period fits all of them.
+_PROBES = (0.013, 0.236, 0.382, 0.707)
+# An error below this share of the largest p·∂H/∂p is that of any step of order 2.
+_USUAL_ERROR = 0.1
+# The work of a step is only an estimate, so it excuses this many times itself.
+_WORK_MARGIN = 3
+_ROUND_OFF = 1000
+
+
+class Ledger(NamedTuple):
+    """What a run keeps of its energy from block to block.
+
+    Attributes:
+        allowed: the change since the start that needs no explanation.
+        created: the energy that the steps of the audited blocks have made.
+    """
+
+    allowed: Float[Array, ""]
+    created: Float[Array, ""]
+
+
+class Entries(NamedTuple):
+    """The sums over the steps of one audited block."""
+
+    created: Float[Array, ""]
+    work: Float[Array, ""]  # of the steps in which it was positive
+    peak: Float[Array, ""]  # the largest p·∂H/∂p
+
+
+class Balance:
+    """The balance of one run's energy.
+
+    Args:
+        field: one that has an energy.
+        start: the first state.
+        span: the first time, the step, and the length of the run.
+        margin: how many times the energy of the start the steps may create.
+    """
+
+    def __init__(
+        self, field: AssembledField, start: Parts, span: tuple[Array, Array, Array], margin: float
+    ) -> None:
+        self.field = field
+        self.margin = margin
+        t0, dt, duration = span
+        times = t0 + duration * np.array(_PROBES, dt.dtype)
+        dw = jnp.full(field.channels, jnp.sqrt(dt))
+        pushes = lax.map(lambda t: field.join(field.driven(start, dt, dw, t)), times)
+        y = field.join(start)
+        # Central differences give q·∂H/∂q and p·∂H/∂p, which show what energy the start holds.
+        eps = float(jnp.finfo(y.dtype).eps)
+        nudge = eps ** (1 / 3)
+        nudges = nudge * y * np.eye(field.parts, dtype=y.dtype).repeat(len(start[0]), axis=1)
+        offsets = jnp.concatenate([jnp.zeros_like(nudges[:1]), nudges, pushes])
+        clocks = jnp.concatenate([jnp.full(1 + field.parts, t0), times])
+
+        # One loop evaluates all these states, so that the energy is compiled once.
+        points = jnp.concatenate([y + offsets, y - offsets, y + 0 * offsets])
+        energies = lax.map(
+            lambda x: field.energy(field.split(x[0]), x[1]), (points, jnp.tile(clocks, 3))
+        )
+        ahead, behind, still = energies.reshape(3, -1)
+        self.first = still[0]
+        held = jnp.abs(ahead - behind)[: 1 + field.parts].sum() / (2 * nudge)
+        moved = jnp.abs(still - self.first).max()
+        noise = _ROUND_OFF * eps * jnp.abs(self.first)
+        self.opening = Ledger(margin * held + moved / _USUAL_ERROR + noise, jnp.zeros_like(held))
+        # n pushes that are all in phase give n² times the energy of one.
+        self.push = jnp.abs(ahead + behind - 2 * still)[1 + field.parts :].max() / dt**2
+        self.t0 = t0
+
+    def _change(self, state: Parts, t: Array) -> Float[Array, ""]:
+        """Since the start. A loss counts only where no force can have caused it."""
+        change = self.field.energy(state, t) - self.first
+        return change if self.field.is_driven else jnp.abs(change)
+
+    def is_doubtful(self, ledger: Ledger, state: Parts, t: Array) -> Bool[Array, ""]:
+        """Whether the energy has changed by more than the forces are known to explain."""
+        return self._change(state, t) > ledger.allowed + 2 * self.push * (t - self.t0) ** 2
+
+    def enter(
+        self, entries: Entries, old: Parts, new: Parts, dt: Array, dw: Array, t: Array
+    ) -> Entries:
+        """Account for one step, whose middle is at the time t."""
+        field = self.field
+        middle = tuple((a + b) / 2 for a, b in zip(old, new, strict=True))
+        gradient = jax.grad(field.energy)(middle, t)
+        work = (field.join(gradient) * field.join(field.driven(middle, dt, dw, t))).sum()
+        before, after = lax.map(lambda x: field.energy(x, t), jax.tree.map(_pair, old, new))
+        kinetic = jnp.abs((middle[-1] * gradient[-1]).sum())
+        found = Entries(
+            entries.created + after - before - work,
+            entries.work + jnp.maximum(work, 0),
+            jnp.maximum(entries.peak, kinetic),
+        )
+        return jax.tree.map(lambda x, kept: jnp.where(jnp.isfinite(x), x, kept), found, entries)
+
+    def close(
+        self, ledger: Ledger, entries: Entries, ends: tuple[Parts, Parts], times: Array
+    ) -> tuple[Ledger, Bool[Array, ""]]:
+        """The ledger after an audited block, and whether the steps have broken the balance."""
+        pairs = jax.tree.map(_pair, *ends), times
+        before, after = lax.map(lambda x: self.field.energy(*x), pairs)
+        supplied = jnp.nan_to_num(jnp.abs(after - before - entries.created))
+        allowed = ledger.allowed + (1 + self.margin) * supplied + _WORK_MARGIN * entries.work
+        allowed = jnp.maximum(allowed, _USUAL_ERROR * entries.peak)
+        created = ledger.created + entries.created
+        change = jnp.abs(after - self.first)
+        return Ledger(allowed, created), (change > allowed) & (jnp.abs(created) > change / 2)
+
+
+def _pair(a: Array, b: Array) -> Array:
+    return jnp.stack([a, b])

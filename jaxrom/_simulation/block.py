@@ -1,0 +1,109 @@
+"""One pass over the steps of a block, by one way of taking them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxrom._core.arrays import Parts, all_finite
+from jaxrom._core.marks import nan_unless
+from jaxrom._integrators.method import Plan, Step
+from jaxrom._simulation.resolution import Motion
+from jaxrom._simulation.schedule import Schedule
+from jaxrom._simulation.watch import Memory, Stretch, Watch
+
+
+class Position(NamedTuple):
+    """What a block starts from."""
+
+    state: Parts
+    kept: Parts  # what the integrator keeps from step to step
+    memory: Memory
+
+
+class Pass(NamedTuple):
+    """What a block ends with. Unless all of it is finite, the next way is tried.
+
+    Attributes:
+        saved: the states at its saves.
+        kept: as in `Position`, like ``memory``.
+        taken: the number of steps that succeeded.
+        last: the state after those, if the pass was careful.
+        motion: for the test of its resolution, if that is made.
+        is_broken: whether its steps broke the balance of energy.
+        cleared: 0, or NaN if a quick pass has left a doubt.
+    """
+
+    saved: Parts
+    kept: Parts
+    memory: Memory
+    taken: Array
+    last: Parts
+    motion: Motion | None
+    is_broken: Bool[Array, ""]
+    cleared: Float[Array, ""]
+
+    @property
+    def end(self) -> Parts:
+        return tuple(part[-1] for part in self.saved)
+
+
+def advance(
+    step: Step,
+    plan: Plan,
+    schedule: Schedule,
+    watch: Watch,
+    now: Position,
+    stretch: Stretch,
+    is_careful: bool,
+) -> Pass:
+    """Only a careful pass pays for finding the very step that fails."""
+    parts = len(now.state)
+    kept = parts + plan.memory
+    is_masked = schedule.is_padded and not schedule.is_trial
+
+    def one_step(carry: tuple) -> tuple:
+        old, notes, index, taken, last = carry
+        new = tuple(step(old, stretch.noise(index), stretch.clock(index)))
+        later, new = watch.step(notes, old, new, stretch, index)
+        if is_masked:
+            new, later = select(index < stretch.steps, (new, later), (old, notes))
+        if is_careful:
+            finite = all_finite(new[:parts])
+            taken = taken + finite.astype(taken.dtype)
+            last = select(finite, new[:parts], last)
+        return new, later, index + 1, taken, lax.stop_gradient(last)
+
+    def one_save(carry: tuple, _: None) -> Any:
+        if schedule.is_trial:  # a loop of unknown length, which has no reverse derivative
+            carry = lax.while_loop(lambda carry: carry[2] < stretch.steps, one_step, carry)
+        else:
+            carry, _ = lax.scan(lambda x, _: (one_step(x), None), carry, length=schedule.length)
+        return carry, carry[0][:parts]
+
+    first = lax.stop_gradient(now.state)
+    zero = jnp.int32(0)
+    primed = plan.prime(now.state, stretch.clock(zero))
+    primed = (*primed[:parts], *now.kept, *primed[kept:])
+    notes = watch.begin(now.memory, first, is_careful)
+    start = (primed, notes, zero, zero, first if is_careful else ())
+    (state, notes, total, taken, last), saved = lax.scan(one_save, start, length=schedule.saves)
+
+    ends = first, state[:parts]
+    memory, is_broken, is_clear = now.memory, jnp.array(False), jnp.array(True)
+    if is_careful:
+        memory, is_broken = watch.close(memory, notes, ends, stretch)
+    else:  # a state that is not finite stays so
+        is_clear = ~watch.is_doubtful(memory, ends, stretch)
+        taken = jnp.where(all_finite(state[:parts]) & is_clear, total, 0)
+    taken = jnp.minimum(taken, stretch.steps)
+    cleared = nan_unless(is_clear, jnp.zeros((), first[0].dtype))
+    last = last or first
+    return Pass(saved, state[parts:kept], memory, taken, last, notes.motion, is_broken, cleared)
+
+
+def select(condition: Array, a: Any, b: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
