@@ -28,7 +28,7 @@ def as_inexact(value: Numbers, name: str) -> Array:
     if isinstance(value, np.ndarray) and not value.dtype.isnative:
         value = value.astype(value.dtype.newbyteorder("="))
     try:
-        array = value if isinstance(value, Array) else jnp.asarray(value)
+        array = value if isinstance(value, Array) else _as_array(value)
     except (TypeError, ValueError) as error:
         hint = " Pass its `.ys`." if hasattr(value, "ys") else ""
         raise TypeError(
@@ -39,6 +39,14 @@ def as_inexact(value: Numbers, name: str) -> Array:
         new = NamedSharding(automatic(old.mesh), old.spec)
         array = array if new == old else jax.device_put(array, new)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def _as_array(value: Any) -> Array:
+    """`jnp.asarray` compiles a copy for each new shape."""
+    is_array = type(value) is np.ndarray and value.dtype.kind in "fc"
+    if (is_array or type(value) is float) and not is_staged():
+        return jax.device_put(np.array(value) if is_array else value)
+    return jnp.asarray(value)
 
 
 def automatic(mesh: Any) -> Any:
@@ -71,7 +79,10 @@ def as_states(value: Numbers, name: str) -> Float[Array, "*batch state"]:
 
 def strongly_typed(array: Array) -> Array:
     """A weak type would compile apart from the same strong one."""
-    return array.astype(array.dtype) if array.weak_type else array
+    if not array.weak_type:
+        return array
+    is_plain = not isinstance(array, Tracer) and not array.committed
+    return jax.device_put(np.asarray(array)) if is_plain else array.astype(array.dtype)
 
 
 def is_traced(tree: Any) -> bool:
@@ -81,10 +92,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether the caller is being traced by ``jit`` or a loop, though its arguments may not be."""
-    return isinstance(_negative(np.int32(0)), Tracer)
-
-
-_negative = jax.jit(jax.lax.neg)
+    return isinstance(jax.device_put(np.int32(0)), Tracer)
 
 
 def is_identical(a: Any, b: Any) -> bool:

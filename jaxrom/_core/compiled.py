@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrom._core.arrays import is_staged, is_traced
 from jaxrom._core.digest import is_ours, stamps
+from jaxrom._core.eager import in_jax
 from jaxrom._core.interpreter import interpret, is_worth_interpreting, live
 from jaxrom._core.placement import is_unplaced
 
@@ -86,6 +87,10 @@ def compiled(function: F, kept: int | None = None, options: dict[str, Any] | Non
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
+        with in_jax():
+            return called(*args)
+
+    def called(*args: Any) -> Any:
         arrays, tree, fixed = _separated(args)
         # Code that becomes part of a caller's is compiled as that is.
         hurries = options is not None and not (is_traced(arrays) or is_staged())
@@ -125,6 +130,17 @@ def brisk(function: F) -> F:
 def hasty(function: F) -> F:
     """For code that runs seldom. NumPy evaluates it if it is light; else it is not optimised."""
     return compiled(function, _KEPT, _HASTY)
+
+
+def once(function: Callable[..., Any], *args: Any, is_hasty: bool = False) -> Any:
+    """``function(*args)`` in NumPy arrays, at once even inside a trace. No code is kept."""
+    with jax.core.eval_context(), jax.default_matmul_precision("highest"):
+        traced = jax.jit(function).trace(*args)
+        jaxpr = live(traced.jaxpr.jaxpr)
+        if not is_worth_interpreting(jaxpr):
+            return jax.device_get(traced.lower().compile(_HASTY if is_hasty else None)(*args))
+    results = interpret(jaxpr, traced.jaxpr.consts, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
 
 @contextlib.contextmanager

@@ -93,13 +93,15 @@ def unfused(function: Callable[..., Any], *args: Any) -> Any:
     but not across a branch, so the call is put in one that is always taken.
     """
 
+    traced = jax.jit(function, inline=True)  # once, for all three of its uses
+
     def never(*args: Any) -> Any:
-        return jax.tree.map(jnp.zeros_like, function(*args))
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*args))
 
     def in_a_branch(*args: Any) -> Any:
-        return lax.cond(lax.optimization_barrier(True), function, never, *args)
+        return lax.cond(lax.optimization_barrier(True), traced, never, *args)
 
-    return lax.platform_dependent(*args, cpu=in_a_branch, default=function)
+    return lax.platform_dependent(*args, cpu=in_a_branch, default=traced)
 
 
 @jax.custom_jvp

@@ -21,14 +21,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.extend.core import Literal
 
+from jaxrom._core.arrays import is_traced
 from jaxrom._core.jaxprs import equations
 from jaxrom._core.reach import reach_of
 
 # JAX keeps the programs of its own functions, so most are met again.
 _known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_UNIQUE = "?"
 _RECENT = 64
 _recent: collections.OrderedDict[Any, str] = collections.OrderedDict()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic, type)
@@ -70,8 +71,20 @@ def _traced(function: Callable[..., Any], *like: Any) -> str:
         if any(x.primitive.name.startswith("custom_") for x in equations(traced.jaxpr)):
             programs += _derivative(function, like)
     except Exception:  # a user's code may raise anything, and will again where we explain it
-        return os.urandom(16).hex()
+        return _unique()
+    if is_traced(traced.consts):  # code that holds a tracer must never be used again
+        return _unique()
     return _shortened(f"{jax.tree.structure(results)}{_text(programs)}")
+
+
+def _unique() -> str:
+    return _UNIQUE + os.urandom(16).hex()
+
+
+def holds_tracers(*functions: Any) -> bool:
+    """Whether any of some digests, or of some `Current` functions, is of code that reads one."""
+    digests = (x.code.digest if isinstance(x, Current) else x for x in functions)
+    return any(isinstance(x, str) and _UNIQUE in x for x in digests)
 
 
 def _derivative(function: Callable[..., Any], like: Any) -> list[Any]:
@@ -100,8 +113,6 @@ def _text(value: Any) -> str:
         return f"({','.join(map(_text, value))})"
     if hasattr(value, "eqns"):
         return _program(getattr(value, "jaxpr", value)) + _text(getattr(value, "consts", ()))
-    if isinstance(value, Tracer):  # what holds one must never be used again
-        return os.urandom(16).hex()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return _text(jax.random.key_data(value))
     if hasattr(value, "__array__"):

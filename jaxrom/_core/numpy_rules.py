@@ -144,7 +144,9 @@ def _gather(x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
     return np.where(is_inside, values, np.asarray(params["fill_value"], x.dtype))
 
 
-def _scatter_add(x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any) -> Any:
+def _scatter(
+    write: Rule, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
+) -> np.ndarray:
     numbers = params["dimension_numbers"]
     widths = (updates.shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
@@ -152,8 +154,13 @@ def _scatter_add(x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **para
     places, is_inside = _places(x.shape, indices, numbers, sizes)
     is_kept = is_inside | (params["mode"] == lax.GatherScatterMode.CLIP)
     result = x.flatten()
-    np.add.at(result, places[is_kept], updates[is_kept])
+    write(result, places[is_kept], updates[is_kept])
     return result.reshape(x.shape)
+
+
+def _round(x: np.ndarray, *, rounding_method: Any) -> np.ndarray:
+    is_to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
+    return np.rint(x) if is_to_even else np.trunc(x + np.copysign(0.5, x))
 
 
 def _fft(x: np.ndarray, *, fft_type: Any, fft_lengths: Sequence[int]) -> np.ndarray:
@@ -203,6 +210,7 @@ _ELEMENTWISE: dict[str, Rule] = {
 RULES: dict[str, Rule] = {
     **{name: _plain(function) for name, function in _ELEMENTWISE.items()},
     "integer_pow": lambda x, *, y: x**y,
+    "round": _round,
     "convert_element_type": _convert,
     "bitcast_convert_type": lambda x, *, new_dtype: x.copy().view(new_dtype),
     "optimization_barrier": lambda *args: args,
@@ -233,6 +241,7 @@ RULES: dict[str, Rule] = {
     "pad": _pad,
     "dot_general": _dot,
     "gather": _gather,
-    "scatter-add": _scatter_add,
+    "scatter": functools.partial(_scatter, np.put),
+    "scatter-add": functools.partial(_scatter, np.add.at),
     "fft": _fft,
 }

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import weighted_sum
+from jaxrom._core.compiled import hasty
 
 Monomial = tuple[str, ...]
 """The names of its factors. None at all stand for 1."""
@@ -56,10 +57,14 @@ class Polynomial(eqx.Module):
 
     def features(self, system: Any) -> Float[Array, " terms"]:
         """The monomials, at the parameters of a system."""
+        return self._features({name: getattr(system, name) for name in self.ranges})
+
+    @hasty
+    def _features(self, values: dict[str, Any]) -> Float[Array, " terms"]:
         one = jnp.ones((), self.coefficients.dtype)
         variables = {
-            name: (jnp.asarray(getattr(system, name), one.dtype) - scale[0]) / scale[1]
+            name: (jnp.asarray(values[name], one.dtype) - scale[0]) / scale[1]
             for name, scale in self.ranges.items()
         }
-        values = [math.prod((variables[name] for name in x), start=one) for x in self.monomials]
-        return jnp.stack(values)
+        terms = [math.prod((variables[name] for name in x), start=one) for x in self.monomials]
+        return jnp.stack(terms)

@@ -13,7 +13,7 @@ from jaxrom._frames.frame import MovingFrame
 from jaxrom._frames.group import Group
 from jaxrom._frames.shifts import wavenumbers
 from jaxrom._frames.symmetries import Keys, carried_rates
-from jaxrom._noise.wiener import Wiener
+from jaxrom._noise.wiener import Wiener, table_of
 from jaxrom._systems.analysis import Analysis, analyse
 from jaxrom._systems.sde import SDE
 
@@ -89,7 +89,7 @@ def clocks_at(noise: Wiener, ts: Any) -> Float[np.ndarray, "paths saves clocks"]
     """The time and each W, since the start, at the saves."""
     ts = np.asarray(ts, float)
     steps = np.rint((ts - ts[0]) / float(noise.dt)).astype(int).clip(0, noise.steps)
-    dw = np.asarray(noise.increments(), float)
+    dw = table_of(noise).astype(float)
     dw = dw[None] if noise.paths is None else dw
     moves = np.pad(dw, ((0, 0), (0, 0), (1, 0)), constant_values=float(noise.dt))
     return np.pad(np.cumsum(moves, axis=1), ((0, 0), (1, 0), (0, 0)))[:, steps]

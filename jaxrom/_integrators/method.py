@@ -143,12 +143,13 @@ class Method(eqx.Module):
 
         return Plan(field, (step,))
 
-    def _stamp(self, like: Any, channels: int) -> None:
+    def _stamp(self, like: Any, channels: int) -> str | None:
         """Read a user's `step` as it is now."""
-        if not is_ours(type(self).step):
-            shapes = like.shape, (), (), (channels,)
-            arguments = (jax.ShapeDtypeStruct(x, like.dtype) for x in shapes)
-            stamp(type(self), digest_of(self, _any_step, *arguments))
+        if is_ours(type(self).step):
+            return None
+        shapes = like.shape, (), (), (channels,)
+        arguments = (jax.ShapeDtypeStruct(x, like.dtype) for x in shapes)
+        return stamp(type(self), digest_of(self, _any_step, *arguments))
 
     @property
     def _iterates(self) -> bool:
@@ -196,8 +197,8 @@ class Repeating(Method):
 
     method: Method
 
-    def _stamp(self, like: Any, channels: int) -> None:
-        self.method._stamp(like, channels)
+    def _stamp(self, like: Any, channels: int) -> str | None:
+        return self.method._stamp(like, channels)
 
     @property
     def _iterates(self) -> bool:

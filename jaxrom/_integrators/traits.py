@@ -16,9 +16,9 @@ def plan(method: Method, field: Field, like: Float[Array, " state"], dt: Float[A
     return method._plan(field, like, dt)
 
 
-def stamp(method: Method, like: Any, channels: int) -> None:
+def stamp(method: Method, like: Any, channels: int) -> str | None:
     """Read the code of a user's own integrator as it is now."""
-    method._stamp(like, channels)
+    return method._stamp(like, channels)
 
 
 def is_ito(method: Method) -> bool:

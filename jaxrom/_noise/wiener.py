@@ -11,11 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, UInt32
 
-from jaxrom._core.arrays import Numbers, as_real, is_traced
+from jaxrom._core.arrays import Numbers, as_real, is_traced, strongly_typed
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.compiled import compiled, hasty
+from jaxrom._core.memo import remembered
 from jaxrom._core.memory import require_memory
 from jaxrom._noise.coloured import Coloured
-from jaxrom._noise.keys import key_words
+from jaxrom._noise.keys import folded, key_words
 from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored, Window
 from jaxrom._noise.spectra import design
 
@@ -23,6 +25,8 @@ from jaxrom._noise.spectra import design
 _MAX_COUNT = 2**30
 # Independent noises fold in numbers from here on, far from those that a user's code folds in.
 _FIRST_FOLD = 0x6A780000
+# The most increments of a noise that are kept for as long as it lives.
+_REMEMBERED = 2**15
 
 
 class Wiener(eqx.Module):
@@ -71,7 +75,7 @@ class Wiener(eqx.Module):
     ) -> None:
         self.dt = _time_step(dt)
         with jax.ensure_compile_time_eval():  # so that the clock can be checked under jit too
-            start = as_real(t0, "t0")
+            start = strongly_typed(as_real(t0, "t0"))
             self.t0 = start.astype(self.dt.dtype)
         if start.ndim or not (is_traced(start) or np.isfinite(start)):
             raise ValueError(f"t0={t0} is not a finite number. Pass the one time at the start.")
@@ -291,6 +295,17 @@ def density_of(
     return np.interp(frequencies, np.fft.rfftfreq(size, 1 / rate), 2 * gain / rate, right=0)
 
 
+def table_of(noise: Wiener) -> Float[np.ndarray, "*paths steps channels"]:
+    """The increments, to round-off. A search reads those of each of its runs many times."""
+    is_small = (noise.paths or 1) * noise.steps * noise.channels <= _REMEMBERED
+    return _small_table(noise, None) if is_small else np.asarray(noise.increments())
+
+
+@remembered
+def _small_table(noise: Wiener, _: None) -> np.ndarray:
+    return np.asarray(_light_increments(noise))
+
+
 def time_at(noise: Wiener, steps: Array) -> Array:
     """The time after so many steps."""
     return noise.t0 + steps.astype(noise.dt.dtype) * noise.dt
@@ -314,10 +329,11 @@ def independent(
     noise: Wiener, steps: int | None = None, paths: int | None = None, number: int = 0
 ) -> Wiener:
     """Other paths with the same step and spectrum, and others again for each ``number``."""
-    key = jax.random.wrap_key_data(_own_key(noise.source), impl="threefry2x32")
-    key = jax.random.fold_in(key, _FIRST_FOLD + number)
+    key = folded(_own_key(noise.source), np.uint32(_FIRST_FOLD + number))
     if colour_of(noise.source):
-        key = eqx.tree_at(lambda x: colour_of(x).key, noise.source, jax.random.key_data(key))  # type: ignore[union-attr]
+        key = eqx.tree_at(lambda x: colour_of(x).key, noise.source, key)  # type: ignore[union-attr]
+    else:
+        key = Generated(key, noise.channels)
     return Wiener(key, noise.dt, steps or noise.steps, noise.channels, paths, noise.t0)
 
 
@@ -344,18 +360,20 @@ def require_noise(noise: object) -> None:
         )
 
 
-@eqx.filter_jit
-def _all_increments(noise: Wiener) -> Array:
+def _increments(noise: Wiener) -> Array:
     if noise.paths is None:
         return read_steps(noise, 0, 0, noise.steps)
     paths = jnp.arange(noise.paths)
     return jax.vmap(lambda path: read_steps(noise, path, 0, noise.steps))(paths)
 
 
+_all_increments = compiled(_increments)
+_light_increments = hasty(_increments)
+
+
 def _time_step(dt: ArrayLike) -> Array:
     with jax.ensure_compile_time_eval():  # a fitted model reads it, under jit too
-        step = as_real(dt, "dt")
-        step = step.astype(step.dtype)  # drops the weak type, which would recompile
+        step = strongly_typed(as_real(dt, "dt"))
     if step.ndim:
         raise ValueError(f"dt has shape {step.shape}. The grid is uniform: pass one step.")
     if not is_traced(step) and not 0 < float(step) < np.inf:

@@ -12,9 +12,13 @@ from jaxtyping import Float
 
 from jaxrom._bases.snapshots import as_rows
 from jaxrom._core.arrays import Numbers, as_real, as_states, is_traced
+from jaxrom._core.compiled import once
 from jaxrom._reduction.projection import Projection
 from jaxrom._reduction.samples import Sample
 from jaxrom._systems.form import Now, Term
+
+# So many entries of the snapshots are worked on at once.
+_TOGETHER = 2**15
 
 
 class Training(NamedTuple):
@@ -33,7 +37,8 @@ class Training(NamedTuple):
         def at(pair: tuple[Array, Array]) -> Any:
             return function(pair[0], projection.now(*pair))
 
-        return jax.jit(lambda *pairs: jax.lax.map(at, pairs))(*self)
+        together = max(1, _TOGETHER // self.states.shape[1])
+        return once(lambda *pairs: jax.lax.map(at, pairs, batch_size=together), *self)
 
 
 class HyperReduction(eqx.Module):

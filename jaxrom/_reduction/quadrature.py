@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count
-from jaxrom._core.compiled import hasty
+from jaxrom._core.compiled import hasty, once
 from jaxrom._reduction.hyper import HyperReduction, Training, thin, timed_rows
 from jaxrom._reduction.nnls import sparse_nnls
 from jaxrom._reduction.projection import Projection
@@ -117,7 +117,7 @@ def quadrature(
     equation = projection.equation
     summands = term.summands
     assert summands is not None
-    tests = np.asarray(jax.jit(lambda: projection.tests(term, slice(None)))(), float)
+    tests = np.asarray(once(lambda: projection.tests(term, slice(None))), float)
     if term.is_valued:  # the summand itself is one more output, with a test of its own
         tests = np.pad(tests, ((0, 1), (0, 0), (0, 1)))
         tests[-1, :, -1] = 1

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrom._core.arrays import is_staged, is_traced
 from jaxrom._core.modules import with_fields
 from jaxrom._core.placement import anywhere, gathered, is_unplaced, traced_mesh, typed_mesh
+from jaxrom._simulation.derivatives import lazily
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
 _AXIS = "members"
@@ -44,17 +45,21 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
     """
     shape = (type(job.model), type(job.method), job.y0.shape, job.noise.steps, job.noise.paths)
     is_watched = bar is not None or jax.debug_nans.value or jax.debug_infs.value
-    leaves = jax.tree.leaves(job)
-    if not (is_watched or shape in _troubled or is_traced(leaves) or is_staged()):
+    leaves = jax.tree.leaves((job, rest))
+    may_hope = not (is_watched or shape in _troubled or job.reads_tracers or is_staged())
+    if may_hope and is_traced(leaves):
+        values = [jax.lax.stop_gradient(x) if is_traced(x) else x for x in leaves]
+        if mesh is None and not is_traced((values, rest)) and is_unplaced(values):
+            return job, *lazily(function, job, bar, mesh, *rest)
+    elif may_hope:
         hopeful = with_fields(job, is_thorough=False)
         if mesh is None and is_unplaced(leaves):  # as most are, which spares a few passes
             results = hopeful, *function(hopeful, bar, mesh, *rest)
         else:
             results = _launch(function, hopeful, bar, mesh, *rest)
-        if not is_traced(results[-1].failure.good):
-            if int(results[-1].failure.good) == job.noise.steps:
-                return results
-            _troubled.append(shape)
+        if int(results[-1].failure.good) == job.noise.steps:
+            return results
+        _troubled.append(shape)
         del results
     return _launch(function, job, bar, mesh, *rest)
 

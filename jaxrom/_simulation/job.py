@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrom._core.arrays import Parts, cast_floats, is_traced, strongly_typed
 from jaxrom._core.checks import Check, count
 from jaxrom._core.cpu import is_accelerator
-from jaxrom._core.digest import current
+from jaxrom._core.digest import current, holds_tracers
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memo import remembered
 from jaxrom._integrators import traits
@@ -83,6 +83,8 @@ class Job(eqx.Module):
     resolves: bool = False
     # Whether the times of the steps may be too close for their precision.
     doubts_clock: bool = False
+    # Whether the user's code closes over values that are being transformed.
+    reads_tracers: bool = False
 
     @property
     def like(self) -> Float[Array, " state"]:
@@ -319,7 +321,7 @@ def make_job(
     )
     resolves = method is None and contract.is_written(model)
     method = method or own or Midpoint()
-    traits.stamp(method, like, noise.channels)
+    steps_code = traits.stamp(method, like, noise.channels)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
@@ -333,13 +335,14 @@ def make_job(
         return contract.current(node) if isinstance(node, SDE) else node
 
     observe = jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE))
+    observe = current(observe, like)
     return Job(
         model,
         strongly_typed(y0),
         noise,
         cases,
         method,
-        current(observe, like),
+        observe,
         -(-save_every // step),
         checks,
         starts if starts is None else starts.astype(starts.dtype),
@@ -349,5 +352,6 @@ def make_job(
         guard=guard,
         is_statistical=is_statistical,
         resolves=resolves,
+        reads_tracers=holds_tracers(code, steps_code, observe),
         doubts_clock=may_lose_time(noise, y0.dtype),
     )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom._core.arrays import as_inexact, is_traced
+from jaxrom._core.arrays import as_inexact, is_traced, strongly_typed
 from jaxrom._core.checks import suggestion
 from jaxrom._core.matrices import as_bcoo, is_sparse
 from jaxrom._core.modules import with_fields
@@ -61,8 +61,7 @@ def _normalised(value: Any, field: dataclasses.Field) -> Any:
         if getattr(value, "ndim", 0):  # perhaps indices, or a mask
             return jnp.asarray(value)
     with jax.ensure_compile_time_eval():
-        array = as_inexact(cast(Any, value), field.name)
-        return array.astype(array.dtype)
+        return strongly_typed(as_inexact(cast(Any, value), field.name))
 
 
 def parameter_names(module: eqx.Module) -> list[str]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
+from jaxrom._core.compiled import once
 from jaxrom._tracing.findings import data_of
 from jaxrom._tracing.nodes import Node, cone
 
@@ -63,9 +64,7 @@ def find_period(
                 for each, known in zip(maps, generic, strict=True)
             ]
 
-        # Compiled ahead of time, so that it runs now even inside a trace.
-        options = {"xla_backend_optimization_level": 0}
-        flags = jax.jit(probe).lower().compile(options)()  # type: ignore[arg-type]
+        flags = once(probe, is_hasty=True)
         found = [Symmetry(*np.asarray(flag).tolist()) for flag in flags]
         if any(each.slope and not each.is_pointwise for each in found):
             return grid, found

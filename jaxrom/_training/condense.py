@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.compiled import freeing_unused
+from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
@@ -35,6 +36,7 @@ from jaxrom._training.vouching import estimate_in_words, full_time, vouch
 from jaxrom._training.windows import WindowRunner
 
 
+@in_numpy()
 def condense(
     system: MechanicalSystem,
     y0: Start,

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.compiled import freeing_unused
+from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
@@ -37,6 +38,7 @@ from jaxrom._training.trial import put_to_test, unseen_draws
 from jaxrom._training.validation import ValidationSet
 
 
+@in_numpy()
 def fit(
     system: SDE,
     y0: Start,

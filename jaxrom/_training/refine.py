@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxrom._core.arrays import Numbers, map_states
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.compiled import brisk
+from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
@@ -70,6 +71,7 @@ class Refinement(eqx.Module):
         return f"Refinement({steps})" + ("" if self.report is None else f"\n{self.report}")
 
 
+@in_numpy()
 def refine(
     rom: ReducedModel | InferredModel,
     y0: Start,

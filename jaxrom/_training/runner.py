@@ -17,7 +17,7 @@ from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.memo import remembered
 from jaxrom._integrators.method import Method
 from jaxrom._noise.sources import Stored
-from jaxrom._noise.wiener import Wiener
+from jaxrom._noise.wiener import Wiener, table_of
 from jaxrom._simulation.guard import Guard
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.schedule import Schedule, count_saves
@@ -132,7 +132,7 @@ class Runner:
         length = draws[0].noise.steps
         steps = length // grid.step
         for table, draw in zip(dws, draws, strict=True):
-            increments = np.asarray(draw.noise.increments())
+            increments = table_of(draw.noise)
             table[:steps] = increments.reshape(steps, grid.step, noise.channels).sum(axis=1)
         dws *= dws.dtype.type(grid.stretch**0.5)
         # A run that never lifts need not read the mesh at all.

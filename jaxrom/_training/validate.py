@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
+from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
@@ -98,6 +99,7 @@ class Validation(eqx.Module):
         return "\n".join([*lines, *self.advice])
 
 
+@in_numpy()
 def validate(
     rom: ReducedModel | InferredModel,
     y0: Start,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.checks import count
+from jaxrom._core.eager import in_numpy
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.terms import Local, Quadratic, Term
 from jaxrom.problems._waves import dispersion, separation, turn
@@ -96,6 +97,7 @@ class NLS(HamiltonianSystem):
 
         return [local, dispersion((self.n,), self.length / self.n, dt)]
 
+    @in_numpy()
     def soliton(
         self, speed: Array | float = 1.0, center: Array | float | None = None
     ) -> Float[Array, " state"]:
