@@ -42,8 +42,8 @@ class _Store:
     fingerprints. Those share one factorisation.
 
     A sweep takes its cases in turn, so a store of fixed size would drop each matrix just before
-    its next use. This one grows when it is asked for one that it has dropped, and shrinks again
-    as new ones come.
+    its next use. This one is told how many to expect. It also grows when it is asked for one that
+    it has dropped, as under a user's `vmap`, and shrinks again as new ones come.
 
     XLA calls from any thread of its pool, and SuperLU's factors leak unless the thread that made
     them frees them. So one thread of the store's own does both.
@@ -52,7 +52,7 @@ class _Store:
     def __init__(self) -> None:
         self._kept: collections.OrderedDict[Any, _Matrix] = collections.OrderedDict()
         self._dropped: collections.OrderedDict[Any, None] = collections.OrderedDict()
-        self._room = _KEPT
+        self._room = self._least = _KEPT
         self._tasks: queue.SimpleQueue[tuple[Future, Callable[[], None]]] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
         self._lock = threading.Lock()
@@ -91,6 +91,10 @@ class _Store:
                 x[rows] = self._kept[key].solver.solve(b[rows].astype(float), transposed)
         return x
 
+    def expect(self, cases: int) -> None:
+        """Make room for a job of so many cases, each with matrices of its own."""
+        self._least = max(_KEPT, _NEEDED * cases)
+
     def clear(self) -> None:
         """Free all factors."""
         with self._lock:
@@ -106,7 +110,7 @@ class _Store:
         size: int,
         rough: bool,
     ) -> None:
-        self._room = self._room + 1 if key in self._dropped else max(self._room - 1, _KEPT)
+        self._room = max(self._room + (1 if key in self._dropped else -1), self._least)
         self._dropped.pop(key, None)
         if reordered and np.isfinite(data).all():
             kind = size, data.dtype, rough, hash(indices.tobytes())

@@ -1,6 +1,7 @@
 """Spread the cases or paths of a job over devices."""
 
 import collections
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -11,11 +12,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrom._core.arrays import is_staged, is_traced
+from jaxrom._core.interrupt import interruptible
 from jaxrom._core.modules import with_fields
 from jaxrom._core.placement import anywhere, gathered, is_unplaced, traced_mesh, typed_mesh
 from jaxrom._simulation.derivatives import lazily
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
+# A job of so many evaluations of an unknown takes a second or more. In that much work, it listens
+# for Ctrl-C so many times.
+_LONG_JOB = 1e9
+_LISTENS = 10
 _AXIS = "members"
 # The shapes of the last jobs that failed. Those are compiled with their last resort at once.
 _troubled: collections.deque[Any] = collections.deque(maxlen=64)
@@ -52,16 +58,24 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
         if mesh is None and not is_traced((values, rest)) and is_unplaced(values):
             return job, *lazily(function, job, bar, mesh, *rest)
     elif may_hope:
-        hopeful = with_fields(job, is_thorough=False)
-        if mesh is None and is_unplaced(leaves):  # as most are, which spares a few passes
-            results = hopeful, *function(hopeful, bar, mesh, *rest)
-        else:
-            results = _launch(function, hopeful, bar, mesh, *rest)
+        results = _watched(function, with_fields(job, is_thorough=False), bar, mesh, *rest)
         if int(results[-1].failure.good) == job.noise.steps:
             return results
         _troubled.append(shape)
         del results
-    return _launch(function, job, bar, mesh, *rest)
+    is_plain = not (is_traced(leaves) or job.reads_tracers or is_staged())
+    return (_watched if is_plain else _launch)(function, job, bar, mesh, *rest)
+
+
+def _watched(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
+    """`_launch` for a job that is not transformed. A long one can be interrupted."""
+    if mesh is not None or not is_unplaced(jax.tree.leaves(job)):
+        return _launch(function, job, bar, mesh, *rest)
+    if job.step_work * job.noise.steps < _LONG_JOB:
+        return job, *function(job, bar, mesh, *rest)
+    listening = with_fields(job, listens_every=math.ceil(_LONG_JOB / _LISTENS / job.step_work))
+    with interruptible():
+        return job, *jax.block_until_ready(function(listening, bar, mesh, *rest))
 
 
 def _launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:

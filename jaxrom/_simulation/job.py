@@ -19,6 +19,7 @@ from jaxrom._core.cpu import is_accelerator
 from jaxrom._core.digest import current, holds_tracers
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memo import remembered
+from jaxrom._core.store import store
 from jaxrom._integrators import traits
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
@@ -46,6 +47,8 @@ WORKING_STATES = 64
 _FILTER_BYTES = 2**15
 # A coloured noise lengthens the blocks up to this many steps.
 _LONGEST_FILTERED_BLOCK = 8192
+# A step with sparse solves costs about this many times more for each unknown.
+_SPARSE_COST = 20
 
 
 class Survey(NamedTuple):
@@ -85,11 +88,20 @@ class Job(eqx.Module):
     doubts_clock: bool = False
     # Whether the user's code closes over values that are being transformed.
     reads_tracers: bool = False
+    # As in `Course`.
+    listens_every: int = 0
 
     @property
     def like(self) -> Float[Array, " state"]:
         """A state of the right size and precision."""
         return jnp.zeros(self.y0.shape[-1], self.y0.dtype)
+
+    @property
+    def step_work(self) -> float:
+        """About the evaluations of an unknown in one step of all runs."""
+        runs = count_cases(self.cases) * (self.noise.paths or 1)
+        work = runs * self.y0.shape[-1] * traits.evaluations(self.method)
+        return work * (1 if self.pattern is None else _SPARSE_COST)
 
     def case(self, values: Mapping[str, Array]) -> SDE:
         """The model with one case's parameters, in the precision of the state."""
@@ -154,7 +166,7 @@ class Job(eqx.Module):
             watched = contract.field(jax.tree.map(_frozen, model), self.like)
             assert isinstance(watched, AssembledField)
         plan_for = functools.partial(self.plan, model) if self.resolves else None
-        return Course(self.plan(model), self.rescue(model), watched, plan_for)
+        return Course(self.plan(model), self.rescue(model), watched, plan_for, self.listens_every)
 
     def survey(self) -> Survey:
         """Probe the declarations of every case."""
@@ -336,6 +348,7 @@ def make_job(
 
     observe = jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE))
     observe = current(observe, like)
+    store.expect(count_cases(cases))
     return Job(
         model,
         strongly_typed(y0),

@@ -120,12 +120,11 @@ def _watching(job: Job, course: Course) -> Course:
             prime=lambda state, t: (*state, *plan.prime(state[:k], t)[k:]),
         )
 
-    plan, rescue, field, plan_for = course
-    return Course(
-        marked(plan),
-        rescue and rescue._replace(step=functools.partial(watched, 1, rescue.step)),
-        field,
-        plan_for and (lambda pieces: marked(plan_for(pieces), pieces)),
+    plan, rescue, _, plan_for, _ = course
+    return course._replace(
+        plan=marked(plan),
+        rescue=rescue and rescue._replace(step=functools.partial(watched, 1, rescue.step)),
+        plan_for=plan_for and (lambda pieces: marked(plan_for(pieces), pieces)),
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Parts, all_finite
 from jaxrom._core.cpu import is_accelerator
+from jaxrom._core.interrupt import listen
 from jaxrom._core.kernel import first_success
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.progress import report_progress
@@ -80,12 +81,14 @@ class Course(NamedTuple):
         rescue: for a model that takes long steps of its own.
         watched: the field of a full model, whose steps are judged.
         plan_for: the plan for so many pieces of a step, if the step must resolve the motion.
+        listens_every: the steps between two calls to the host that let Ctrl-C in; 0 for none.
     """
 
     plan: Plan
     rescue: Rescue | None = None
     watched: AssembledField | None = None
     plan_for: Callable[[int], Plan] | None = None
+    listens_every: int = 0
 
 
 def rollout(
@@ -106,7 +109,7 @@ def rollout(
     Unless it ``is_thorough``, it has no last resort, and tells only whether a path failed.
     Given a ``fold``, its result takes the place of the saves.
     """
-    plan, rescue, watched, plan_for = course
+    plan, rescue, watched, plan_for, listens_every = course
     field = plan.field
     # The last strategy is the careful one.
     steps = plan.steps if plan.is_implicit else plan.steps * 2
@@ -182,6 +185,8 @@ def rollout(
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
     def block(now: _Progress, round_: Array, index: Array) -> Any:
         start, end = schedule.start_of(round_, index), schedule.end_of(round_)
+        if listens_every:
+            start = listen(start % listens_every < schedule.block_steps, start)
         # A path that failed in an earlier block is past help.
         alive = now.good == jnp.minimum(start, end)
         stretch = stretch_of(start, end, alive)
