@@ -1,5 +1,6 @@
 """Systems written as a user would write them, and independent checks."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -21,6 +22,22 @@ METHODS = [jaxrom.Heun(), jaxrom.R2(), jaxrom.Midpoint(), jaxrom.StormerVerlet()
 METHOD_NAMES = [type(method).__name__ for method in METHODS]
 # `conftest` splits a CPU into that many.
 needs_four_devices = pytest.mark.skipif(jax.device_count() < 4, reason="it needs four devices")
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of each program that is compiled within."""
+    names = []
+
+    def listen(event, start, end, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
 
 
 def further(*values):

@@ -1,4 +1,4 @@
-"""Warnings are errors here, so a solve outside `pytest.warns` tests that there is no alarm."""
+"""Single precision keeps small steps, against closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -39,24 +39,32 @@ class Relaxing(jaxrom.SDE):
         return 300 - y + jnp.diff(jnp.pad(y, 1, mode="edge"), 2) / 4
 
 
-def run(system, y0, dt, t0=0.0):
+def run(system, y0, dt, t0=0.0, method=VERLET):
     noise = jaxrom.Wiener(0, dt, 4096, channels=0, t0=t0)
-    return jaxrom.solve(system, jnp.array(y0), noise, VERLET, 4096).ys[-1]
+    return jaxrom.solve(system, jnp.array(y0), noise, method, 4096).ys[-1]
 
 
 @pytest.mark.parametrize(
     ("length", "time", "mass"), [(1, 1, 1), (1e-9, 1e-6, 1e-3), (1e4, 1e5, 1e8)]
 )
-def test_lost_steps_warn_in_any_units(length, time, mass):
+def test_small_steps_about_an_offset_are_kept_in_any_units(length, time, mass):
     spring = Spring(1000.0 * length, 1.0 * mass, mass / time**2)
-    for y0 in ([1000.1 * length, 0.0], [1000.0 * length, 0.1 * mass * length / time]):
-        with pytest.warns(UserWarning, match="float32 loses the motion of entry 0") as caught:
-            run(spring, y0, 1e-4 * time)
-        assert caught[0].filename == __file__
-        run(spring, y0, 3e-2 * time)
+    speed = 0.1 * mass * length / time
+    angle = 4096 * 5e-4
+    for q0, p0 in ((1, 0), (0, 1)):
+        q, p = run(spring, [(1000 + 0.1 * q0) * length, p0 * speed], 5e-4 * time)
+        found = complex((float(q) / length - 1000) / 0.1, p / speed)
+        assert abs(found - complex(q0, p0) * np.exp(-1j * angle)) < 5e-3
 
 
-def test_what_float32_does_well_is_silent():
+def test_they_are_kept_under_jit_by_the_default_method_and_beside_an_ordinary_coordinate():
+    spring = Spring(jnp.array([1000.0, 0.0]))
+    solved = jax.jit(lambda y0: run(spring, y0, np.pi / 4096, method=None))
+    end = np.asarray(solved(jnp.array([1000.01, 1, 0, 0])), float)
+    np.testing.assert_allclose(end, [999.99, -1, 0, 0], rtol=0, atol=2e-4)
+
+
+def test_what_float32_does_well_stays_right():
     # It ends where it began, at a turning point.
     assert run(Spring(1.0), [1.1, 0], 2 * np.pi / 256)[0] == pytest.approx(1.1, abs=1e-4)
     # It comes to rest, where no step moves it any more.
@@ -67,31 +75,20 @@ def test_what_float32_does_well_is_silent():
     assert run(Spring(0.0), [1, 0], 0.01, t0=2.4e6)[0] == pytest.approx(np.cos(40.96), abs=1e-3)
 
 
-def test_the_tails_of_a_pulse_are_harmless_but_a_whole_field_is_not():
-    x = np.linspace(-30, 30, 64)
+def test_a_faint_field_on_a_background_decays_as_it_should():
+    wave = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
     noise = jaxrom.Wiener(0, 1e-3, 2000, channels=0)
-    jaxrom.solve(Relaxing(), 300 + 20 / (1 + x**2), noise, jaxrom.Heun(), 2000)
-    with pytest.warns(UserWarning, match="float32 loses"):
-        jaxrom.solve(Relaxing(), 300 + 0.01 / (1 + x**2), noise, jaxrom.Heun(), 2000)
+    end = jaxrom.solve(Relaxing(), 300 + 0.01 * wave, noise, jaxrom.Heun(), 2000).ys[-1]
+    rate = 1 + np.sin(np.pi / 128) ** 2
+    np.testing.assert_allclose(
+        np.asarray(end, float) - 300, 0.01 * wave * np.exp(-2 * rate), atol=5e-5
+    )
 
 
-def test_a_ripple_that_moves_nothing_else_is_harmless():
-    """A body spins near its third axis, along which its momentum varies by 5e-5 of itself."""
-    body, noise = jaxrom.problems.RigidBody(beta=0.0), jaxrom.Wiener(0, 1e-3, 4000)
-    ys = jaxrom.solve(body, jnp.array([0.01, 0, 1]), noise, jaxrom.Heun(), 4000).ys
-    assert np.ptp(body.energy(ys)) < 1e-4 * body.energy(ys[0])
-
-
-def test_one_case_of_a_sweep():
-    noise, cases = jaxrom.Wiener(0, 1e-3, 1000, channels=0), jaxrom.grid(rest=[990.0, 1000.0, 0.0])
-    with pytest.warns(UserWarning, match="in case 1"):
-        jaxrom.sweep(Spring(), jnp.array([1000.02, 0]), noise, cases, VERLET, 1000)
-
-
-def test_a_late_clock_warns_also_under_jit():
+def test_a_late_clock_fails_also_under_jit():
     system = Driven(0.0)
     run(system, [0, 0], 0.01, t0=1000.0)
-    with pytest.warns(UserWarning, match="float32 cannot tell the times.*t0=0"):
+    with pytest.raises(ValueError, match="float32 cannot tell the times.*t0=0"):
         run(system, [0, 0], 0.01, t0=2.4e6)
-    with pytest.warns(UserWarning, match="cannot tell the times"):
-        jax.eval_shape(lambda y0: run(system, y0, 0.01, t0=-2.4e6), jnp.zeros(2))
+    with pytest.raises(Exception, match="cannot tell the times"):
+        jax.jit(lambda t0: run(system, [0, 0], 0.01, t0=t0))(-2.4e6).block_until_ready()

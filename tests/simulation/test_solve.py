@@ -6,7 +6,7 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom.problems import NLS, Kubo
-from tests.helpers import Blowup
+from tests.helpers import Blowup, compilations
 
 
 def test_grid_varies_the_last_name_fastest():
@@ -37,21 +37,16 @@ def test_axes_of_a_sweep_over_paths_with_their_own_starts():
 
 
 def test_a_users_vmap_equals_a_sweep_and_new_values_do_not_recompile():
-    nls, traces = NLS(n=16, length=12.0), []
+    nls, y0 = NLS(n=16, length=12.0), NLS(n=16, length=12.0).soliton()
 
-    def observe(y):
-        traces.append(1)
-        return y
-
-    def run(beta, epsilon, seed=0, method=None):
+    def run(beta, epsilon, seed=0, rtol=None):
         model = nls.replace(beta=beta, epsilon=epsilon)
-        return jaxrom.solve(
-            model, nls.soliton(), Wiener(seed, 0.01, 30), method, observe=observe
-        ).ys
+        return jaxrom.solve(model, y0, Wiener(seed, 0.01, 30), jaxrom.Midpoint(rtol)).ys
 
-    single, before = run(0.2, 1.1), len(traces)
-    assert np.abs(run(1, 0.3, 5, jaxrom.Midpoint(rtol=1e-9)) - single).max() > 0.01
-    assert len(traces) == before
+    single = run(0.2, 1.1)
+    with compilations() as names:
+        other = run(1.0, 0.3, 5, 1e-9)
+    assert np.abs(other - single).max() > 0.01 and not names
     cases = jaxrom.grid(beta=[0.1, 0.2], epsilon=[0.9, 1.1])
     swept = jaxrom.sweep(nls, nls.soliton(), Wiener(0, 0.01, 30), cases).ys
     np.testing.assert_allclose(jax.vmap(run)(cases["beta"], cases["epsilon"]), swept, atol=1e-11)
