@@ -130,7 +130,8 @@ def _attempt(
 
     def evaluate(strategy: Function) -> list[Array]:
         run = batched(lambda _, *args: strategy(*args))
-        return (one_kernel(run) if fused else run)(*operands)
+        # A constant result would be a number of Python's.
+        return list(map(jnp.asarray, (one_kernel(run) if fused else run)(*operands)))
 
     if len(strategies) == 1:
         return evaluate(strategies[0])

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxrom._core.arrays import Parts
+from jaxrom._core.kernel import first_success
 from jaxrom._systems.assembled import AssembledField
 
 # The parts of the run at which the forces are tried. No period fits all of them.
@@ -52,14 +53,29 @@ class Balance:
         start: the first state.
         span: the first time, the step, and the length of the run.
         margin: how many times the energy of the start the steps may create.
+        width: how many runs a CPU works on together.
     """
 
     def __init__(
-        self, field: AssembledField, start: Parts, span: tuple[Array, Array, Array], margin: float
+        self,
+        field: AssembledField,
+        start: Parts,
+        span: tuple[Array, Array, Array],
+        margin: float,
+        width: int,
     ) -> None:
         self.field = field
         self.margin = margin
-        t0, dt, duration = span
+        self.t0, self.dt, _ = span
+        # As a kernel, it works on a few runs at a time.
+        opened = first_success([lambda: self._open(start, *span)], 0, jnp.array(True), width)
+        self.first, self.push, self.opening = lax.stop_gradient(opened)
+
+    def _open(
+        self, start: Parts, t0: Array, dt: Array, duration: Array
+    ) -> tuple[Array, Array, Ledger]:
+        """The first energy, what the forces can add to it in one step, and the ledger."""
+        field = self.field
         times = t0 + duration * np.array(_PROBES, dt.dtype)
         dw = jnp.full(field.channels, jnp.sqrt(dt))
         pushes = lax.map(lambda t: field.join(field.driven(start, dt, dw, t)), times)
@@ -67,24 +83,21 @@ class Balance:
         # Central differences give q·∂H/∂q and p·∂H/∂p, which show what energy the start holds.
         eps = float(jnp.finfo(y.dtype).eps)
         nudge = eps ** (1 / 3)
-        nudges = nudge * y * np.eye(field.parts, dtype=y.dtype).repeat(len(start[0]), axis=1)
-        offsets = jnp.concatenate([jnp.zeros_like(nudges[:1]), nudges, pushes])
+        masks = np.eye(field.parts, dtype=y.dtype).repeat(len(start[0]), axis=1)
+        offsets = jnp.concatenate([jnp.zeros_like(y)[None], nudge * y[None] * masks, pushes])
         clocks = jnp.concatenate([jnp.full(1 + field.parts, t0), times])
 
         # One loop evaluates all these states, so that the energy is compiled once.
-        points = jnp.concatenate([y + offsets, y - offsets, y + 0 * offsets])
-        energies = lax.map(
-            lambda x: field.energy(field.split(x[0]), x[1]), (points, jnp.tile(clocks, 3))
-        )
+        points = y[None] + jnp.concatenate([offsets, -offsets, jnp.zeros_like(offsets)])
+        pairs = points, jnp.tile(clocks, 3)
+        energies = lax.map(lambda x: field.energy(field.split(x[0]), x[1]), pairs)
         ahead, behind, still = energies.reshape(3, -1)
-        self.first = still[0]
         held = jnp.abs(ahead - behind)[: 1 + field.parts].sum() / (2 * nudge)
-        moved = jnp.abs(still - self.first).max()
-        noise = _ROUND_OFF * eps * jnp.abs(self.first)
-        self.opening = Ledger(margin * held + moved / _USUAL_ERROR + noise, jnp.zeros_like(held))
+        moved = jnp.abs(still - still[0]).max()
+        allowed = self.margin * held + moved / _USUAL_ERROR + _ROUND_OFF * eps * jnp.abs(still[0])
         # n pushes that are all in phase give n² times the energy of one.
-        self.push = jnp.abs(ahead + behind - 2 * still)[1 + field.parts :].max() / dt**2
-        self.t0 = t0
+        push = jnp.abs(ahead + behind - 2 * still)[1 + field.parts :].max()
+        return still[0], push, Ledger(allowed, jnp.zeros_like(allowed))
 
     def _change(self, state: Parts, t: Array) -> Float[Array, ""]:
         """Since the start. A loss counts only where no force can have caused it."""
@@ -93,7 +106,8 @@ class Balance:
 
     def is_doubtful(self, ledger: Ledger, state: Parts, t: Array) -> Bool[Array, ""]:
         """Whether the energy has changed by more than the forces are known to explain."""
-        return self._change(state, t) > ledger.allowed + 2 * self.push * (t - self.t0) ** 2
+        steps = (t - self.t0) / self.dt
+        return self._change(state, t) > ledger.allowed + 2 * self.push * steps**2
 
     def enter(
         self, entries: Entries, old: Parts, new: Parts, dt: Array, dw: Array, t: Array

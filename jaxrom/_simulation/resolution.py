@@ -6,6 +6,7 @@ excited counts for nothing. Noise and damping change the momentum too, so the st
 last step must confirm it.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,19 +21,21 @@ COARSEST = 0.75
 """The largest ωΔt that counts as resolved. The midpoint rule's frequency is then 4% too low."""
 # The state is kept at this share of a block, which no period of a load is likely to fit.
 _INTERIOR = 0.382
+# The root mean square of a sine, over its mean size.
+_RMS = math.pi / math.sqrt(8)
 
 
 class Motion(NamedTuple):
     """What is gathered over the steps of one block. Of a Poisson system, p and q are the state.
 
     Attributes:
-        squares: the sum of p².
-        changes: the sum of Δp².
+        sizes: the sum of |p|. Its square might underflow.
+        changes: the sum of |Δp|.
         interior: q, some way into the block.
         previous: the state before the last step.
     """
 
-    squares: Float[Array, " part"]
+    sizes: Float[Array, " part"]
     changes: Float[Array, " part"]
     interior: Float[Array, " part"]
     previous: Parts
@@ -46,8 +49,8 @@ class Motion(NamedTuple):
         """With step number ``index`` of so many."""
         is_early = index.astype(old[0].dtype) < _INTERIOR * steps.astype(old[0].dtype)
         return Motion(
-            self.squares + new[-1] ** 2,
-            self.changes + (new[-1] - old[-1]) ** 2,
+            self.sizes + jnp.abs(new[-1]),
+            self.changes + jnp.abs(new[-1] - old[-1]),
             jnp.where(is_early, new[0], self.interior),
             old,
         )
@@ -67,7 +70,7 @@ def turn_of(
     """
     start, end = ends
     count = jnp.maximum(steps, 1).astype(t.dtype)
-    typical = ((*end[:-1], jnp.sqrt(x / count)) for x in (motion.squares, motion.changes))
+    typical = ((*end[:-1], _RMS * x / count) for x in (motion.sizes, motion.changes))
     states = [end, motion.previous, start, (motion.interior, *end[1:]), *typical]
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *states)
     gradients = lax.map(lambda state: jax.grad(field.energy)(state, t), stacked)

@@ -125,7 +125,7 @@ def rollout(
     width = cpu_width(y0.size, field.is_dense)
     state = field.split(y0)
     t0, dt = noise.t0.astype(y0.dtype), noise.dt.astype(y0.dtype)
-    watch = Watch(watched, state, (t0, dt, schedule.steps), resolves=plan_for is not None)
+    watch = Watch(watched, state, (t0, dt, schedule.steps), plan_for is not None, width)
 
     def look(y: Array) -> Any:
         if observe is None:

@@ -53,6 +53,7 @@ class Watch:
         start: the first state.
         span: the first time, the step, and the number of steps of the run.
         resolves: whether the step must resolve the motion.
+        width: how many runs a CPU works on together.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Watch:
         start: Parts,
         span: tuple[Array, Array, Any],
         resolves: bool,
+        width: int,
     ) -> None:
         self.field = field
         self.balance = None
@@ -73,10 +75,10 @@ class Watch:
             self.opening = Memory(lost=tuple(map(jnp.zeros_like, start)))
         if field.has_energy:
             times = t0, dt, dt * jnp.asarray(self.total, dt.dtype)
-            self.balance = Balance(field, start, times, _IMBALANCE if resolves else _EXPLOSION)
-            ledger = lax.stop_gradient(self.balance.opening)
+            margin = _IMBALANCE if resolves else _EXPLOSION
+            self.balance = Balance(field, start, lax.stop_gradient(times), margin, width)
             energy = jnp.zeros_like(dt) if resolves else None
-            self.opening = self.opening._replace(ledger=ledger, energy=energy)
+            self.opening = self.opening._replace(ledger=self.balance.opening, energy=energy)
 
     def _own(self, state: Parts) -> Parts:
         assert self.field is not None

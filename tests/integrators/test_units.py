@@ -49,6 +49,7 @@ def cayley(matrix, dt):
 
 
 def end(model, y0, dt, method=None):
+    method = method or jaxrom.Midpoint()  # which takes the long steps as they are
     return jaxrom.solve(model, y0, Wiener(0, dt, STEPS, 0), method, STEPS).ys[-1]
 
 

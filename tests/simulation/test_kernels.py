@@ -37,17 +37,18 @@ def first_loop(system, y0, noise, save_every):
     run = jax.jit(lambda y: jaxrom.solve(system, y, noise, VERLET, save_every, throw=False).ys)
     text = run.trace(y0).lower(lowering_platforms=("cuda",)).as_text()
     turns = re.findall(r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>", text)
-    return min(int(x) for x in turns if int(x) > 1)
+    # The checks of the energy have short loops of their own, whose lengths are no multiple of 5.
+    return min(int(x) for x in turns if not int(x) % 5)
 
 
-@pytest.mark.parametrize("save_every", [1, 128])
+@pytest.mark.parametrize("save_every", [1, 160])
 def test_a_small_explicit_system_takes_many_steps_in_a_turn(save_every):
-    assert first_loop(KUBO, jnp.ones(2), jaxrom.Wiener(0, 0.01, 128, paths=3), save_every) <= 8
+    assert first_loop(KUBO, jnp.ones(2), jaxrom.Wiener(0, 0.01, 160, paths=3), save_every) <= 10
 
 
 def test_a_large_system_takes_one():
     chain = jaxrom.problems.FPUT(n=2000, sigma=0.1)
-    assert first_loop(chain, jnp.ones(4000), jaxrom.Wiener(0, 0.01, 128), 128) == 128
+    assert first_loop(chain, jnp.ones(4000), jaxrom.Wiener(0, 0.01, 160), 160) == 160
 
 
 def test_unrolled_steps_and_their_gradient_match_the_product_of_the_steps(monkeypatch):
