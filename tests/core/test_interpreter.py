@@ -18,7 +18,7 @@ PLACES = np.array([3, -1, 7, 0, 3], np.int32)
 
 def arithmetic(x, i):
     smooth = jnp.tanh(x) ** 3 / jnp.cosh(x) + jnp.arctan2(x, 2) + jax.nn.softplus(x) + x % 0.7
-    whole = i // 2, i % -3, lax.div(i, -2), i << 2, i >> 1, lax.shift_right_logical(i, i[0])
+    whole = i // 2, i % -3, lax.div(i, np.int32(-2)), i << 2, i >> 1, lax.shift_right_logical(i, i[0])
     return smooth, whole, jnp.round(3 * x), lax.round(i / 2), (x > 0).any(0), x.argmax(1), x.min(0)
 
 
