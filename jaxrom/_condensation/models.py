@@ -1,5 +1,7 @@
 """From some modes of a structure to its linear model, and to its model on a manifold."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,6 +21,7 @@ from jaxrom._reduction.polynomial_field import PolynomialField, Tuning
 from jaxrom._reduction.reduce import assemble
 from jaxrom._systems import contract
 from jaxrom._systems.mechanical import MechanicalSystem
+from jaxrom._trust.coverage import Coverage
 
 # Second differences of the force are taken over this share of a typical amplitude. In float64
 # that leaves both the round-off and the next order near 1e-6.
@@ -84,7 +87,7 @@ def bounded(model: ReducedModel) -> ReducedModel:
     """The model, with a term of the sixth order if its quartic would fall without limit.
 
     Along a ray the energy is about kr² − qr⁴. Adding wr⁶ with w = q²/3k is the least that leaves
-    it no second well. Where that term is felt, the model fails its validation.
+    it no second well. That wall stands at infinity, until `with_wall_beyond` places it.
     """
     like = jnp.zeros(model.dim, model.basis.matrix.dtype)
     quadratic, quartic = jax.device_get(_steady_potential(contract.current(model), like))
@@ -99,7 +102,31 @@ def bounded(model: ReducedModel) -> ReducedModel:
     stiffness = max(abs(direction @ quadratic @ direction) / 2, _FAINT * np.abs(quadratic).max())
     fall = max(-least, 0)
     wall = max(fall * (fall / (3 * stiffness)), _FAINT**3 * stiffness)
-    return internals.with_tuning(model, Tuning(wall=jnp.asarray(wall, like.dtype)))
+    wall, clearance = jax.device_put(tuple(np.asarray(x, like.dtype) for x in (wall, np.inf)))
+    return internals.with_tuning(model, Tuning(None, wall, clearance))
+
+
+def with_wall_beyond(model: Any, jobs: Sequence[Coverage] | None) -> Any:
+    """The model with its wall, if it has one, outside every state that some jobs trust.
+
+    Without ``jobs`` the wall is at infinity, which is how a model is validated. So the motion that
+    was validated is the one that is trusted, and the wall changes neither.
+    """
+    tuning = internals.tuning(model)
+    if tuning is None or tuning.clearance is None:
+        return model
+    manifold = internals.recipe(model).manifold
+    assert manifold is not None
+    units = np.asarray(manifold.units, float)
+    squares = []
+    for job in jobs or ():
+        if job.reach is not None:
+            middle, weights = np.asarray(job.reach, float)[:, : len(units)]
+            squares.append(np.sum(((np.abs(middle) + 1 / weights) / units) ** 2))
+    clearance = np.asarray(max(squares, default=np.inf), tuning.clearance.dtype)
+    return internals.with_tuning(
+        model, dataclasses.replace(tuning, clearance=jax.device_put(clearance))
+    )
 
 
 @hasty

@@ -63,6 +63,16 @@ class Ranking(NamedTuple):
             modes, np.hypot(sizes, coupling), response, loads, float(np.linalg.norm(coupling))
         )
 
+    def with_run(
+        self,
+        amplitudes: Float[np.ndarray, "saves modes"],
+        momenta: Float[np.ndarray, "saves modes"] | None,
+    ) -> "Ranking":
+        """Each mode counts by at least how far it moves in one more run."""
+        parts = [amplitudes] if momenta is None else [amplitudes, momenta]
+        sizes = np.max([self.sizes, *(_shares(x[None]) for x in parts)], axis=0)
+        return self._replace(sizes=sizes, response=np.vstack([self.response, amplitudes]))
+
     def missed(self, count: int) -> float:
         """The share of the motion that is left out by so many modes."""
         return float(np.linalg.norm(np.sort(self.sizes)[::-1][count:]))

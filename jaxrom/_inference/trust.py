@@ -28,7 +28,7 @@ def trust_of(
 
     The model reads no time, so a run may lie anywhere within the span of the data.
     """
-    evidence = Evidence(PathError(2))
+    evidence = Evidence(PathError(2), model)
     dtype = model.basis.matrix.dtype
     for run in runs:
         zs = np.asarray(model.project(run.ys.astype(dtype)))
@@ -44,6 +44,6 @@ def trust_of(
         times,
         noise=Bands.of(noise) if isinstance(noise, Wiener) and noise.channels else None,
         flaw="" if error < POOR else "predicted its own data badly",
-        **evidence.places(model, level),
+        **evidence.places(level),
     )
     return Trust((coverage,), evidence.misses(level))

@@ -49,7 +49,7 @@ _INFERRED = (
     *("noise_monomials", "noise_coefficients", "damping"),
 )
 _MANIFOLD = ("units", "curvature", "inertia")
-_TUNING = ("gains", "wall")
+_TUNING = ("gains", "wall", "clearance")
 _FRAME = ("speed", "noise_speed", "slopes", "gain", "momentum")
 # Each of these is stored as its fields. A model or a report among those is a record of its own.
 _RESULTS: dict[str, Any] = {
@@ -145,7 +145,7 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
     recipe = Recipe(system, basis, frame, tuple(map(_read_sample, record["samples"])))
     if curved := record.get("manifold"):
         model = assemble(recipe._replace(manifold=Manifold(*(curved[x] for x in _MANIFOLD))))
-        model = internals.with_tuning(model, Tuning(*(curved[x] for x in _TUNING)))
+        model = internals.with_tuning(model, Tuning(*map(curved.get, _TUNING)))
     else:
         model = assemble(recipe)
     if force := record.get("mean_force"):

@@ -14,9 +14,13 @@ from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.trust import Misses, Origin, Trust, positions
 from jaxrom._trust.bands import Bands
 from jaxrom._trust.coverage import Coverage, Times, outline
+from jaxrom._trust.integrators import Integrator
+from jaxrom._trust.outputs import Outputs
 from jaxrom._trust.region import Region
 
 Record = dict[str, Any]
+
+_OUTPUTS = ("states", "reduced", "tolerance", "parts", "is_statistical")
 
 
 def to_record(trust: Trust, system: Any, noise_record: Callable[[Any], Record]) -> Record:
@@ -83,6 +87,9 @@ def _coverage(job: Coverage, system: Any) -> Record:
         "starts": _fields(job.starts),
         "reach": job.reach,
         "flaw": job.flaw,
+        "amplitude": job.amplitude,
+        "integrators": job.integrators and [x._asdict() for x in job.integrators],
+        "outputs": job.outputs and {name: getattr(job.outputs, name) for name in _OUTPUTS},
     }
 
 
@@ -100,6 +107,10 @@ def _read_coverage(record: Record, system: Any) -> Coverage:
         "noise": record["noise"] and Bands(**record["noise"]),
         "starts": record["starts"] and Region(**record["starts"]),
     }
+    if integrators := record.get("integrators"):
+        parts["integrators"] = tuple(Integrator(**x) for x in integrators)
+    if outputs := record.get("outputs"):
+        parts["outputs"] = Outputs(**outputs)
     return Coverage(**record | parts)
 
 

@@ -10,20 +10,24 @@ _STRETCHES = 8
 _TRANSIENT = 3.0
 
 
-def surrogate(noise: Wiener, number: int) -> Wiener:
+def surrogate(noise: Wiener, number: int, scatters: bool = False) -> Wiener:
     """One path, and another for each ``number``.
 
-    Of a record, it has the same spectrum and random phases (Theiler et al., 1992).
+    Of a record, it has the same spectrum and random phases (Theiler et al., 1992). If it
+    ``scatters``, each amplitude is random too, as it would be in another record of that process.
     """
     if noise.source.is_endless or not noise.channels:
         return independent(noise, number=number)
     record = np.asarray(select_paths(noise, number % (noise.paths or 1)).increments())
     spectrum = np.fft.rfft(record.astype(float), axis=0)
     # All channels turn alike, which keeps their correlation. The mean stays as it is.
-    angles = np.random.default_rng(number).uniform(0, 2 * np.pi, (len(spectrum), 1))
+    generator = np.random.default_rng(number)
+    angles = generator.uniform(0, 2 * np.pi, (len(spectrum), 1))
     angles[0] = 0
     if not len(record) % 2:  # the highest frequency has no phase
         angles[-1] = 0
+    if scatters:
+        spectrum[1:] *= generator.rayleigh(0.5**0.5, angles[1:].shape)
     shuffled = np.fft.irfft(spectrum * np.exp(1j * angles), len(record), axis=0)
     shuffled *= _envelope(record)[:, None]
     return Wiener.from_increments(shuffled.astype(record.dtype), noise.dt, noise.t0)

@@ -47,7 +47,10 @@ from jaxrom._systems.field import Field
 from jaxrom._systems.hamiltonian import HamiltonianSystem
 from jaxrom._systems.poisson import PoissonSystem
 from jaxrom._systems.sde import SDE
+from jaxrom._trust.coverage import Coverage
 from jaxrom._trust.guard import Validated, warn_of_extrapolation
+from jaxrom._trust.integrators import Integrator, longest_step
+from jaxrom._trust.outputs import true_state
 from jaxrom._trust.watermark import marked
 
 # So many numbers, and a few copies of them, fit the cache of a CPU core.
@@ -134,6 +137,8 @@ class ReducedModel(SDE):
         Raises:
             ValueError: if the last axis has another length, or the result would not fit in memory.
         """
+        if (y := true_state(sol)) is not None:
+            return y
         z = as_real(sol.ys if isinstance(sol, Solution) else sol, "The reduced states")
         require_length(z, self.dim, "reduced states")
         require_memory(
@@ -149,6 +154,9 @@ class ReducedModel(SDE):
         It equals ``function(rom.lift(z))``. Its cost does not grow with the full state if
         each value is affine, quadratic, or computed from a few entries. Anything else, and
         anything in a moving frame, is computed from the whole lifted state.
+
+        If the model was not fitted for this function, a solve that observes it first measures its
+        error on some validated states. Its runs are not trusted if that misses the tolerance.
 
         Args:
             function: maps one full state, ``(state,)``, to arrays.
@@ -296,6 +304,21 @@ class ReducedModel(SDE):
         jobs = [job.against(self._full(), cases) for job in self._trust.jobs]
         return Validated.of(jobs, noise, step)
 
+    def _guard_using(self, guard: Guard, method: Any, observe: Any) -> Guard:
+        if self._trust is None or (method is None and observe is None):
+            return guard
+        assert isinstance(guard, Validated)
+        jobs = self._trust.jobs
+        longest = [self._longest_step(job, method) for job in jobs]
+        return guard.using(longest, [_holds_output(job, observe) for job in jobs])
+
+    def _longest_step(self, job: Coverage, method: Any) -> Any:
+        """At which a job validated an integrator. An older file knows only the model's own."""
+        known = job.integrators
+        if known is None and (pace := self._pace) is not None:
+            known = [Integrator.of(pace.method, pace.step * pace.dt)]
+        return np.inf if method is None or known is None else longest_step(known, method)
+
     def _is_statistical(self) -> bool:
         origin = self._trust and self._trust.origin
         return origin is not None and origin.match == "statistics"
@@ -407,6 +430,15 @@ class ReducedPoisson(ReducedModel, PoissonSystem):
     def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The reduced H, which under hyper-reduction is close to the full one."""
         return PoissonSystem.energy(self._current(), y, t)
+
+
+def _holds_output(job: Coverage, observe: Any) -> Any:
+    """Whether a job bears out a function of the reduced state. An older file cannot tell."""
+    if observe is None or job.outputs is None:
+        return True
+    if isinstance(observe, Output) and is_same_function(observe.of_full, job.outputs.observe):
+        return True
+    return job.outputs.hold(observe)
 
 
 @hasty

@@ -17,6 +17,7 @@ from jaxrom._tracing.graph import Graph
 from jaxrom._tracing.nodes import Node, cone, evaluate
 from jaxrom._tracing.programs import Program, take
 from jaxrom._tracing.rewrites import FEW
+from jaxrom._trust.outputs import true_state
 
 
 class Output(eqx.Module):
@@ -24,8 +25,11 @@ class Output(eqx.Module):
 
     function: Callable[[Array], Any]
     dim: int = eqx.field(static=True)
+    of_full: Callable[[Array], Any]
 
     def __call__(self, z: Numbers) -> Any:
+        if (y := true_state(z)) is not None:
+            return self.of_full(y)
         states = require_length(as_real(z, "z"), self.dim, "reduced states")
         return map_states(self.function, states)
 
@@ -38,7 +42,7 @@ def output(function: Any, decoder: Decoder) -> Output:
     shortened = span and _shortened(function, span)
     if shortened and span and span.features:
         shortened = _Composed(shortened, span.features)
-    return Output(shortened or _Composed(function, decoder.decode), decoder.dim)
+    return Output(shortened or _Composed(function, decoder.decode), decoder.dim, function)
 
 
 class _Composed(eqx.Module):

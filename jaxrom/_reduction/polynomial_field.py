@@ -26,11 +26,13 @@ class Tuning(eqx.Module):
 
     Attributes:
         gains: factors on each amplitude in the terms of degree 2, 3 and 4, which `refine` moves.
-        wall: the w of a term w|u|⁶, which bounds a quartic that would fall without limit.
+        wall: the w of a term w(|u|² − r²)³, which bounds a quartic that would fall without limit.
+        clearance: the r², within which that term is zero. None is 0.
     """
 
     gains: Float[Array, "3 modes"] | None = None
     wall: Float[Array, ""] | None = None
+    clearance: Float[Array, ""] | None = None
 
 
 class PolynomialField(Field):
@@ -47,6 +49,7 @@ class PolynomialField(Field):
         self.channels = equation.channels
         self.manifold = manifold
         self.wall = tuning.wall
+        self.clearance = 0 if tuning.clearance is None else tuning.clearance
         self.has_inertia = manifold.inertia is not None
         if self.has_inertia:
             self._added_mass = manifold.added_mass()
@@ -80,7 +83,7 @@ class PolynomialField(Field):
         for gradient in self._gradients:
             impulse -= dt * gradient(u)
         if self.wall is not None:
-            impulse -= dt * 6 * self.wall * jnp.sum(u**2) ** 2 * u
+            impulse -= dt * 6 * self.wall * self._depth(u) ** 2 * u
         for term, force in self.forces.items():
             columns = force.offset
             if force.by_position is not None:
@@ -106,7 +109,7 @@ class PolynomialField(Field):
         if self.potential is not None:
             steady += self.potential(u)
         if self.wall is not None:
-            steady += self.wall * jnp.sum(u**2) ** 3
+            steady += self.wall * self._depth(u) ** 3
         return dt * steady + self._other_energy(u, dt, dw, t)[0]
 
     def partitioned(self) -> Field:
@@ -138,6 +141,10 @@ class PolynomialField(Field):
         """Nothing is set apart, since a method finds the linear part by autodiff as cheaply."""
         zero = jnp.zeros(2 * len(self.manifold.units), self.equation.dtype)
         return jnp.outer(zero, zero), zero, self.increment
+
+    def _depth(self, u: Float[Array, " modes"]) -> Float[Array, ""]:
+        """How far a state is into the wall."""
+        return jnp.maximum(jnp.sum(u**2) - self.clearance, 0)
 
     def _rates(self, term: Term) -> Float[Array, " columns"]:
         """The weights of a steady term, for a unit of time."""

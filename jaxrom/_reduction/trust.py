@@ -83,6 +83,11 @@ class Misses(NamedTuple):
         return share, (missed > allowed).any(axis=-1)
 
 
+def _without_function(job: Coverage) -> Coverage:
+    outputs = job.outputs and dataclasses.replace(job.outputs, observe=None)
+    return dataclasses.replace(job, outputs=outputs)
+
+
 def _norms(states: Array, parts: int) -> Array:
     """Of each part, without squaring a number that may be far from 1."""
     split = states.reshape(*states.shape[:-1], parts, -1)
@@ -106,15 +111,17 @@ class Trust:
 
     def spoilt(self, flaw: str) -> "Trust":
         """For a model that has changed since. Its coordinates may be others now."""
-        first = dataclasses.replace(self.jobs[0], starts=None, reach=None, flaw=flaw)
+        lost = dict.fromkeys(("starts", "reach", "amplitude", "outputs"))
+        first = dataclasses.replace(self.jobs[0], flaw=flaw, **lost)
         return dataclasses.replace(self, jobs=(first,))
 
     def without_functions(self) -> "Trust":
+        own = dataclasses.replace(self, jobs=tuple(map(_without_function, self.jobs)))
         if self.origin is None:
-            return self
+            return own
         y0 = None if callable(self.origin.y0) else self.origin.y0
         observe = positions if self.origin.observe is positions else None
-        return dataclasses.replace(self, origin=self.origin._replace(y0=y0, observe=observe))
+        return dataclasses.replace(own, origin=self.origin._replace(y0=y0, observe=observe))
 
     def __reduce__(self) -> Any:
         own = self.without_functions()  # a lambda cannot be pickled

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+# The paths that are not trusted are mostly the loudest, so leaving them out biases a statistic by
+# about their share. Past this share it is not given at all.
+MOST_EXCLUDED = 0.05
+
 
 class Guard(eqx.Module):
     """Judges each run of a model inside the compiled solve. This one trusts every run."""
@@ -25,6 +29,10 @@ class Guard(eqx.Module):
     ) -> Bool[Array, " causes"]:
         """For each possible cause of doubt, whether it holds for one run."""
         return jnp.zeros(0, bool)
+
+    def excludes(self, doubts: Bool[Array, "*runs causes"]) -> Bool[Array, " *runs"]:
+        """For each run, whether statistics must leave it out."""
+        return jnp.zeros(doubts.shape[:-1], bool)
 
     def warn(
         self, doubts: Bool[np.ndarray, "cases causes"], system: Any, cases: Mapping[str, Array]

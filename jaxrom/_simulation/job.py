@@ -290,10 +290,12 @@ def make_job(
     y0 = start_of(model, y0) if starts is None else starts[0]
     dt = noise.dt
     every = save_every if method is None else None
+    given = model
     model, noise, own, step, checks, guard = _ready(
         model, noise, tuple(cases), every, jax.enable_x64.value
     )
     method = method or own or Midpoint()
+    guard = contract.guard_using(given, guard, None if method is own else method, observe)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "

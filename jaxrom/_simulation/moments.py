@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers
+from jaxrom._core.marks import nan_unless
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
@@ -20,6 +21,7 @@ from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.devices import Devices, as_mesh, launch, spread
 from jaxrom._simulation.diagnosis import Failure
 from jaxrom._simulation.failure import Outcome, settle
+from jaxrom._simulation.guard import MOST_EXCLUDED
 from jaxrom._simulation.job import WORKING_STATES, Job, make_job
 from jaxrom._simulation.law import in_law
 from jaxrom._simulation.rollout import Observe
@@ -72,6 +74,7 @@ def moments(
     devices: Devices = None,
     drop_failed: bool = False,
     cases: Mapping[str, Numbers] | None = None,
+    keep_untrusted: bool = False,
 ) -> Moments:
     """The mean, variance and standard error over paths, in constant memory.
 
@@ -91,6 +94,8 @@ def moments(
         devices: devices to spread the paths over.
         drop_failed: whether to leave out failed paths, which biases the statistics.
         cases: parameter values, as for `sweep`. All take the same paths.
+        keep_untrusted: whether to average the paths that a fitted model does not trust. By default
+            they are left out, and a case in which they are over 5% has NaN for its statistics.
 
     Returns:
         The `Moments`.
@@ -117,7 +122,7 @@ def moments(
         raise ValueError(f"moments needs at least two paths. {remedy}")
     bar = open_compiled_bar(noise.paths or 1, "moments", "path", progress, job)
     job, ts, statistics, counts, outcome = launch(
-        _compiled, job, bar, as_mesh(devices), drop_failed
+        _compiled, job, bar, as_mesh(devices), drop_failed, keep_untrusted
     )
     mean, variance, stderr = settle(job, outcome, statistics, throw and not drop_failed)
     used, failed, untrusted = counts
@@ -130,13 +135,16 @@ class _Totals(NamedTuple):
     tallies: list[Tally]
     failed: Int[Array, " cases"]
     untrusted: Int[Array, " cases"]
+    excluded: Int[Array, " cases"]
     doubts: Bool[Array, "cases causes"]
     failure: Failure
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool) -> Any:
+def _compiled(
+    job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool, keep_untrusted: bool
+) -> Any:
     job = in_law(job) if job.is_statistical else job  # any other keeps the paths of `solve`
     steps = job.noise.steps
     total = job.noise.paths or 1
@@ -157,12 +165,14 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
         # The last chunk is filled up with copies of the last path, which must not count.
         real = jnp.broadcast_to(first + jnp.arange(width) < total, run.good.shape)
         failed = real & (run.good < steps)
-        counted = real & ~failed if drop_failed else real
+        excluded = real & ~failed & job.guard.excludes(run.checked) & (not keep_untrusted)
+        counted = (real & ~failed if drop_failed else real) & ~excluded
         failure = Failure.earliest(jnp.where(real, run.good, steps), run.last, steps)
         return _Totals(
             [jax.vmap(Tally.of)(leaf, counted) for leaf in jax.tree.leaves(run.saves)],
             failed.sum(axis=1),
             (real & ~job.trusted(run)).sum(axis=1),
+            excluded.sum(axis=1),
             run.checked.any(axis=1),
             failure._replace(path=first.astype(jnp.int32) + failure.path),
         )
@@ -176,6 +186,7 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
             list(map(jax.vmap(Tally.merge), old.tallies, new.tallies)),
             old.failed + new.failed,
             old.untrusted + new.untrusted,
+            old.excluded + new.excluded,
             old.doubts | new.doubts,
             failure._replace(count=old.failure.count + new.failure.count),
         )
@@ -188,7 +199,10 @@ def _compiled(job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool)
     tree = jax.tree.structure(job.save_shape())
     columns = zip(*map(jax.vmap(Tally.statistics), totals.tallies), strict=True)
     statistics = [jax.tree.unflatten(tree, column) for column in columns]
-    counts = total - totals.failed * int(drop_failed), totals.failed, totals.untrusted
+    is_given = totals.excluded <= int(MOST_EXCLUDED * total)
+    statistics = jax.tree.map(functools.partial(jax.vmap(nan_unless), is_given), statistics)
+    averaged = total - totals.failed * int(drop_failed) - totals.excluded
+    counts = averaged, totals.failed, totals.untrusted
     results = jax.tree.map(lambda x: x if job.cases else x[0], (statistics, counts))
     outcome = Outcome(totals.failure, survey.is_implicit, survey.checks, totals.doubts)
     return job.times(), *results, outcome

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import Check, count, enforce
+from jaxrom._core.marks import nan_unless
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
 from jaxrom._integrators.method import Method
@@ -25,6 +26,7 @@ from jaxrom._simulation.averages import COSINES, Averages, Cosines
 from jaxrom._simulation.cases import as_cases, count_cases
 from jaxrom._simulation.devices import launch
 from jaxrom._simulation.diagnosis import Failure
+from jaxrom._simulation.guard import MOST_EXCLUDED
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.law import in_law
 from jaxrom._simulation.recorder import Record, Recorder, Save
@@ -94,6 +96,7 @@ def stationary(
     bins: Numbers | None = None,
     progress: bool | None = None,
     cases: Mapping[str, Numbers] | None = None,
+    keep_untrusted: bool = False,
 ) -> Stationary:
     """The mean, variance, spectrum and histogram of an output, over time and paths.
 
@@ -117,6 +120,8 @@ def stationary(
         bins: the rising edges of a histogram, which serve for every entry of the output.
         progress: whether to show a progress bar, as for `solve`.
         cases: parameter values to sweep, as `grid` returns them.
+        keep_untrusted: whether to average the paths that a fitted model does not trust. By default
+            they are left out, and a case in which they are over 5% has NaN for its statistics.
 
     Returns:
         A `Stationary`.
@@ -150,7 +155,7 @@ def stationary(
     request = _request(job, settle, segment, bins)
     enforce(request.checks)
     bar = open_compiled_bar(_PERCENT, "stationary", "%", progress, (job, request))
-    job, statistics, flaws, outcome = launch(_compiled, job, bar, None, request)
+    job, statistics, flaws, outcome = launch(_compiled, job, bar, None, request, keep_untrusted)
     statistics = failures.settle(job, outcome, statistics, throw=True)
     if is_traced(flaws):
         jax.debug.callback(functools.partial(_warn, bool(values)), flaws)
@@ -185,6 +190,7 @@ class _Progress(NamedTuple):
     totals: _Totals
     failure: Failure
     untrusted: Int[Array, " cases"]
+    excluded: Int[Array, " cases"]
 
 
 class _Flaws(NamedTuple):
@@ -226,7 +232,7 @@ def _request(job: Job, settle: ArrayLike, segment: int | None, bins: Numbers | N
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
+def _compiled(job: Job, bar: Array | None, _: None, request: _Request, keep_untrusted: bool) -> Any:
     job = in_law(job)
     steps = job.noise.steps
     paths = job.noise.paths or 1
@@ -259,7 +265,8 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
         run = recording.run(job.cases, survey.valid, indices, None, fold, schedule)
         times = job.time((request.first + places) * job.save_every)
         rates = signals.rates(run.saves.states, times) if kept else None
-        totals = jax.vmap(functools.partial(_with_paths, counted))(old.totals, run.saves, rates)
+        is_excluded = counted[None] & job.guard.excludes(run.checked) & (not keep_untrusted)
+        totals = jax.vmap(_with_paths)(counted[None] & ~is_excluded, old.totals, run.saves, rates)
 
         new = Failure.earliest(jnp.where(counted[None], run.good, steps), run.last, steps)
         new = new._replace(path=first.astype(jnp.int32) + new.path)
@@ -267,20 +274,24 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request) -> Any:
         failure = jax.tree.map(choose, new, old.failure)
         failure = failure._replace(count=old.failure.count + new.count)
         untrusted = old.untrusted + (counted[None] & ~job.trusted(run)).sum(axis=1)
-        return _Progress(totals, failure, untrusted), run.checked.any(axis=1)
+        excluded = old.excluded + is_excluded.sum(axis=1)
+        return _Progress(totals, failure, untrusted, excluded), run.checked.any(axis=1)
 
     start = _Progress(
         jax.vmap(lambda: _no_paths(request, signals.like, windows), axis_size=cases)(),
         Failure.earliest(jnp.full((1, 1), steps, jnp.int32), job.like[None, None], steps),
         jnp.zeros(cases, int),
+        jnp.zeros(cases, int),
     )
     if len(firsts) == 1:
-        (totals, failure, untrusted), doubts = absorb(start, firsts[0])
+        (totals, failure, untrusted, excluded), doubts = absorb(start, firsts[0])
     else:  # a gradient then holds one chunk at a time
-        (totals, failure, untrusted), doubts = lax.scan(jax.checkpoint(absorb), start, firsts)  # type: ignore[attr-defined]
+        end, doubts = lax.scan(jax.checkpoint(absorb), start, firsts)  # type: ignore[attr-defined]
+        totals, failure, untrusted, excluded = end
         doubts = doubts.any(axis=0)
 
-    statistics, *flags = jax.vmap(functools.partial(_finish, request, signals, paths))(totals)
+    finish = functools.partial(_finish, request, signals, paths)
+    statistics, *flags = jax.vmap(finish)(totals, excluded)
     statistics = dataclasses.replace(statistics, untrusted=untrusted)
     if not job.cases:
         statistics = jax.tree.map(lambda x: x[0], statistics)
@@ -328,12 +339,13 @@ def _with_paths(
 
 
 def _finish(
-    request: _Request, signals: Signals, paths: int, totals: _Totals
+    request: _Request, signals: Signals, paths: int, totals: _Totals, excluded: Int[Array, ""]
 ) -> tuple[Stationary, Array, Array]:
     """The statistics of one case, and which signals are unsettled and which aliased."""
     mean = totals.averages.mean()
     variance = totals.averages.variance()
-    errors = totals.averages.errors(paths, request.samples)
+    averaged = jnp.maximum(paths - excluded, 1).astype(mean.dtype)
+    errors = [x * (paths / averaged) ** 0.5 for x in totals.averages.errors(paths, request.samples)]
     is_unsettled = lax.stop_gradient(totals.averages).is_unsettled(paths, request.samples)
 
     spectrum = density = None
@@ -346,10 +358,12 @@ def _finish(
         speed = totals.rates.deviation() * request.interval / deviation
         is_sparse = varies & is_aliased(shares, speed)
     if request.edges is not None and totals.counts is not None:
-        shares = totals.counts / paths / request.samples.astype(mean.dtype)
+        shares = totals.counts / averaged / request.samples.astype(mean.dtype)
         density = shares / jnp.diff(request.edges)[:, None]
     shaped = [signals.unflatten(x) for x in (mean, variance, *errors, None, spectrum, density)]
-    return Stationary(*shaped), is_unsettled, is_sparse
+    is_given = excluded <= int(MOST_EXCLUDED * paths)
+    shaped = jax.tree.map(functools.partial(nan_unless, is_given), shaped)
+    return Stationary(*shaped), is_unsettled & is_given, is_sparse & is_given
 
 
 def _warn(has_cases: bool, flaws: _Flaws) -> None:

@@ -111,6 +111,11 @@ def guard(system: SDE, noise: Any, step: int, cases: Collection[str]) -> Any:
     return system._guard(noise, step, cases)
 
 
+def guard_using(system: SDE, guard: Any, method: Any, observe: Any) -> Any:
+    """That guard, for an integrator and an output. None stands for the model's own."""
+    return system._guard_using(guard, method, observe)
+
+
 def is_statistical(system: SDE) -> bool:
     """Whether only the model's statistics are meant to be right, and not its paths."""
     return system._is_statistical()

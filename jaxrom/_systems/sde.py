@@ -207,6 +207,10 @@ class SDE(eqx.Module):
         """Once a solve, outside ``jit``: the `Guard` that judges its runs; None if all are good."""
         return None
 
+    def _guard_using(self, guard: Any, method: Any, observe: Any) -> Any:
+        """That guard, for an integrator and an output. None stands for the model's own."""
+        return guard
+
     def _is_statistical(self) -> bool:
         """Whether only its statistics are meant to be right, and not its paths."""
         return False

@@ -39,12 +39,14 @@ class Family(Protocol):
 
     Attributes:
         dims: the sizes, in order.
+        most: the largest size that it can build, which may be too dear to be among those.
         methods: the integrators to measure a size with. The next is taken if one fails.
         loss: about how many times its `floor` the error of a model is, at least.
         note: what a model cannot say itself of how it was made, or "".
     """
 
     dims: list[int]
+    most: int
     methods: tuple[Method, ...]
     loss: float
     note: str
@@ -82,7 +84,8 @@ class _Learned:
         self.note = spaces.note
         self.loss = policy.GALERKIN_LOSS if spaces.mean is None else policy.STEADY_LOSS
         self.extra = 0 if recipe.frame is None else 2 * len(recipe.frame.speed)
-        top = min(spaces.most + self.extra, max_dim - max_dim % contract.parts(recipe.system))
+        self.most = spaces.most + self.extra
+        top = min(self.most, max_dim - max_dim % contract.parts(recipe.system))
         smallest = [policy.SMALLEST] if isinstance(criterion, StatisticsError) else []
         sizes = (*(dim for dim in (*smallest, *policy.SIZES) if dim < top), top)
         self.dims = [dim for dim in sizes if dim > self.extra]
@@ -130,6 +133,7 @@ class _Thermal:
         self.data = data
         self.methods = plain.methods
         self.note = plain.note
+        self.most = plain.most
         self.loss = policy.STEADY_LOSS
         self.floor = plain.floor
         self.slack = plain.slack

@@ -1,6 +1,6 @@
 """From a structure and a tolerance to a reduced model, with no training runs."""
 
-import dataclasses
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,6 +21,7 @@ from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.sde import require_system
 from jaxrom._training import policy
 from jaxrom._training.baseline import reduced_time
+from jaxrom._training.box import on_box
 from jaxrom._training.criterion import Match, PathError, StatisticsError, require_match
 from jaxrom._training.enrichment import rounds_of
 from jaxrom._training.estimate import Estimator
@@ -28,6 +29,7 @@ from jaxrom._training.fit import fitted
 from jaxrom._training.manifolds import ModalSource
 from jaxrom._training.problem import Problem, require_tolerance
 from jaxrom._training.report import FitReport, reported, warn_unless_met
+from jaxrom._training.rounds import larger_in
 from jaxrom._training.search import Candidate, Search
 from jaxrom._training.stepping import Stepper, Stepping, ever_finer
 from jaxrom._training.stopwatch import Stopwatch, Timing
@@ -118,28 +120,46 @@ def condense(
     observe = positions if observe is None else observe
     problem = Problem.of(system, y0, noise, cases or None, method, save_every, observe)
     problem = problem._replace(match=require_match(match))
-    stride = problem.validation_stride(policy.MODAL_RUNS)
-    paths = PathError(2, observe)
-    judge = paths if match == "paths" else StatisticsError(paths)
-
     with freeing_unused(), progress_bar(None, "condense: modes", " full runs", progress) as bar:
-        source = ModalSource(problem, stride, tolerance, max_dim, paths)
-        full = WindowRunner(problem, source, method is None, bar)
-        if match == "statistics" and full.plan.is_whole:  # which need no estimate
-            model, report = fitted(problem, tolerance, max_dim, started, bar, source)
-            warn_unless_met(report, "condense")
-            return model, dataclasses.replace(report, estimated=True)
+        arguments = tolerance, max_dim, method is None, started, bar
+        model, report = on_box(problem, lambda job: _condensed(job, *arguments))
+    warn_unless_met(report, "condense")
+    return model, report
 
-        bar.set_description_str("condense: choosing")
-        checks = Estimator(problem, stride, judge.for_choosing(), source, full)
-        search = Search(rounds_of(source, checks), Stepper(problem, tolerance, 2), False, bar)
+
+def _condensed(
+    problem: Problem, tolerance: float, max_dim: int, may_loosen: bool, started: float, bar: Any
+) -> tuple[ReducedModel, FitReport]:
+    """The stages of `condense`, in order."""
+    stride = problem.validation_stride(policy.MODAL_RUNS)
+    paths = PathError(2, problem.observe)
+    judge = paths if problem.match == "paths" else StatisticsError(paths)
+    source = ModalSource(problem, stride, tolerance, max_dim, paths)
+    full = WindowRunner(problem, source, may_loosen, bar)
+    if problem.match == "statistics" and full.plan.is_whole:  # which need no estimate
+        return fitted(problem, tolerance, max_dim, started, bar, source)
+
+    bar.set_description_str("condense: choosing")
+    checks = Estimator(problem, stride, judge.for_choosing(), source, full)
+    search = Search(rounds_of(source, checks), Stepper(problem, tolerance, 2), False, bar)
+    for seed in range(policy.ROUNDS):
         chosen, stepping = _choose(search, checks, judge.margin * tolerance)
+        larger = functools.partial(larger_in, chosen.family, chosen.model.dim, tolerance)
+        if chosen.score.error > tolerance:
+            break
+        if not checks.examine(chosen.model, stepping, larger, seed):
+            break
+        if checks.total(chosen.model, stepping).error <= tolerance or seed + 1 == policy.ROUNDS:
+            break
+        # Unless only the step was too long, the modes must hold what those cases have shown.
+        if checks.flaws(chosen.model).score.error > judge.margin * tolerance:
+            source.learn([window.states for window in (*checks.trials, *checks.windows)])
+            search.restart(rounds_of(source, checks))
 
-        bar.set_description_str("condense: estimating")
-        verdict = vouch(chosen.model, stepping, checks, judge, tolerance)
-        seconds, rival = full_time(chosen.model, checks, tolerance)
-        advice = estimate_in_words(chosen.model, checks, verdict, tolerance)
-
+    bar.set_description_str("condense: estimating")
+    verdict = vouch(chosen.model, stepping, checks, judge, tolerance)
+    seconds, rival = full_time(chosen.model, checks, tolerance)
+    advice = estimate_in_words(chosen.model, checks, verdict, tolerance)
     model = verdict.model
     report = reported(
         verdict,
@@ -150,7 +170,6 @@ def condense(
         chosen.family.note,
         estimate=advice,
     )
-    warn_unless_met(report, "condense")
     return model, report
 
 

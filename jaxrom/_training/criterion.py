@@ -12,6 +12,7 @@ from jaxrom._core.checks import suggestion
 from jaxrom._core.compiled import brisk
 from jaxrom._training import policy
 from jaxrom._training.comparison import Agreement, Comparison
+from jaxrom._trust.outputs import INVARIANT
 
 States = Float[np.ndarray, "saves state"]
 Pairs = Iterable[tuple[States, States]]
@@ -142,7 +143,7 @@ class PathError(NamedTuple):
             mean = seen.mean(axis=0, dtype=np.result_type(seen, float))
             moved = norm(seen - mean)
             stirred = norm(np.nan_to_num(mixed - mean))
-            flags.append(moved < min(policy.INVARIANT * stirred, tolerance * norm(seen)))
+            flags.append(moved < min(INVARIANT * stirred, tolerance * norm(seen)))
         return flags
 
 

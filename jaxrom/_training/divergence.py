@@ -17,7 +17,7 @@ _PARTED = 3
 def divergence_in_words(
     candidates: Iterable[Candidate], checks: ValidationSet, paths: PathError, tolerance: float
 ) -> tuple[str, ...]:
-    """The advice to match statistics, if those of one of some failed models agree.
+    """The advice to match statistics, unless those of some failed models all differ.
 
     The cases are pooled, since each has one run. That is enough for advice, and not for a verdict.
     """
@@ -26,11 +26,15 @@ def divergence_in_words(
         runs = checks.runner(model, method).run(checks.draws, Grid(checks.stride))
         pairs = zip((saves.full for saves in runs), references, strict=True)
         found = StatisticsError(paths).score(pairs).agreement
-        if found is None or found.least > max(tolerance, _CLOSE):
+        close = max(tolerance, _CLOSE)
+        if found is None or found.least > close:
             continue
         if missed.error > _PARTED * max(found.spread.error, found.least):
+            # That chance could explain an error does not show it to be small.
+            verdict = "and these runs are too few to tell whether their statistics differ"
+            verdict = "but their statistics agree" if found.most <= close else verdict
             return (
-                f"The paths diverge, but their statistics agree: at dim {model.dim}, the {found}. "
-                'If those are what you need, pass match="statistics".',
+                f"The paths diverge, {verdict}: at dim {model.dim}, the {found}. "
+                'If those are what you need, pass match="statistics", which measures them.',
             )
     return ()

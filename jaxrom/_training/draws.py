@@ -3,8 +3,8 @@
 import itertools
 import math
 import zlib
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -64,21 +64,32 @@ def listed_cases(cases: dict[str, Array]) -> list[Case]:
     return [{name: x[i] for name, x in arrays.items()} for i in range(count_cases(cases))]
 
 
-def fresh(problem: Problem, corners: int, interior: int, seed: int) -> list[Draw]:
+def fresh(
+    problem: Problem, corners: int, interior: int, seed: int, scatters: bool = False
+) -> list[Draw]:
     """Cases across the range, each on a new path. Each ``seed`` gives others.
 
     A user with a record is likely to solve on that very record, so every fourth run takes it.
+    ``scatters`` is that of `surrogate`.
     """
     noise = problem.noise
     found = []
     cases = spread_cases(problem.cases, corners, interior, seed)
     for i, (case, y0) in enumerate(zip(cases, _starts(problem, cases), strict=True)):
         number = 1000 * seed + i
-        path = surrogate(noise, number)
+        path = surrogate(noise, number, scatters)
         if not noise.source.is_endless and i % 4 == 3:
             path = select_paths(noise, (seed + i // 4) % (noise.paths or 1))
         found.append(Draw(case, _on_path(y0, seed * len(cases) + i), path))
     return found
+
+
+def placed(problem: Problem, shares: Float[np.ndarray, "cases varied"], path: Wiener) -> list[Draw]:
+    """The cases at some shares of each range, on one path. A random array is the same in all."""
+    case_at = _placing(problem.cases)
+    cases = [case_at(position, np.random.default_rng(0)) for position in shares]
+    starts = _starts(problem, cases)
+    return [Draw(case, _on_path(y0, 0), path) for case, y0 in zip(cases, starts, strict=True)]
 
 
 def choosing_draws(problem: Problem, corners: int, interior: int, seed: int) -> list[Draw]:
@@ -126,15 +137,28 @@ def spread_cases(
 ) -> list[Case]:
     """At most so many corners of the range, and then random cases inside it."""
     generator = np.random.default_rng(seed)
-    arrays = jax.device_get(cases)
-    varied = [name for name, values in arrays.items() if (values != values[0]).any()]
+    varied = varied_names(cases)
     ends = list(itertools.islice(itertools.product((0, 1), repeat=len(varied)), corners + 1))
     if len(ends) > corners:  # opposite pairs reach both ends of every parameter
         half = generator.integers(2, size=(corners // 2, len(varied)))
         ends = [*half, *(1 - half)]
+    case_at = _placing(cases)
+    positions = *ends, *generator.uniform(size=(interior, len(varied)))
+    return [case_at(position, generator) for position in positions]
+
+
+def varied_names(cases: dict[str, Array]) -> list[str]:
+    """The parameters that have more than one value."""
+    return [name for name, values in jax.device_get(cases).items() if (values != values[0]).any()]
+
+
+def _placing(cases: dict[str, Array]) -> Callable[[Any, np.random.Generator], Case]:
+    """What gives the case at a share of the range of each parameter that varies."""
+    arrays = jax.device_get(cases)
+    varied = varied_names(cases)
     random = {name for name in varied if is_random(arrays[name])}
 
-    def value(name: str, share: float) -> np.ndarray:
+    def value(name: str, share: float, generator: np.random.Generator) -> np.ndarray:
         values = arrays[name]
         if values.ndim == 1:
             return values.min() + share * np.ptp(values)
@@ -144,13 +168,14 @@ def spread_cases(
         row, part = divmod(share * (len(values) - 1), 1)
         return (1 - part) * values[int(row)] + part * values[min(int(row) + 1, len(values) - 1)]
 
-    found = []
-    for position in (*ends, *generator.uniform(size=(interior, len(varied)))):
+    def case_at(position: Any, generator: np.random.Generator) -> Case:
         shares = dict(zip(varied, map(float, position), strict=True))
-        found.append(
-            {n: np.asarray(value(n, shares.get(n, 0)), x.dtype) for n, x in arrays.items()}
-        )
-    return found
+        return {
+            name: np.asarray(value(name, shares.get(name, 0), generator), values.dtype)
+            for name, values in arrays.items()
+        }
+
+    return case_at
 
 
 def is_random(values: Float[np.ndarray, "cases ..."]) -> bool:

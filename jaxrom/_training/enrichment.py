@@ -29,6 +29,7 @@ def rounds_of(source: ModalSource, checks: Estimator) -> Iterator[list[Family]]:
         return
     problem = source.problem
     runs = _on_manifold(source, checks)
+    runs += [_as_run(*trial, checks.full.whole.plan.grid.stride) for trial in checks.trials]
     for _ in range(policy.ENRICHMENTS):
         stride = checks.full.plan.grid.stride
         runs += [_as_run(window.draw, window.states, stride) for window in checks.renew()]

@@ -10,10 +10,13 @@ Three parts are taken to be independent, and so add up as squares:
   which shows how damping holds such an error down, or chaos drives it up.
 - **Its step**, by Richardson's rule. In the short runs both models take the same steps, so that
   their errors cancel there. The estimate is thus against a full run that has converged.
+
+Where the range can resonate, the worst cases that a search finds join those draws. The full model
+runs whole on those that are in doubt, and the estimate is never below the error there.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,10 +41,11 @@ from jaxrom._training.criterion import (
     norm,
 )
 from jaxrom._training.draws import Draw, choosing_draws, fresh
+from jaxrom._training.hunt import Hunt, Larger
 from jaxrom._training.manifolds import ModalSource
 from jaxrom._training.problem import Problem
 from jaxrom._training.reduced_runs import ReducedRuns, Runs, kind_of
-from jaxrom._training.runner import Grid, Runner
+from jaxrom._training.runner import Grid, Runner, Saves
 from jaxrom._training.stepping import Stepping
 from jaxrom._training.windows import Window, WindowRunner, part_of, resolving_step, violent_parts
 
@@ -55,7 +59,7 @@ class Flaws(NamedTuple):
         missed: of what it cannot hold.
         drift: of what it gets wrong.
         detuning: the share of its frequencies that would cause that drift.
-        seen: the worst error in the runs of the full model, if those were whole.
+        seen: the worst error in the whole runs of the full model.
     """
 
     missed: Score
@@ -84,7 +88,8 @@ class Estimator:
     Attributes:
         reduced: the whole runs of the trial models.
         windows: the runs of the full model that the estimates rest on.
-        pilot: the model that those started from, if any did.
+        trials: its whole runs on the worst cases that were found.
+        pilot: the model that the windows started from, if any did.
     """
 
     runs: Sequence[tuple[Draw, States]] = ()
@@ -109,18 +114,66 @@ class Estimator:
         self.method = for_reduced(full.method) or full.method
 
         draws = choosing_draws(problem, policy.CORNERS, policy.ESTIMATE_RUNS, seed=1)
-        self.draws = _distinct(draws)[: policy.ESTIMATE_RUNS if problem.match == "paths" else None]
+        draws = _distinct(draws)[: policy.ESTIMATE_RUNS if problem.match == "paths" else None]
         # A window may have more saves than a run, and the least stride makes room for them.
         roomy = max(1, problem.noise.steps // (policy.WINDOW_SAVES + 1))
         strides = [stride, max(roomy, full.plan.grid.stride), roomy]
-        self.reduced = ReducedRuns(self.draws, strides, self.method)
+        self.reduced = ReducedRuns(draws, strides, self.method)
 
         self.windows: list[Window] = []
+        self.trials: list[Window] = []
         self.pilot: ReducedModel | None = None
         self._batches = 0
         self._passed: dict[tuple[int, Hashable], int] = {}
         # Each entry holds its model, which keeps that identity from being used again.
         self._flaws: dict[int, tuple[ReducedModel, Flaws]] = {}
+
+    @property
+    def draws(self) -> list[Draw]:
+        """The runs of the job that the estimate stands for."""
+        return self.reduced.draws
+
+    def examine(self, model: ReducedModel, stepping: Stepping, larger: Larger, seed: int) -> bool:
+        """Let the estimate cover a model's worst cases. False if there are none to look for."""
+        grid = Grid(self.stride, stepping.step)
+        hunt = Hunt(self.problem, self.runner(model, stepping.method), grid, self.tolerance, seed)
+        if not hunt.can_resonate():
+            return False
+        # If the witness's integrator has an error that would hide others, the model takes it too.
+        if not self.holds_under_method(model, stepping):
+            grid = Grid(self.stride, self.full.plan.grid.step)
+            hunt = hunt._replace(runner=self.runner(model, self.method), grid=grid)
+
+        def truth(draws: Sequence[Draw]) -> Iterator[States]:
+            # A costly model is never asked, and so is not compiled for whole runs.
+            return self.full.whole.states(draws)
+
+        suspects = hunt.suspects(self.judge, truth, larger)
+        self.reduced.put_first([suspect.draw for suspect in suspects])
+        self._flaws.clear()
+        self._passed.clear()
+        if not self.full.plan.is_whole:
+            self.renew()
+            suspects = [x for x in suspects if x.gap > policy.IN_DOUBT * self.tolerance]
+        if suspects:
+            self.trials += self.full.whole.run([suspect.draw for suspect in suspects])
+        return True
+
+    def beside(self, model: ReducedModel, windows: Sequence[Window], grid: Grid) -> list[Saves]:
+        """The model's runs on the draws of some runs of the full one."""
+        runs = self._twin_runs(model, 0.0, [window.draw for window in windows], grid)
+        return [Saves(run, self.reduced.lift(model)(run)) for run in runs]
+
+    def holds_under_method(self, model: ReducedModel, stepping: Stepping) -> bool:
+        """Whether the windows' integrator, at every step of the noise, is within the tolerance.
+
+        Its error is at most that of the model's own steps, and their difference.
+        """
+        count = policy.RIVAL_RUNS if self.judge is self.paths else None
+        given = self.reduced.at(self.runner(model, self.method), 1, count)
+        own = self.reduced.at(self.runner(model, stepping.method), stepping.step, count)
+        gap = self._judged(model, given, own).error
+        return self.total(model, stepping).error + gap <= self.tolerance
 
     def runner(self, model: Any, method: Method) -> Runner:
         return self.reduced.runner(model, method)
@@ -270,11 +323,16 @@ class Estimator:
         memory = min(self.response.memory / float(self.problem.noise.dt), self.problem.noise.steps)
         growth = max(memory / plan.length, 1) ** 0.5 * np.tile(1 - weights, 2)
         held = (truths + growth * (own - truths)).astype(truths.dtype)
-        scores = self._against_windows(model, held), self._left_out(model, step)
+        saves, completed = self.with_left_out(model)
+        scores = self._against_windows(model, held), self.paths.score([(completed, saves.full)])
         missed = max(scores, key=lambda score: score.error)
 
         is_seen = plan.is_whole and self.judge is self.paths
         seen = self._against_windows(model, own).error if is_seen else 0.0
+        if self.trials:
+            runs = self.beside(model, self.trials, self.full.whole.plan.grid)
+            for saves, trial in zip(runs, self.trials, strict=True):
+                seen = max(seen, self.judge.score([(saves.full, trial.states)]).error)
         return Flaws(missed, drift, detuning, seen)
 
     def _has_windows(self, model: ReducedModel, runs: Runs) -> bool:
@@ -304,8 +362,9 @@ class Estimator:
         references = (window.states for window in self.windows)
         return self.paths.score(zip(map(self.reduced.lift(model), runs), references, strict=True))
 
-    def _left_out(self, model: ReducedModel, step: int) -> Score:
-        """Of adding to a run what the modes leave out of the linear response."""
+    def with_left_out(self, model: ReducedModel) -> tuple[Saves, States]:
+        """Some saves of a run, and the same plus what it leaves out of the linear response."""
+        step = self.usual_runs(model)[1]
         linear = self.response.model
         saves = thin(np.arange(self.response.runs.shape[1]), policy.JUDGED_SAVES)
         responses = self.response.runs[:, saves]
@@ -317,7 +376,7 @@ class Estimator:
         [run] = self._twin_runs(model, 0.0, [self.response.draws[worst]], Grid(self.stride, step))
         states = self.reduced.lift(model)(run[saves])
         missed = left[worst] @ np.asarray(linear.basis.matrix).T
-        return self.paths.score([(states + missed, states)])
+        return Saves(run[saves], states), (states + missed).astype(states.dtype)
 
     def _judged(self, model: ReducedModel, runs: Runs, references: Runs) -> Score:
         """The judge's score of the runs whose amplitudes differ the most."""

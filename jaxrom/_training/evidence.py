@@ -1,18 +1,22 @@
 """Compare a model with the full one, run by run, and keep what that shows."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxrom._frames.coordinates import Layout
 from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.trust import Misses
 from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
 from jaxrom._training import policy
+from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.comparison import Comparison
 from jaxrom._training.criterion import (
     PathError,
@@ -28,6 +32,8 @@ from jaxrom._training.draws import is_random
 from jaxrom._training.runner import Saves
 from jaxrom._trust.bands import Bands
 from jaxrom._trust.coverage import Coverage, Times
+from jaxrom._trust.integrators import Integrator
+from jaxrom._trust.outputs import Outputs
 from jaxrom._trust.region import Region
 
 # A run's first part is measured only if it has this many saves.
@@ -36,19 +42,34 @@ _FEWEST_SAVES = 4
 View = Sequence[np.ndarray]
 
 
+class _Kept(NamedTuple):
+    """Some saves of one run, by both models. Of the errors, the first is of what is judged."""
+
+    errors: tuple[float, float]
+    states: States
+    reduced: Float[np.ndarray, "saves dim"]
+
+
 class Evidence:
-    """What the runs so far have shown. None of them is kept.
+    """What the runs of a model so far have shown. Only a few saves of the worst are kept.
 
     Attributes:
+        amplitudes: how far the full model has been run.
+        is_measured: whether the runs that it is given are compared with the full model's.
         errors: that of each run.
         parts: the worst error of each part of the state; () if only outputs are known.
         fluctuations: the worst error of each judged array, relative to its motion.
     """
 
     reach = policy.REACH
+    margin = policy.AMPLITUDE_MARGIN
 
-    def __init__(self, criterion: PathError) -> None:
+    def __init__(self, criterion: PathError, model: Any, is_measured: bool = True) -> None:
         self.criterion = criterion
+        self.model = model
+        self.amplitudes = Amplitudes(model, self.margin)
+        self.is_measured = is_measured
+        self._kept: list[_Kept] = []
         self.errors: list[float] = []
         self.parts: Any = ()
         self.fluctuations: Any = ()
@@ -87,7 +108,37 @@ class Evidence:
                 self._add_early(2.0**-halvings, found, wanted, case)
         if is_finite:
             self.add_states(y0, saves.own, saves.full)
+        if is_finite and self.is_measured:
+            self.amplitudes.add(saves.own)
+            if reference is not None:
+                self.keep(saves, reference, error)
         return own
+
+    def keep(self, saves: Saves, reference: States, error: float) -> None:
+        """Keep some saves of a run to judge other outputs by, if it is among the worst.
+
+        A quarter of the places go by the ``error`` of what is judged. The rest go by that of the
+        whole state, since the momenta show the stiff modes that a stress or an acceleration reads.
+        """
+        room = policy.KEPT_BYTES / (policy.KEPT_RUNS * policy.KEPT_SAVES * reference[0].nbytes)
+        share = np.clip(room**0.5, 0.25, 1)
+        runs = int(share * policy.KEPT_RUNS)
+        rows = thin(np.arange(len(reference)), int(share * policy.KEPT_SAVES))
+        of_state = PathError(self.criterion.parts).score([(saves.full[rows], reference[rows])])
+        kept = [*self._kept, _Kept((error, of_state.error), reference[rows], saves.own[rows])]
+        kept.sort(key=lambda run: -run.errors[0])
+        first = max(runs // 4, 1)
+        rest = sorted(kept[first:], key=lambda run: -run.errors[1])
+        self._kept = [*kept[:first], *rest[: runs - first]]
+
+    def _outputs(self, tolerance: float) -> Outputs:
+        paths = self.criterion
+        states = reduced = None
+        if self._kept:
+            count = min(len(run.states) for run in self._kept)
+            states = np.array([thin(run.states, count) for run in self._kept])
+            reduced = np.array([thin(run.reduced, count) for run in self._kept])
+        return Outputs(states, reduced, tolerance, paths.parts, False, paths.observe)
 
     def _add_whole(self, own: View, seen: View, case: Hashable) -> float:
         return max(self.criterion.errors(own, seen))
@@ -133,9 +184,17 @@ class Evidence:
         return found if earlier is None else earlier.joined(found)
 
     def coverage(
-        self, model: Any, cases: Mapping[str, Any], noise: Wiener, tolerance: float, step: int
+        self,
+        cases: Mapping[str, Any],
+        noise: Wiener,
+        tolerance: float,
+        integrators: tuple[Integrator, ...],
     ) -> Coverage:
-        """The runs that are like these, which were of ``cases`` or drawn from their range."""
+        """The runs that are like these, which were of ``cases`` or drawn from their range.
+
+        They were made by the first of the ``integrators``.
+        """
+        model = self.model
         bounds = {}
         swept = {}
         for name, given in cases.items():
@@ -150,9 +209,12 @@ class Evidence:
         early = self._early_errors()
         failing = [x for x, error in early.items() if error > policy.SHORT_RUN_ERROR * tolerance]
         shortest = 2 * max(failing, default=0) * dt * noise.steps
-        times = Times(t0, t0 + dt * noise.steps, shortest, step * dt)
+        times = Times(t0, t0 + dt * noise.steps, shortest, integrators[0].step)
         system = contract.full(model)
-        rest = self.places(model, tolerance)
+        rest = self.places(tolerance)
+        rest |= {"integrators": integrators, "outputs": self._outputs(tolerance)}
+        if self._lows:
+            rest["amplitude"] = jax.device_put(self.amplitudes.weights())
         if system is model:  # its only parameters are those that it lists
             system = None
             bounds = {x: (float(v), float(v)) for x, v in model.parameters.items()} | bounds
@@ -163,24 +225,24 @@ class Evidence:
             rest["noise"] = Bands.of(noise)
         return Coverage.of(system, bounds, swept, times, **rest)
 
-    def places(self, model: Any, tolerance: float) -> dict[str, Any]:
+    def places(self, tolerance: float) -> dict[str, Any]:
         """The ``starts`` and the ``reach`` of a coverage, if any run has succeeded."""
         if not self._lows:
             return {}
-        middle, weights = self._reach(model, tolerance)
+        middle, weights = self._reach(tolerance)
         starts = np.array(self._starts, float)
         return {
             "starts": Region.spanned(starts, weights, policy.START_SLACK, policy.START_MARGIN),
             "reach": jnp.asarray(np.stack([middle, weights / self.reach])),
         }
 
-    def _reach(self, model: Any, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def _reach(self, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The middle of each coordinate's range, and one over half its width."""
         low, high = np.min(self._lows, axis=0), np.max(self._highs, axis=0)
         middle = (high + low.astype(float)) / 2
         width = (high - low.astype(float)) / 2
-        basis = model.basis
-        frame = getattr(model, "frame", None)
+        basis = self.model.basis
+        frame = getattr(self.model, "frame", None)
         own = Layout.reduced(basis, frame).own
         moved = width[own]
         if frame is not None and basis.center is not None:  # the frame moves the centre too
@@ -203,9 +265,10 @@ class StatisticsEvidence(Evidence):
     """
 
     reach = policy.STATISTICS_REACH
+    margin = policy.STATISTICS_AMPLITUDE_MARGIN
 
-    def __init__(self, statistics: StatisticsError) -> None:
-        super().__init__(statistics.paths)
+    def __init__(self, statistics: StatisticsError, model: Any, is_measured: bool = True) -> None:
+        super().__init__(statistics.paths, model, is_measured)
         self.statistics = statistics
         self.judged = Comparison(self.criterion.is_still)
         self._parts = self.judged if self.criterion.observe is None else Comparison()
@@ -233,10 +296,24 @@ class StatisticsEvidence(Evidence):
     def _early_errors(self) -> dict[float, float]:
         return {share: x.of_all().least for share, x in self._beginnings.items()}
 
+    def _outputs(self, tolerance: float) -> Outputs:
+        """The paths have parted, so each full state is paired with its own projection.
 
-def evidence_for(criterion: PathError | StatisticsError) -> Evidence:
-    is_paths = isinstance(criterion, PathError)
-    return Evidence(criterion) if is_paths else StatisticsEvidence(criterion)
+        A frame's place cannot be had from one state, so a model with one keeps its own states.
+        """
+        outputs = super()._outputs(tolerance)
+        reduced = outputs.reduced
+        if outputs.states is not None and self.model.frame is None:
+            reduced = np.asarray(self.model.project(outputs.states))
+        return dataclasses.replace(outputs, reduced=reduced, is_statistical=True)
+
+
+def evidence_for(
+    criterion: PathError | StatisticsError, model: Any, is_measured: bool = True
+) -> Evidence:
+    if isinstance(criterion, PathError):
+        return Evidence(criterion, model, is_measured)
+    return StatisticsEvidence(criterion, model, is_measured)
 
 
 def _larger(old: Any, new: Sequence[float]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,18 +22,20 @@ from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.sde import SDE
 from jaxrom._training import policy
 from jaxrom._training.baseline import race
-from jaxrom._training.candidates import Family, learned_families
+from jaxrom._training.box import on_box
 from jaxrom._training.criterion import Match, PathError, criterion_for, require_match
 from jaxrom._training.divergence import divergence_in_words
 from jaxrom._training.draws import choosing_draws
+from jaxrom._training.evidence import evidence_for
 from jaxrom._training.full import FullModel
-from jaxrom._training.manifolds import ModalSource, likely_manifolds
+from jaxrom._training.manifolds import ModalSource
 from jaxrom._training.problem import Problem, require_tolerance
 from jaxrom._training.report import FitReport, reported, warn_unless_met
-from jaxrom._training.runs import from_runs, training_stride
+from jaxrom._training.rounds import Rounds, larger_in
+from jaxrom._training.runs import training_stride
 from jaxrom._training.search import Search
 from jaxrom._training.stepping import Stepper
-from jaxrom._training.trial import put_to_test, unseen_draws
+from jaxrom._training.trial import put_to_test
 from jaxrom._training.validation import ValidationSet
 
 
@@ -55,18 +57,21 @@ def fit(
     It runs the full model on ``cases``, and picks a frame, a basis, a size, sample points, an
     integrator and a step. Those are chosen on new runs, at the corners of the cases' range
     and inside it, each on new noise of the same kind. The report's error is from further
-    runs, which chose nothing. Snapshots are sampled as they are made, and need not fit in memory.
+    runs, which chose nothing. They include the worst cases that a search of the range finds, such
+    as a narrow resonance. Snapshots are sampled as they are made, and need not fit in memory.
     On a `MechanicalSystem` it first tries the models of `condense`, which need no training runs.
 
     Solved without a ``method``, the model takes that integrator, and the longest step up to
-    that one which lands on every save. With a ``method``, it takes every step of the noise.
+    that one which lands on every save. With a ``method``, it takes every step of the noise, and is
+    trusted only if that method was validated too.
 
     Args:
         system: the full system.
         y0: the initial state ``(state,)``, or ``(paths, state)``, or a function from the system
             to either, which is called for each case.
         noise: the training paths, and the time grid.
-        cases: the training values of the parameters, as for `sweep`.
+        cases: the training values of the parameters, as for `sweep`. A random sample, such as a
+            Latin hypercube, stands for the box that it was drawn from.
         tolerance: the largest relative error to accept in any run. It holds for q and p
             each, relative to how far they move, so units and offsets do not matter.
         method: the integrator of the full model, whose runs are taken as the truth.
@@ -111,7 +116,7 @@ def fit(
     problem = Problem.of(system, y0, noise, as_cases(cases), method, save_every, observe)
     problem = problem._replace(match=require_match(match))
     with freeing_unused(), progress_bar(None, "fit: training", " full runs", progress) as bar:
-        model, report = fitted(problem, tolerance, max_dim, started, bar)
+        model, report = on_box(problem, lambda job: fitted(job, tolerance, max_dim, started, bar))
     warn_unless_met(report, "fit")
     return model, report
 
@@ -131,38 +136,40 @@ def fitted(
     full = FullModel(problem, [training_stride(problem), stride], bar)
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
 
-    # A structure may need no training runs at all.
-    data = functools.cache(functools.partial(from_runs, problem, full))
-    is_structure = isinstance(problem.system, MechanicalSystem)
-    parts = 2 if is_structure else data().parts
-    runs = [ys for _, ys in checks.runs] if is_structure else [x.states for x in data().runs]
+    rounds = Rounds(problem, full, stride, tolerance, max_dim, source)
+    if isinstance(problem.system, MechanicalSystem):  # which may need no training runs at all
+        parts, runs = 2, [ys for _, ys in checks.runs]
+    else:
+        parts, runs = rounds.data.parts, [run.states for run in rounds.data.runs]
     criterion = criterion_for(match, parts, problem.observe, runs, tolerance)
     checks.criterion = steering = criterion.for_choosing()
 
-    def rounds() -> Iterator[list[Family]]:
-        if is_structure:
-            yield from likely_manifolds(problem, stride, tolerance, max_dim, steering, source)
-        yield from learned_families(problem, data(), steering, tolerance, max_dim)
-
     is_costly = problem.like.size * problem.noise.steps >= policy.COSTLY
-    search = Search(rounds(), Stepper(problem, tolerance, parts), is_costly, bar)
+    search = Search(rounds.families(steering), Stepper(problem, tolerance, parts), is_costly, bar)
     goal = criterion.margin * tolerance
     seed = 1
     while True:
         bar.set_description_str("fit: choosing")
         chosen, stepping = search.best(checks, goal)
         bar.set_description_str("fit: testing")
-        tests = unseen_draws(problem, seed)
-        verdict = put_to_test(
-            chosen.model, stepping, problem, tests, full, checks, criterion, tolerance
-        )
+        larger = None
+        if chosen.score.error <= tolerance:  # or else there is no worse case to look for
+            larger = functools.partial(larger_in, chosen.family, chosen.model.dim, tolerance)
+            stepping = stepping._replace(others=(chosen.method,))
+        evidence = evidence_for(criterion, chosen.model)
+        verdict = put_to_test(evidence, stepping, problem, full, checks, tolerance, seed, larger)
         if not verdict.hardest or chosen.score.error > goal or seed == policy.ROUNDS:
             break
+        checks = checks.with_runs(verdict.hardest)
+        seed = seed + 1
+        # A resonance may need a shape that the families lack. Other misses are a matter of degree.
+        if verdict.can_resonate and verdict.score.error > policy.RESONANT_MISS * tolerance:
+            rounds.learn(verdict.hardest)
+            search.restart(rounds.families(steering))
+            continue
         if match == "statistics":
             search.reject(chosen, verdict.score)
-        checks = checks.with_runs(verdict.hardest)
         goal = policy.TIGHTENING * goal
-        seed = seed + 1
 
     hints = ()
     if match == "paths" and verdict.score.error > tolerance:

@@ -24,7 +24,7 @@ from jaxrom._systems.analysis import equation_of
 from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._training import policy
 from jaxrom._training.candidates import Family
-from jaxrom._training.criterion import PathError, StatisticsError
+from jaxrom._training.criterion import PathError, States
 from jaxrom._training.draws import Draw, fresh, spread_cases
 from jaxrom._training.problem import Problem
 from jaxrom._training.runner import Grid, Runner
@@ -87,7 +87,7 @@ class ModalSource:
         self._most_pairs = min(max(cheap, least_pairs), policy.MOST_PAIRS)
         equation = equation_of(problem.system, problem.like)
         self.is_polynomial = can_expand(equation)
-        with_momenta = criterion.reads_momenta(np.asarray(problem.like))
+        self._with_momenta = with_momenta = criterion.reads_momenta(np.asarray(problem.like))
         draws = fresh(problem, policy.MODAL_CORNERS, policy.MODAL_RUNS, seed=0)
         draws = draws[: max(policy.MODAL_RUNS, len(draws) - policy.MODAL_RUNS)]
         starts = np.array([draw.y0 for draw in draws], float)
@@ -121,6 +121,18 @@ class ModalSource:
                 break
             count *= 2
         self.is_complete &= equation.channels <= policy.MOST_LOADS
+
+    def learn(self, runs: Sequence[States]) -> None:
+        """Rank the modes by some runs of the full model too, which may have met a resonance."""
+        shapes = self.ranking.modes.shapes.T
+        for states in runs:
+            q, p = np.split(states.astype(float), 2, axis=1)
+            amplitudes = (q - self.structure.center) @ (self.structure.mass @ shapes)
+            momenta = p @ shapes if self._with_momenta else None
+            self.ranking = self.ranking.with_run(amplitudes, momenta)
+        self._recipes.clear()
+        for name in ("sizes", "_leading"):
+            self.__dict__.pop(name, None)
 
     @functools.cached_property
     def sizes(self) -> list[int]:
@@ -232,6 +244,7 @@ class _Modal:
         method = source.problem.method
         self.methods: tuple[Method, ...] = (for_reduced(method) or method,)
         self.dims = [2 * count for count in sizes]
+        self.most = 2 * len(source.ranking.sizes)
         self._models: dict[int, ReducedModel] = {}
 
     def floor(self, dim: int) -> float:
@@ -258,26 +271,26 @@ class _Modal:
         return bounded(assemble(recipe))
 
 
-def likely_manifolds(
+def modal_source(
     problem: Problem,
     stride: int,
     tolerance: float,
     max_dim: int,
-    criterion: PathError | StatisticsError,
-    source: ModalSource | None,
-) -> Iterator[list[Family]]:
-    """The round of manifolds for `fit`, unless runs are plainly the better teacher."""
+    criterion: PathError,
+    known: ModalSource | None,
+) -> ModalSource | None:
+    """The modes for `fit`, which may be ``known``. None where runs are the better teacher."""
+    if not isinstance(problem.system, MechanicalSystem):
+        return None
     if equation_of(problem.system, problem.like).channels > policy.MOST_LOADS:
-        return
-    if source is None:
-        if problem.match == "statistics":
-            problem = _shortened(problem, stride)
-        try:
-            # A structure that starts from zero has the reduced start zero, as on a learned basis.
-            source = ModalSource(problem, stride, tolerance, max_dim, criterion.paths, 1, True)
-        except (ValueError, SolveError):  # it has no modes, which learning does not need
-            return
-    yield from source.rounds()
+        return None
+    if problem.match == "statistics":
+        problem = _shortened(problem, stride)
+    try:
+        # A structure that starts from zero has the reduced start zero, as on a learned basis.
+        return known or ModalSource(problem, stride, tolerance, max_dim, criterion, 1, True)
+    except (ValueError, SolveError):  # it has no modes, which learning does not need
+        return None
 
 
 def _shortened(problem: Problem, stride: int) -> Problem:

@@ -34,6 +34,12 @@ SPARSE_COST = 20
 ROUNDS = 4
 HARDEST = 4
 TIGHTENING = 0.8
+# Past this many tolerances, in a range that can resonate, new families learn from the misses.
+RESONANT_MISS = 1.5
+# The search for the worst case compares a model with one of so many times its size, and the next
+# number more, which is sixteen modes.
+WITNESS_GROWTH = 2
+WITNESS_EXTRA = 32
 
 # --- Statistics
 
@@ -142,6 +148,15 @@ ITERATION_SHARE = 0.01
 REACH = 1.5
 # Statistics take far more paths than were validated, and so meet rarer peaks.
 STATISTICS_REACH = 2.0
+# The whole amplitude may be this many times the largest at which the full model was run. Other
+# saves meet other peaks of the same motion. For statistics it is the second number.
+AMPLITUDE_MARGIN = 1.1
+STATISTICS_AMPLITUDE_MARGIN = 1.25
+# Other outputs are judged on so many of the worst runs, at so many saves of each. They take at most
+# the last number of bytes, as far as a quarter of those runs and saves allows.
+KEPT_RUNS = 8
+KEPT_SAVES = 48
+KEPT_BYTES = 2**24
 # A start may differ from the validated ones by this share of each coordinate's reach, and
 # lie outside their range by this share of it.
 START_SLACK = 0.05
@@ -153,9 +168,6 @@ START_LOSS = 0.1
 # tolerances. The first half, quarter and so on of each run are measured, this many times.
 SHORT_RUN_ERROR = 2.5
 HALVINGS = 4
-# An observed array is an invariant if it moves by less than this share of what mixing two
-# saves would move it by.
-INVARIANT = 0.1
 
 # --- Condensing
 
@@ -229,6 +241,9 @@ ESTIMATE_RUNS = 32
 # A step alone may cost this share of the tolerance. A rare run is far more sensitive than the worst
 # of those, and a shorter step is the cheapest margin against it.
 STEP_SHARE = 0.55
+# A costly full model runs whole only where the model differs from a larger one by this share of the
+# tolerance.
+IN_DOUBT = 0.5
 # Only the worst few of those are lifted, at so many saves.
 JUDGED_RUNS = 3
 JUDGED_SAVES = 48

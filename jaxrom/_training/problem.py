@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxrom._bases.basis import require_length
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.placement import unplaced
+from jaxrom._integrators import traits
 from jaxrom._integrators.method import Method
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._noise.wiener import Wiener, require_noise
@@ -108,6 +109,12 @@ class Problem(NamedTuple):
     @property
     def duration(self) -> float:
         return float(self.noise.dt) * self.noise.steps
+
+    @property
+    def effort(self) -> float:
+        """The evaluations of an unknown in one full run."""
+        work = self.like.size * self.noise.steps * traits.evaluations(self.method)
+        return work * (policy.SPARSE_COST if self.is_sparse else 1)
 
     def stride(self, most_saves: int) -> int:
         """The least multiple of the steps between saves that gives about so many saves."""

@@ -100,6 +100,12 @@ class ReducedRuns:
                 return step
         return 1
 
+    def put_first(self, draws: Sequence[Draw]) -> None:
+        """Add some draws ahead of the others. Runs are known by their number, so all are lost."""
+        self.draws[:0] = draws
+        for record in self._records.values():
+            record.runs.clear()
+
     def is_stiff(self, model: ReducedModel) -> bool:
         return self._record(model).is_stiff
 

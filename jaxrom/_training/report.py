@@ -179,6 +179,11 @@ def reported(
             advice.append(
                 "p is the harder part. If you need only q, or some output, pass it as observe=."
             )
+    if verdict.too_loud:
+        advice.append(
+            "A rare path, far louder than most, missed the tolerance. Runs as loud as that are not "
+            "trusted. To cover them, fit to a lower tolerance."
+        )
     advice += [unresolved_in_words(*each) for each in verdict.unresolved.items()]
     like = jnp.zeros(model.basis.state_size, model.basis.matrix.dtype)
     if internals.is_learned(model):  # a polynomial evaluates nothing in full

@@ -1,13 +1,16 @@
 """Measure a refined model beside the one that it came from, over all that this was fitted for."""
 
 import dataclasses
+import functools
 import time
 import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxrom._condensation.models import with_wall_beyond
 from jaxrom._integrators.composed import for_reduced
+from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import independent
 from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
@@ -15,13 +18,16 @@ from jaxrom._training import policy
 from jaxrom._training.baseline import race
 from jaxrom._training.criterion import PathError, criterion_for
 from jaxrom._training.draws import choosing_draws
+from jaxrom._training.evidence import evidence_for
 from jaxrom._training.full import FullModel
 from jaxrom._training.problem import Problem
 from jaxrom._training.report import FitReport, reported
+from jaxrom._training.rounds import larger_than
 from jaxrom._training.runs import count_parts
 from jaxrom._training.stepping import Stepper, Stepping
-from jaxrom._training.trial import put_to_test, unseen_draws
+from jaxrom._training.trial import put_to_test
 from jaxrom._training.validation import ValidationSet
+from jaxrom._trust.integrators import longest_step
 
 # The seeds of the runs that compare the two models, and of those that measure the better one.
 _COMPARING = 50
@@ -111,8 +117,12 @@ def review(
         stepping = Stepper(problem, tolerance, parts).with_shorter_steps(
             checks, refined, stepping, tolerance
         )
-    tests = unseen_draws(problem, _MEASURING)
-    verdict = put_to_test(refined, stepping, problem, tests, full, checks, criterion, tolerance)
+    tested = with_wall_beyond(refined, None)
+    if _trusts(rom, own[0]) and checks.score(checks.runner(tested, own[0])).error <= tolerance:
+        stepping = stepping._replace(others=(own[0],))
+    evidence = evidence_for(criterion, tested)
+    larger = functools.partial(larger_than, rom, problem, stride, criterion.paths, tolerance, bar)
+    verdict = put_to_test(evidence, stepping, problem, full, checks, tolerance, _MEASURING, larger)
     model = verdict.model
     stopwatch = race(problem, checks, full, tolerance, model)
     report = reported(verdict, stepping, stopwatch, time.perf_counter() - started, ())
@@ -121,3 +131,10 @@ def review(
     if internals.trust(rom) is None or (is_as_given and (not origin or origin.match == match)):
         return refined, report  # which trusts what it did
     return (model if pace else internals.with_pace(model, None)), report
+
+
+def _trusts(rom: ReducedModel, method: Method) -> bool:
+    """Whether the fit validated an integrator beside the model's own."""
+    trust = internals.trust(rom)
+    known = trust and trust.jobs[0].integrators
+    return bool(known and longest_step(known[1:], method))

@@ -98,6 +98,17 @@ class Runner:
         other.job = dataclasses.replace(self.job, method=method)
         return other
 
+    def widened(self, batch: int) -> "Runner":
+        """For hundreds of reduced runs, which a CPU too takes in batches. None is lifted."""
+        other = copy.copy(self)
+        other.lifts = False
+        job = self.job
+        numbers = count_saves(self.steps, job.save_every) * job.y0.size
+        numbers += self.steps * job.noise.channels
+        if self.has_table:
+            other.batch = max(1, min(policy.BUDGET // (numbers * job.y0.itemsize), batch))
+        return other
+
     def anchor_at(self, y: Float[np.ndarray, " state"]) -> None:
         """Take the factors of stiff steps at this state, whatever the start."""
         self.job = dataclasses.replace(self.job, anchor=jnp.asarray(y))

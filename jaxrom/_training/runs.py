@@ -104,16 +104,17 @@ def from_runs(problem: Problem, full: FullModel) -> TrainingSet:
     draws = listed(problem)
     most = min(policy.BUDGET // problem.like.nbytes, policy.TRAINING_SNAPSHOTS)
     kept = max(2, most // len(draws))
-    data = _with_runs(None, problem, full, draws, kept)
+    data = with_runs(None, problem, full, draws, kept)
     if cases := _middle_cases(data, problem.cases):
         one_path = listed(problem, cases)[:: problem.noise.paths or 1]
-        data = _with_runs(data, problem, full, one_path, kept)
+        data = with_runs(data, problem, full, one_path, kept)
     return data._replace(parts=count_parts(problem, [run.states for run in data.runs]))
 
 
-def _with_runs(
+def with_runs(
     data: TrainingSet | None, problem: Problem, full: FullModel, draws: Sequence[Draw], kept: int
 ) -> TrainingSet:
+    """With some more runs, of which so many saves each are ``kept``."""
     noise = problem.noise
     stride = training_stride(problem)
     steps = np.minimum(np.arange(count_saves(noise.steps, stride)) * stride, noise.steps)

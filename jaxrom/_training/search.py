@@ -69,6 +69,11 @@ class Search:
                     stepping = faster
         return chosen, self.stepper.with_shorter_steps(checks, chosen.model, stepping, goal)
 
+    def restart(self, rounds: Iterable[Sequence[Family]]) -> None:
+        """Give up the families for others."""
+        self.rounds = iter(rounds)
+        self._failed.clear()
+
     def reject(self, chosen: Candidate, score: Score) -> None:
         """Never choose a model again, which the choosing runs are too few to find fault with."""
         self._failed[chosen.family, chosen.model.dim, chosen.slack] = chosen._replace(score=score)

@@ -28,6 +28,7 @@ from jaxrom._training.draws import Draw, fresh, spread_cases
 from jaxrom._training.problem import Problem
 from jaxrom._training.runner import Grid
 from jaxrom._training.validation import Checks
+from jaxrom._trust.integrators import Integrator
 
 # The draws that probe for resonance have a seed of their own.
 _PROBE_SEED = 99
@@ -36,7 +37,8 @@ _PROBE_SEED = 99
 class Stepping(NamedTuple):
     """An integrator, its step as a multiple of the noise's, and what a run then costs.
 
-    ``checked`` and ``lags`` are those of `Pace`.
+    ``checked`` and ``lags`` are those of `Pace`. The model also meets its tolerance under the
+    ``others``, at every step of the noise.
     """
 
     method: Method
@@ -44,9 +46,15 @@ class Stepping(NamedTuple):
     cost: float
     checked: tuple[int, ...] = ()
     lags: tuple[Any, ...] = ()
+    others: tuple[Method, ...] = ()
 
     def pace(self, dt: float) -> Pace:
         return Pace.of(self.method, self.step, dt)._replace(checked=self.checked, lags=self.lags)
+
+    def integrators(self, dt: float) -> tuple[Integrator, ...]:
+        """All that it vouches for, on a noise whose step is ``dt``."""
+        own = Integrator.of(self.method, self.step * dt)
+        return own, *(Integrator.of(method, dt) for method in self.others)
 
     def stepped(self, rom: ReducedModel) -> ReducedModel:
         """The model as it is solved at this step."""

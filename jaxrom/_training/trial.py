@@ -1,6 +1,7 @@
 """Measure a model that has been chosen, on runs that chose nothing."""
 
 import dataclasses
+import functools
 import math
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,17 +9,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxrom._condensation.models import with_wall_beyond
 from jaxrom._integrators import traits
 from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.pace import Pace
 from jaxrom._reduction.trust import Origin, Trust
+from jaxrom._simulation.failure import SolveError
 from jaxrom._training import policy
-from jaxrom._training.criterion import PathError, Score, States, StatisticsError
+from jaxrom._training.criterion import Score, States
 from jaxrom._training.draws import Draw, distinct_runs, fresh, grouped, listed, repeated
-from jaxrom._training.evidence import Evidence, StatisticsEvidence, evidence_for
+from jaxrom._training.evidence import Evidence, StatisticsEvidence
+from jaxrom._training.hunt import Hunt, Larger
 from jaxrom._training.problem import Problem
-from jaxrom._training.runner import Grid, Saves
+from jaxrom._training.runner import Grid, Runner, Saves
 from jaxrom._training.stepping import Stepping
 from jaxrom._training.validation import ValidationSet
 
@@ -38,6 +42,8 @@ class Verdict(NamedTuple):
         hardest: the worst of them that missed the tolerance.
         unresolved: each invariant whose fluctuation is wrong, and by how much.
         paths: if only the sampling error stands in the way, the runs that a case had and needs.
+        can_resonate: whether the range was searched for narrow peaks of the error.
+        too_loud: whether a rare path, louder than any that is trusted, missed the tolerance.
     """
 
     model: ReducedModel
@@ -45,6 +51,8 @@ class Verdict(NamedTuple):
     hardest: list[tuple[Draw, States]]
     unresolved: dict[str, float]
     paths: tuple[int, int] | None = None
+    can_resonate: bool = False
+    too_loud: bool = False
 
 
 def unseen_draws(problem: Problem, seed: int) -> list[Draw]:
@@ -54,28 +62,44 @@ def unseen_draws(problem: Problem, seed: int) -> list[Draw]:
     """
     if problem.match == "statistics":
         return grouped(problem, policy.CORNERS, policy.FIRST_RUNS, policy.FEWEST_PATHS, seed)
-    affordable = policy.TEST_EFFORT // effort(problem)
+    affordable = policy.TEST_EFFORT // problem.effort
     count = int(np.clip(affordable, policy.FEWEST_TESTS, policy.MOST_TESTS))
     corners = int(np.clip(count // 2, policy.FEWEST_TESTS, policy.CORNERS))
     return fresh(problem, corners, count, seed)[:count]
 
 
-def effort(problem: Problem) -> float:
-    """The evaluations of an unknown in one full run."""
-    work = problem.like.size * problem.noise.steps * traits.evaluations(problem.method)
-    return work * (policy.SPARSE_COST if problem.is_sparse else 1)
-
-
-class _Contest:
+class Contest:
     """Runs a model beside the full one."""
 
-    def __init__(
-        self, rom: ReducedModel, stepping: Stepping, full: Reference, checks: ValidationSet
-    ) -> None:
-        self.runner = checks.runner(stepping.stepped(rom), stepping.method)
-        self.grid = Grid(checks.stride, stepping.step)
+    def __init__(self, runner: Runner, grid: Grid, full: Reference) -> None:
+        self.runner = runner
+        self.grid = grid
         self.full = full
-        self.iterates = traits.iterates(stepping.method)
+        self.iterates = traits.iterates(runner.method)
+
+    def suspects(self, hunt: Hunt, evidence: Evidence, larger: Larger) -> list[Draw]:
+        """The worst cases that a search of the range finds, if it may hold narrow peaks."""
+        if not hunt.can_resonate():
+            return []
+        criterion = evidence.criterion
+        if isinstance(evidence, StatisticsEvidence):
+            criterion = evidence.statistics.for_choosing()
+        truth = functools.partial(self.full.run, stride=self.grid.stride)
+        return [suspect.draw for suspect in hunt.suspects(criterion, truth, larger)]
+
+    def try_louder(self, hunt: Hunt, evidence: Evidence) -> None:
+        """Raise the amplitude that is trusted to that of the loudest rare path that passes."""
+        for draw, zs in hunt.loud_runs(evidence.amplitudes):
+            [saves] = self.reduced([draw])
+            try:
+                [reference] = self.full.run([draw], self.grid.stride)
+            except SolveError:
+                evidence.amplitudes.add(zs, has_passed=False)
+                continue
+            if evidence.criterion.score([(saves.full, reference)]).error <= hunt.tolerance:
+                evidence.add(draw.y0, saves, evidence.criterion.view(reference), reference)
+            else:
+                evidence.amplitudes.add(zs, has_passed=False)
 
     def reduced(self, draws: Sequence[Draw]) -> Iterator[Saves]:
         for draw, saves in zip(draws, self.runner.run(draws, self.grid), strict=True):
@@ -92,6 +116,13 @@ class _Contest:
             evidence.add(draw.y0, saves, evidence.criterion.view(reference), reference, draw.case)
             yield draw, reference
 
+    def add(
+        self, evidence: Evidence, draws: Sequence[Draw], references: Iterable[States] | None = None
+    ) -> None:
+        """The same, for a caller that has no use for the references."""
+        for _ in self.compare(evidence, draws, references):
+            pass
+
 
 class _Outcome(NamedTuple):
     """The fields of `Verdict` that depend on what is matched."""
@@ -102,7 +133,7 @@ class _Outcome(NamedTuple):
 
 
 def _test_paths(
-    contest: _Contest,
+    contest: Contest,
     evidence: Evidence,
     draws: Sequence[Draw],
     checks: ValidationSet,
@@ -115,15 +146,14 @@ def _test_paths(
             hardest.sort(key=lambda run: -run[0])
             del hardest[policy.HARDEST :]
     score = evidence.score
-    for _ in contest.compare(evidence, checks.draws, [reference for _, reference in checks.runs]):
-        pass
+    contest.add(evidence, checks.draws, [reference for _, reference in checks.runs])
     if score.error <= tolerance < evidence.score.error:  # a known miss is never hidden
         score = evidence.score._replace(runs=score.runs)
     return _Outcome(score, [run[1:] for run in hardest])
 
 
 def _test_statistics(
-    contest: _Contest,
+    contest: Contest,
     evidence: StatisticsEvidence,
     draws: Sequence[Draw],
     problem: Problem,
@@ -132,7 +162,7 @@ def _test_statistics(
     """Take more runs of each case, until it passes, or fails, or would need too many."""
     cases = {draw.case: draw.values for draw in draws}
     held = policy.BUDGET / (policy.STATES_A_RUN * problem.like.nbytes)
-    in_time = policy.STATISTICS_EFFORT / effort(problem)
+    in_time = policy.STATISTICS_EFFORT / problem.effort
     affordable = min(in_time, held, policy.MOST_RUNS) // len(cases)
     most = int(min(max(affordable, problem.noise.paths or 1), distinct_runs(problem)))
     # Each round of tests has paths of its own, so its first one names the seed of the rest.
@@ -168,33 +198,57 @@ def _test_statistics(
 
 
 def put_to_test(
-    rom: ReducedModel,
+    evidence: Evidence,
     stepping: Stepping,
     problem: Problem,
-    draws: Sequence[Draw],
     full: Reference,
     checks: ValidationSet,
-    criterion: PathError | StatisticsError,
     tolerance: float,
+    seed: int,
+    larger: Larger | None,
     room: float | None = None,
 ) -> Verdict:
-    """Run both models on ``draws``. The runs that chose the model only widen what it trusts.
+    """Run a model and the full one on random draws, and on the worst cases that a search finds.
 
-    ``room`` is what is left of the tolerance for statistics, if another error takes a part.
+    The runs that chose the model only widen what it trusts.
+
+    Args:
+        evidence: of the model, which takes in these runs.
+        stepping: how the model steps.
+        problem: the job.
+        full: the full model.
+        checks: the runs that chose the model.
+        tolerance: the error to accept.
+        seed: each gives other draws.
+        larger: builds a larger model for that search. Without it there is none.
+        room: what is left of the tolerance for statistics, if another error takes a part.
     """
-    contest = _Contest(rom, stepping, full, checks)
-    evidence = evidence_for(criterion)
+    runner = checks.runner(stepping.stepped(evidence.model), stepping.method)
+    contest = Contest(runner, Grid(checks.stride, stepping.step), full)
+    hunt = Hunt(problem, runner, contest.grid, tolerance, seed)
+    suspects = [] if larger is None else contest.suspects(hunt, evidence, larger)
+    draws = unseen_draws(problem, seed)
     if isinstance(evidence, StatisticsEvidence):
+        draws += on_several_paths(problem, suspects, policy.FEWEST_PATHS, seed)
         score, worst, paths = _test_statistics(contest, evidence, draws, problem, room or tolerance)
     else:
-        score, worst, paths = _test_paths(contest, evidence, draws, checks, tolerance)
+        score, worst, paths = _test_paths(contest, evidence, [*draws, *suspects], checks, tolerance)
+        if score.error <= tolerance:
+            contest.try_louder(hunt, evidence)
     is_met = score.error <= (room or tolerance)
-    model = trusting(rom, stepping, problem, evidence, tolerance, is_met, bool(paths))
-    return Verdict(model, score, worst, evidence.unresolved(problem.like, tolerance), paths)
+    model = trusting(stepping, problem, evidence, tolerance, is_met, bool(paths))
+    unresolved = evidence.unresolved(problem.like, tolerance)
+    too_loud = evidence.amplitudes.missed < np.inf
+    return Verdict(model, score, worst, unresolved, paths, bool(suspects), too_loud)
+
+
+def on_several_paths(problem: Problem, draws: Sequence[Draw], paths: int, seed: int) -> list[Draw]:
+    """The cases of some draws on so many new paths, as far as those differ."""
+    count = int(min(paths, distinct_runs(problem))) if draws else 0
+    return repeated(problem, [draw.values for draw in draws], range(count), seed) if count else []
 
 
 def trusting(
-    rom: ReducedModel,
     stepping: Stepping,
     problem: Problem,
     evidence: Evidence,
@@ -202,17 +256,18 @@ def trusting(
     is_met: bool,
     lacks_runs: bool = False,
 ) -> ReducedModel:
-    """The model with its steps, and with a record of the runs that are like the evidence."""
+    """The model of some evidence, with its steps and a record of the runs that are like those."""
+    rom = evidence.model
+    dt = float(problem.noise.dt)
     for y0 in _own_starts(problem):
         z0 = rom.project(y0)
         evidence.add_start(y0, np.asarray(z0), np.asarray(rom.lift(z0)))
 
-    coverage = evidence.coverage(rom, problem.cases, problem.noise, tolerance, stepping.step)
+    coverage = evidence.coverage(problem.cases, problem.noise, tolerance, stepping.integrators(dt))
     if not is_met:
         flaw = "had too few runs to show that it met its tolerance"
         flaw = flaw if lacks_runs else "missed its tolerance when it was validated"
         coverage = dataclasses.replace(coverage, flaw=flaw)
-    dt = float(problem.noise.dt)
     origin = Origin(
         problem.y0,
         problem.noise,
@@ -225,7 +280,8 @@ def trusting(
         match=problem.match,
     )
     trust = Trust((coverage,), evidence.misses(tolerance), origin)
-    return internals.with_trust(internals.with_pace(rom, stepping.pace(dt)), trust)
+    rom = internals.with_pace(with_wall_beyond(rom, trust.jobs), stepping.pace(dt))
+    return internals.with_trust(rom, trust)
 
 
 def _own_starts(problem: Problem) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """Measure any reduced model against the full one, on any job."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom._condensation.models import with_wall_beyond
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
@@ -22,24 +24,31 @@ from jaxrom._reduction import internals
 from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.trust import Trust
-from jaxrom._simulation.job import make_job
+from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solve import simulate
 from jaxrom._simulation.starts import Start
 from jaxrom._systems import contract
+from jaxrom._systems.analysis import equation_of
 from jaxrom._training.criterion import PathError, StatisticsError, distance, motion, norm
-from jaxrom._training.draws import Draw, listed
-from jaxrom._training.evidence import StatisticsEvidence, evidence_for
+from jaxrom._training.draws import Draw, listed, varied_names
+from jaxrom._training.evidence import Evidence, StatisticsEvidence, evidence_for
 from jaxrom._training.full import FullModel
+from jaxrom._training.hunt import Hunt
 from jaxrom._training.problem import Problem, require_tolerance
 from jaxrom._training.report import statistics_fields, too_few_in_words, unresolved_in_words
-from jaxrom._training.runner import Saves
+from jaxrom._training.rounds import larger_than
+from jaxrom._training.runner import Grid, Runner, Saves
 from jaxrom._training.runs import count_parts
 from jaxrom._training.targets import Targets, stride_of
+from jaxrom._training.trial import Contest, on_several_paths
 from jaxrom._trust.guard import quietly
+from jaxrom._trust.integrators import Integrator, longest_step
 
 # That of `fit`, for a model that has none of its own.
 _DEFAULT_TOLERANCE = 1e-2
+# That of the search between the cases.
+_SEED = 52
 
 
 class Validation(eqx.Module):
@@ -59,6 +68,8 @@ class Validation(eqx.Module):
         mean_stderr: the standard error of ``mean_error``, if statistics are judged; else None.
         spread_stderr: the same of ``spread_error``.
         paths_needed: if the runs were too few to tell, about how many each case needs.
+        error_between: the worst error that a search found between the cases. It is 0 where
+            there was none, since the range holds no narrow resonance.
     """
 
     errors: Float[Array, "*runs"]
@@ -70,11 +81,12 @@ class Validation(eqx.Module):
     mean_stderr: float | None = None
     spread_stderr: float | None = None
     paths_needed: int | None = None
+    error_between: float = 0.0
 
     @property
     def met(self) -> bool:
-        """Whether every run was within the tolerance."""
-        return bool(np.max(self.errors) <= self.tolerance)
+        """Whether every run was within the tolerance, those between the cases included."""
+        return bool(np.max(self.errors) <= self.tolerance and self.error_between <= self.tolerance)
 
     def __repr__(self) -> str:
         errors = np.ravel(self.errors)
@@ -93,6 +105,8 @@ class Validation(eqx.Module):
             if errors.size > 1:
                 lines.append(f"  mean    error {self.mean_error:.1e}")
                 lines.append(f"  spread  error {self.spread_error:.1e}")
+        if self.error_between:
+            lines.append(f"  range   error {self.error_between:.1e} at worst between the cases")
         if not self.met and not self.paths_needed:
             lines.append("Run `fit` again on a job that covers this one, or use the full model.")
         return "\n".join([*lines, *self.advice])
@@ -116,6 +130,9 @@ def validate(
     they need not fit in memory together. Of a model that was fitted with ``match="statistics"``,
     it compares the statistics of each case, over the paths that ``noise`` has.
 
+    A job that is met is trusted over the range of its cases. So, unless it is given ``targets``, it
+    also searches that range for a narrow resonance, as `fit` does.
+
     Args:
         rom: what `fit`, `reduce`, `refine` or `infer` returned.
         y0: the full start ``(state,)``, or ``(paths, state)``, or a function of the system.
@@ -123,7 +140,8 @@ def validate(
         cases: the parameter values, as for `sweep`; or none, as for `solve`.
         tolerance: the error to accept. The default is that of the fit, or else 1e-2.
         method: the full model's integrator. The default is that of the fit. A model that has
-            no integrator of its own takes it too.
+            no integrator of its own takes it too. One that has is run under both, and is then
+            trusted under this one if that meets the tolerance.
         save_every: the steps between saves. The default is that of the fit, or of ``targets``.
         observe: a function of one full state, whose arrays are judged. The default is that of
             the fit. A model that was saved has lost it, and asks for it.
@@ -153,6 +171,7 @@ def validate(
     """
     require_model(rom, targets)
     require_concrete((rom, y0, noise, cases, jnp.zeros(())), "validate", "Call it outside.")
+    asked = for_reduced(method)
     if origin := internals.origin(rom):
         if origin.is_observed and observe is None and origin.observe is None:
             raise ValueError(
@@ -171,58 +190,116 @@ def validate(
         save_every = problem._replace(save_every=origin and origin.save_every).validation_stride(1)
     stride = count(save_every, "save_every")
 
-    with quietly():
-        own = None if internals.pace(rom) else for_reduced(method)
-        job = make_job(rom, rom.project(problem.y0), noise, problem.cases, own, stride, None)
-        reduced = np.asarray(simulate(job, throw=False).ys)
+    model = with_wall_beyond(rom, None)
+    job, reduced = _solved(
+        model, problem, None if internals.pace(rom) else for_reduced(method), stride
+    )
+    dt = float(noise.dt)
+    integrators = (Integrator.of(job.method, job.step * dt),)
+    # The runs under the method that was asked for, unless that is as good as the model's own.
+    others = None
+    if asked is not None and not longest_step(integrators, asked):
+        others = _solved(model, problem, asked, stride)[1]
     draws = listed(problem)
     with progress_bar(len(draws), "validate", "run", progress if targets is None else False) as bar:
+        full = None
         if targets is None:
-            states = FullModel(problem, [stride], bar).run(draws, stride)
-            references = ((ys, None) for ys in states)
+            full = FullModel(problem, [stride], bar)
+            references = ((ys, None) for ys in full.run(draws, stride))
         else:
             leading = (*problem.axes, count_saves(noise.steps, stride))
             references = _each_run(Targets.of(targets, observe, problem.like, leading), leading)
         first = next(references)
-        evidence = evidence_for(_criterion(problem, first[0], tolerance))
-        runs = zip(
-            draws,
-            reduced.reshape(-1, *reduced.shape[-2:]),
-            itertools.chain([first], references),
-            strict=True,
-        )
+        criterion = _criterion(problem, first[0], tolerance)
+        evidence, of_others = (evidence_for(criterion, model) for _ in range(2))
+        runs = zip(draws, itertools.chain([first], references), strict=True)
         groups = [_Moments() for _ in range(len(draws) // (noise.paths or len(draws)))]
-        for number, (draw, zs, (states, seen)) in enumerate(runs):
+        for number, (draw, (states, seen)) in enumerate(runs):
             seen = evidence.criterion.view(states) if seen is None else seen
-            saves = Saves(zs, np.asarray(rom.lift(zs)))
+            saves = Saves(reduced[number], np.asarray(rom.lift(reduced[number])))
             found = evidence.add(draw.y0, saves, seen, states, draw.case)
             groups[number * len(groups) // len(draws)].add(found, seen)
+            if others is not None:
+                saves = Saves(others[number], np.asarray(rom.lift(others[number])))
+                of_others.add(draw.y0, saves, seen, None, draw.case)
+        between = 0.0
+        if full is not None and evidence.score.error <= tolerance:
+            between = _search(evidence, problem, job, stride, full, tolerance)
 
-    model = rom
-    if evidence.score.error <= tolerance:
-        earlier = (
-            internals.trusted(rom)
-            if isinstance(rom, InferredModel)
-            else internals.trust(rom) or Trust(())
-        )
-        jobs = (*earlier.jobs, evidence.coverage(rom, problem.cases, noise, tolerance, job.step))
-        trust = Trust(jobs, evidence.misses(tolerance, earlier.misses), earlier.origin)
-        model = internals.with_trust(rom, trust)
+    advice = []
+    if asked is not None and others is not None:
+        if (error := of_others.score.error) <= tolerance:
+            integrators += (Integrator.of(asked, dt),)
+        else:
+            advice.append(f"Under the given method the error is {error:.1e}, which is not trusted.")
+    is_met = max(evidence.score.error, between) <= tolerance
+    model = _extended(evidence, problem, tolerance, integrators) if is_met else rom
     mean_error, spread_error = np.max([x.errors(evidence.criterion) for x in groups], axis=0)
     unresolved = evidence.unresolved(problem.like, tolerance)
     check = Validation(
-        jnp.asarray(np.reshape(evidence.errors, problem.axes), problem.like.dtype),
+        jnp.asarray(np.reshape(evidence.errors[: len(draws)], problem.axes), problem.like.dtype),
         tolerance,
         float(mean_error),
         float(spread_error),
         model,
-        tuple(unresolved_in_words(*each) for each in unresolved.items()),
+        (*advice, *(unresolved_in_words(*each) for each in unresolved.items())),
+        error_between=between,
     )
     return (
         _of_statistics(check, evidence, draws)
         if isinstance(evidence, StatisticsEvidence)
         else check
     )
+
+
+def _solved(
+    model: Any, problem: Problem, method: Method | None, stride: int
+) -> tuple[Job, Float[np.ndarray, "runs saves dim"]]:
+    """The job as `sweep` makes it, and its runs."""
+    with quietly():
+        z0 = model.project(problem.y0)
+        job = make_job(model, z0, problem.noise, problem.cases, method, stride, None)
+        runs = np.asarray(simulate(job, throw=False).ys)
+    return job, runs.reshape(-1, *runs.shape[-2:])
+
+
+def _search(
+    evidence: Evidence, problem: Problem, job: Job, stride: int, full: FullModel, tolerance: float
+) -> float:
+    """Try the worst cases between those listed, and a loud path. It gives their worst error."""
+    is_noisy = bool(equation_of(problem.system, problem.like).channels)
+    if not (is_noisy or varied_names(problem.cases)):
+        return 0.0
+    model = evidence.model
+    pace = internals.pace(model)
+    stepped = internals.with_lag(model, pace and pace.lag(problem.noise, job.step))
+    runner = Runner(stepped, job.method, listed(problem)[0], [stride], is_reduced=True)
+    contest = Contest(runner, Grid(stride, job.step), full)
+    hunt = Hunt(problem, runner, contest.grid, tolerance, _SEED)
+    arguments = model, problem, stride, evidence.criterion, tolerance, full.bar
+    suspects = contest.suspects(hunt, evidence, functools.partial(larger_than, *arguments))
+    if isinstance(evidence, StatisticsEvidence):
+        draws = on_several_paths(problem, suspects, problem.noise.paths or 1, _SEED)
+        contest.add(evidence, draws)
+        return max((evidence.judged.of_case(draw.case).most for draw in suspects), default=0.0)
+    count = len(evidence.errors)
+    contest.add(evidence, suspects)
+    between = max(evidence.errors[count:], default=0.0)
+    if between <= tolerance:
+        contest.try_louder(hunt, evidence)
+    return between
+
+
+def _extended(
+    evidence: Evidence, problem: Problem, tolerance: float, integrators: tuple[Integrator, ...]
+) -> Any:
+    """The model of some evidence, with that job among those that it trusts."""
+    model = evidence.model
+    is_inferred = isinstance(model, InferredModel)
+    earlier = internals.trusted(model) if is_inferred else internals.trust(model) or Trust(())
+    jobs = (*earlier.jobs, evidence.coverage(problem.cases, problem.noise, tolerance, integrators))
+    trust = Trust(jobs, evidence.misses(tolerance, earlier.misses), earlier.origin)
+    return internals.with_trust(with_wall_beyond(model, jobs), trust)
 
 
 def _of_statistics(
@@ -236,7 +313,7 @@ def _of_statistics(
     check = dataclasses.replace(check, errors=errors, **statistics_fields(judged.of_all()))
     worst = max(cases, key=lambda case: cases[case].growth(check.tolerance))
     needed = judged.runs(worst) * cases[worst].growth(check.tolerance)
-    if check.met or not np.isfinite(needed + errors.max()):
+    if errors.max() <= check.tolerance or not np.isfinite(needed + errors.max()):
         return check
     advice = (too_few_in_words(judged.runs(worst), math.ceil(needed)), *check.advice)
     return dataclasses.replace(check, advice=advice, paths_needed=math.ceil(needed))

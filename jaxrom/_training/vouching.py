@@ -7,15 +7,18 @@ import numpy as np
 
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.failure import SolveError
 from jaxrom._training import policy
 from jaxrom._training.criterion import PathError, States, StatisticsError
 from jaxrom._training.draws import Draw
 from jaxrom._training.estimate import Estimator, combined
-from jaxrom._training.evidence import Evidence
+from jaxrom._training.evidence import Evidence, evidence_for
+from jaxrom._training.hunt import Hunt
 from jaxrom._training.runner import Grid
 from jaxrom._training.stepping import Stepping
-from jaxrom._training.trial import Verdict, put_to_test, trusting, unseen_draws
+from jaxrom._training.trial import Verdict, put_to_test, trusting
 from jaxrom._training.validation import ValidationSet
+from jaxrom._training.windows import Window, part_around
 
 
 def vouch(
@@ -25,20 +28,67 @@ def vouch(
     judge: PathError | StatisticsError,
     tolerance: float,
 ) -> Verdict:
-    """The estimate at the model's own step. It trusts the amplitudes of the runs behind that."""
+    """The estimate at the model's own step. It trusts the amplitudes that the full model ran at."""
     problem = checks.problem
     flaws = checks.flaws(model)
-    if isinstance(judge, StatisticsError) and math.isfinite(flaws.score.error):
-        return _vouch_for_statistics(model, stepping, checks, judge, tolerance)
-    evidence = Evidence(judge.paths)
+    has_run = math.isfinite(flaws.score.error)
+    evidence = evidence_for(judge if has_run else judge.paths, model, is_measured=False)
+    if has_run:
+        _add_full_runs(evidence, stepping, checks)
+        if checks.holds_under_method(model, stepping):
+            stepping = stepping._replace(others=(checks.method,))
+    if isinstance(judge, StatisticsError) and has_run:
+        return _vouch_for_statistics(evidence, stepping, checks, judge, tolerance)
     runs = checks.reduced.at(checks.runner(model, stepping.method), stepping.step)
     saves = np.union1d([0], thin(np.arange(runs.shape[1]), policy.JUDGED_SAVES // 4))
     for draw, run in zip(checks.draws, runs, strict=True):
         if np.isfinite(run).all():
             evidence.add_states(draw.y0, run, checks.reduced.lift(model)(run[saves]))
     score = checks.total(model, stepping)._replace(runs=tuple(np.zeros(len(runs))))
-    model = trusting(model, stepping, problem, evidence, tolerance, score.error <= tolerance)
-    return Verdict(model, score, [], {})
+    model = trusting(stepping, problem, evidence, tolerance, score.error <= tolerance)
+    return Verdict(model, score, [], {}, too_loud=evidence.amplitudes.missed < np.inf)
+
+
+def _add_full_runs(evidence: Evidence, stepping: Stepping, checks: Estimator) -> None:
+    """Those that were made, and one more where the model is the loudest on a rare path."""
+    model = evidence.model
+    plan = checks.full.plan
+
+    def add(windows: Sequence[Window], grid: Grid, limit: float = np.inf) -> float:
+        """The worst error in some windows. Those within a limit become evidence."""
+        errors = []
+        for saves, window in zip(checks.beside(model, windows, grid), windows, strict=True):
+            errors.append(checks.paths.score([(saves.full, window.states)]).error)
+            if errors[-1] <= limit and np.isfinite(saves.own).all():
+                evidence.amplitudes.add(saves.own)
+                evidence.keep(saves, window.states, errors[-1])
+        return max(errors)
+
+    # A window that starts from the model's own state is too short for its other modes to build up.
+    if not plan.is_whole:
+        evidence.keep(*checks.with_left_out(model), np.inf)
+    # A model for statistics need not follow a path, but a louder one must be no worse than these.
+    limit = max(checks.tolerance, add(checks.windows, plan.grid))
+    if checks.trials:
+        add(checks.trials, checks.full.whole.plan.grid)
+    if checks.flaws(model).score.error > checks.tolerance:
+        return
+
+    grid = Grid(checks.stride, stepping.step)
+    hunt = Hunt(checks.problem, checks.runner(model, stepping.method), grid, checks.tolerance, 0)
+    lift = checks.reduced.lift(model)
+    for draw, run in hunt.loud_runs(evidence.amplitudes):
+        peak = int(evidence.amplitudes.sizes(run).argmax())
+        try:
+            windows = checks.full.run([part_around(lift, draw, run, peak, checks.stride, plan)])
+            has_passed = add(windows, plan.grid, limit) <= limit
+        except SolveError:
+            has_passed = False
+        # A whole run has fewer saves than the model's, and so may lack the peak that it passed.
+        if plan.is_whole or not has_passed:
+            evidence.amplitudes.add(run, has_passed)
+        if has_passed:
+            evidence.add_states(draw.y0, run, lift(run[[0, peak]]))
 
 
 class _StandIn:
@@ -54,24 +104,23 @@ class _StandIn:
 
 
 def _vouch_for_statistics(
-    model: ReducedModel,
+    evidence: Evidence,
     stepping: Stepping,
     checks: Estimator,
     judge: StatisticsError,
     tolerance: float,
 ) -> Verdict:
     """As `fit` tests statistics, on as many runs as their sampling error needs."""
+    model = evidence.model
     missed = checks.flaws(model).missed
     problem = checks.problem
+    missed = missed._replace(error=max(missed.error, checks.flaws(model).seen))
     room = math.sqrt(max(tolerance**2 - missed.error**2, (policy.LEAST_ROOM * tolerance) ** 2))
-    draws = unseen_draws(problem, 1)
     stand_in = _StandIn(model, checks)
     first = checks.draws[:1]
     runs = list(zip(first, stand_in.run(first, checks.stride), strict=True))
     lifting = ValidationSet(runs, checks.stride, checks.steps, judge)
-    verdict = put_to_test(
-        model, stepping, problem, draws, stand_in, lifting, judge, tolerance, room
-    )
+    verdict = put_to_test(evidence, stepping, problem, stand_in, lifting, tolerance, 1, None, room)
     score = combined(verdict.score, missed)._replace(agreement=verdict.score.agreement)
     return verdict._replace(score=score)
 
@@ -134,6 +183,11 @@ def estimate_in_words(
         f"whole runs of the model that drift gives {flaws.drift.error:.1e}. The rest is due to the "
         "step. `validate` measures the error on whole runs of the full model."
     ]
+    if checks.trials:
+        lines.append(
+            f"The full model also ran whole on the {len(checks.trials)} worst cases that a search "
+            f"of the range found, and the error there is at most {flaws.seen:.1e}."
+        )
     if verdict.score.error <= tolerance or verdict.paths:
         return lines
     if flaws.score.error <= tolerance:

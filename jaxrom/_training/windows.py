@@ -1,8 +1,10 @@
 """Short runs of the full model, from the most violent states of a reduced one."""
 
+import copy
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,6 @@ from jaxrom._training.full import FullModel
 from jaxrom._training.manifolds import ModalSource
 from jaxrom._training.problem import Problem, divisors
 from jaxrom._training.runner import Grid
-from jaxrom._training.trial import effort
 
 
 class Window(NamedTuple):
@@ -47,7 +48,7 @@ class WindowPlan(NamedTuple):
         """For full steps of ``step`` times the noise's."""
         steps = problem.noise.steps
         frequency = source.response.frequency
-        affordable = policy.WINDOW_EFFORT / effort(problem) * steps * step
+        affordable = policy.WINDOW_EFFORT / problem.effort * steps * step
         period = 2 * np.pi / (frequency * float(problem.noise.dt)) if frequency else steps
         length = max(affordable / policy.WINDOWS, policy.WINDOW_PERIODS * period)
         # A window starts from a state of the model, so it lacks what all the other modes hold.
@@ -88,11 +89,31 @@ class WindowRunner:
         step = 1
         if self.takes_long_steps:
             step = resolving_step(problem, source.response.frequency, source.stride)
-        self.plan = WindowPlan.of(problem, source, step)
+        self._problem = problem
+        self._source = source
+        self._bar = bar
+        self._take(WindowPlan.of(problem, source, step))
+
+    @functools.cached_property
+    def whole(self) -> "WindowRunner":
+        """The same for whole runs, which are saved as a reduced model's are."""
+        grid = Grid(self._source.stride, self.plan.grid.step, self._problem.noise.steps)
+        other = copy.copy(self)
+        other.plan = WindowPlan(grid, 1, True)
+        if not self.plan.is_whole:
+            other._take(other.plan)
+        return other
+
+    def _take(self, plan: WindowPlan) -> None:
+        problem = self._problem
+        source = self._source
+        self.plan = plan
         like = listed(problem, listed_cases(problem.cases)[:1])[0]
         noise = self._coarse(part_of(like, 0, self.plan.length, like.y0).noise)
         short = problem._replace(noise=noise, method=self.method, y0=like.y0)
-        self.model = FullModel(short, [self.plan.grid.stride // step], bar, batch=self.plan.runs)
+        strides = [plan.grid.stride, source.stride] if plan.is_whole else [plan.grid.stride]
+        strides = [stride // plan.grid.step for stride in strides]
+        self.model = FullModel(short, strides, self._bar, batch=plan.runs)
         # Factors from a state that is bent one way are of no use once it has bent the other way.
         rest = np.append(source.structure.center, 0 * source.structure.center)
         runner = self.model.runner
@@ -102,9 +123,13 @@ class WindowRunner:
             runner.persist()
 
     def run(self, draws: Sequence[Draw]) -> list[Window]:
-        coarse = [draw._replace(noise=self._coarse(draw.noise)) for draw in draws]
-        runs = self.model.run(coarse, self.plan.grid.stride // self.plan.grid.step)
+        runs = self.states(draws)
         return [Window(draw, ys.copy()) for draw, ys in zip(draws, runs, strict=True)]
+
+    def states(self, draws: Sequence[Draw]) -> Iterator[States]:
+        """Each is run only when it is asked for."""
+        coarse = [draw._replace(noise=self._coarse(draw.noise)) for draw in draws]
+        return self.model.run(coarse, self.plan.grid.stride // self.plan.grid.step)
 
     def _coarse(self, noise: Wiener) -> Wiener:
         return noise.coarsen(self.plan.grid.step) if self.plan.grid.step > 1 else noise
@@ -157,6 +182,21 @@ def violent_parts(
     if moved and all(draw.noise.t0 > draws[0].noise.t0 for draw in found):
         found.append(part_of(moved[0], 0, plan.length, moved[0].y0))
     return found
+
+
+def part_around(
+    lift: Lift,
+    draw: Draw,
+    run: Float[np.ndarray, "saves dim"],
+    save: int,
+    stride: int,
+    plan: WindowPlan,
+) -> Draw:
+    """The window of a model's run that has one of its saves in the middle, as far as it can."""
+    last = (draw.noise.steps - plan.length) // stride
+    first = int(np.clip(save - plan.length // (2 * stride), 0, last))
+    y0 = lift(run[first : first + 1])[0] if first else draw.y0
+    return part_of(draw, first * stride, plan.length, y0)
 
 
 def _lesser_motion(

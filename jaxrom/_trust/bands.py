@@ -1,11 +1,17 @@
-"""Whether two noises are of one kind and size, by their power in bands of frequency."""
+"""Whether two noises are of one kind and size, by their power in bands of frequency.
 
+Two channels may each have the right power and the wrong correlation, as two shakers do that were
+in phase and are now opposed. So the power of some sums of the channels is compared too.
+"""
+
+import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxrom._core.arrays import matmul
 from jaxrom._core.compiled import hasty
@@ -17,6 +23,8 @@ from jaxrom._noise.wiener import Wiener, colour_of, read_steps
 _LOWEST = 4
 # With more channels than this, their mean power is compared.
 _MOST_CHANNELS = 16
+# With more than this, only neighbours are added in pairs.
+_MOST_PAIRED = 6
 # A band with less than this share of the peak density is as good as empty.
 _FLOOR = 1e-4
 # The cube root of a power may be off by this share, which is 15% in amplitude, and by so many
@@ -32,15 +40,19 @@ class Bands(eqx.Module):
 
     Attributes:
         edges: the frequencies, from 0 to the highest that its step can hold.
-        densities: for each band and channel.
+        densities: for each band, and for each channel and then each of the sums. One column
+            stands for all, if the noise is no record.
         resolution: the independent values that a unit of time gives of each density.
         variances: the relative variance of each density itself; 0 unless it is of a record.
+        sums: the real and the imaginary weights of the channels in each sum, which have the norm 1.
+            None for a single channel.
     """
 
     edges: Float[Array, " bands+1"]
     densities: Float[Array, "bands channels"]
     resolution: Float[Array, "bands channels"]
     variances: Float[Array, "bands channels"]
+    sums: Float[Array, "2 channels sums"] | None = None
 
     @classmethod
     def of(cls, noise: Wiener) -> "Bands":
@@ -50,14 +62,15 @@ class Bands(eqx.Module):
         edges = np.append(0, highest * 2 ** (-np.arange(count, -1, -1) / 2))
         is_record = not noise.source.is_endless
         paths = min(noise.paths or 1, _MOST_PATHS) if is_record else 1
+        sums = _sums_of(noise) if noise.channels > 1 else None
         measured = [
-            _measured(noise, np.int32(i), edges.astype(noise.dt.dtype)) for i in range(paths)
+            _measured(noise, np.int32(i), edges.astype(noise.dt.dtype), sums) for i in range(paths)
         ]
         densities, flatness = np.mean(measured, axis=0, dtype=float)
         # Scatter halves the flatness of a record's spectrum, as the window does its resolution.
         resolution = np.diff(edges)[:, None] * flatness / (1 if is_record else 2)
         variances = is_record / (resolution * duration * paths)
-        return cls(*(jnp.asarray(x) for x in (edges, densities, resolution, variances)))
+        return cls(*jax.device_put((edges, densities, resolution, variances, sums)))
 
     def holds(self, noise: Wiener | None, path: Array, dt: Array, steps: int) -> Bool[Array, ""]:
         """Whether one path of a noise is like this one. None stands for any white noise."""
@@ -65,13 +78,15 @@ class Bands(eqx.Module):
             x.astype(dt.dtype)
             for x in (self.edges, self.densities, self.resolution, self.variances)
         )
-        found = jnp.ones_like(known) if noise is None else _in_bands(noise, path, edges)[0]
+        found = jnp.ones_like(known)
+        if noise is not None:
+            found = _in_bands(noise, path, edges, self.sums)[0]
         scatter = jnp.zeros_like(known)
         if noise is not None and not noise.source.is_endless:
             scatter = 1 / (resolution * dt * steps)
         # A longer step cannot hold the highest bands.
         is_heard = (edges[1:] * dt <= 0.5 * (1 + _SLACK))[:, None]
-        unit = jnp.maximum(known.max(), jnp.finfo(dt.dtype).tiny)
+        unit = jnp.maximum(self._peaks(known), jnp.finfo(dt.dtype).tiny)[None]
         found = found / unit + _FLOOR
         known = known / unit + _FLOOR
         each = _is_alike(found / known, scatter, variances) | ~is_heard
@@ -84,6 +99,45 @@ class Bands(eqx.Module):
         whole = _is_alike(ratio, *((shares * x).sum(axis=0) for x in (scatter, variances)))
         return each.all() & whole.all()
 
+    def _peaks(self, densities: Float[Array, "bands columns"]) -> Float[Array, " columns"]:
+        """The highest density of each channel, and that of each sum if they were independent.
+
+        A sum that cancels has no peak of its own to be small against.
+        """
+        peaks = densities.max(axis=0)
+        if self.sums is None or len(peaks) == 1:
+            return peaks
+        squares = (self.sums.astype(peaks.dtype) ** 2).sum(axis=0)
+        own = peaks[: -squares.shape[1]]
+        return jnp.append(own, matmul(jnp.broadcast_to(own, len(squares)), squares))
+
+
+def _sums_of(noise: Wiener) -> Float[np.ndarray, "2 channels sums"]:
+    """Sums of the channels whose powers show how they are correlated."""
+    count = noise.channels
+    if count > _MOST_CHANNELS:  # the longest waves across them
+        places = (np.arange(count) + 0.5) / count
+        weights = np.cos(np.pi * np.outer(places, np.arange(_MOST_CHANNELS)))
+    else:
+        covariance = np.eye(count)
+        if not noise.source.is_endless:
+            increments = np.asarray(noise.increments(), float).reshape(-1, count)
+            covariance = increments.T @ increments
+        sizes = np.sqrt(np.diag(covariance))
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+        # The principal directions find a sum that cancels, however many channels it takes.
+        principal = np.linalg.eigh(covariance / np.outer(sizes, sizes))[1]
+        weights = np.hstack([principal, _pairs(count)]) * (sizes.min() / sizes[:, None])
+    weights = weights / np.linalg.norm(weights, axis=0)
+    return np.stack([weights.real, weights.imag]).astype(noise.dt.dtype)
+
+
+def _pairs(count: int) -> Complex[np.ndarray, "channels sums"]:
+    """Two channels, added at each quarter turn of phase. A delay shows in the odd quarters."""
+    rows = np.eye(count)
+    pairs = itertools.combinations(rows, 2) if count <= _MOST_PAIRED else itertools.pairwise(rows)
+    return np.transpose([a + turn * b for a, b in pairs for turn in (1, 1j, -1, -1j)])
+
 
 def _is_alike(ratio: Array, scatter: Array, variance: Array) -> Array:
     """For the ratio of two powers, whose relative variances are given in that order."""
@@ -95,10 +149,10 @@ def is_white(noise: Wiener) -> bool:
     return noise.source.is_endless and colour_of(noise.source) is None
 
 
-def _in_bands(noise: Wiener, path: Any, edges: Any) -> tuple[Array, Array]:
+def _in_bands(noise: Wiener, path: Any, edges: Any, sums: Any) -> tuple[Array, Array]:
     """The mean density in each band, and the share of the band that its power is spread over."""
-    spacing, spectrum = _spectrum(noise, path)
-    peak = jnp.maximum(spectrum.max(), jnp.finfo(spectrum.dtype).tiny)
+    spacing, spectrum = _spectrum(noise, path, sums)
+    peak = jnp.maximum(spectrum.max(axis=0, keepdims=True), jnp.finfo(spectrum.dtype).tiny)
     spectrum = (spectrum / peak).astype(edges.dtype)
     # Each value stands for the frequencies within half a spacing of its own.
     lows = (jnp.arange(len(spectrum), dtype=edges.dtype) - 0.5) * spacing.astype(edges.dtype)
@@ -114,7 +168,9 @@ def _in_bands(noise: Wiener, path: Any, edges: Any) -> tuple[Array, Array]:
 _measured = hasty(_in_bands)
 
 
-def _spectrum(noise: Wiener, path: Array) -> tuple[Array, Float[Array, "frequencies channels"]]:
+def _spectrum(
+    noise: Wiener, path: Array, sums: Float[Array, "2 channels sums"] | None
+) -> tuple[Array, Float[Array, "frequencies columns"]]:
     """The spacing of some frequencies from 0 on, and the two-sided density there."""
     if is_white(noise):
         return 1 / noise.dt, jnp.ones((2, 1), noise.dt.dtype)
@@ -126,9 +182,13 @@ def _spectrum(noise: Wiener, path: Array) -> tuple[Array, Float[Array, "frequenc
     increments = read_steps(noise, path, 0, noise.steps).astype(noise.dt.dtype)
     window = np.sin(np.pi * (np.arange(noise.steps) + 0.5) / noise.steps) ** 2
     window = jnp.asarray(window / np.linalg.norm(window), increments.dtype)[:, None]
-    spectrum = jnp.abs(jnp.fft.rfft(increments * window, axis=0)) ** 2 / noise.dt
+    transform = jnp.fft.rfft(increments * window, axis=0)
+    spectrum = jnp.abs(transform) ** 2 / noise.dt
     if noise.channels > _MOST_CHANNELS:
         spectrum = spectrum.mean(axis=1, keepdims=True)
+    if sums is not None:
+        weights = jax.lax.complex(*sums.astype(increments.dtype))
+        spectrum = jnp.hstack([spectrum, jnp.abs(matmul(transform, weights)) ** 2 / noise.dt])
     return 1 / (noise.steps * noise.dt), spectrum
 
 

@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrom._core.arrays import is_identical
 from jaxrom._systems.parameters import parameter_names
 from jaxrom._trust.bands import Bands
+from jaxrom._trust.integrators import Integrator
+from jaxrom._trust.outputs import Outputs
 from jaxrom._trust.region import SAME, Region
 
 
@@ -38,6 +40,10 @@ class Coverage(eqx.Module):
         starts: the reduced initial states.
         reach: the middle of each reduced coordinate, and one over how far it may stray.
         flaw: why no run is to be trusted, or "".
+        amplitude: a weight for each reduced coordinate. The weighted state has a norm of at most 1
+            where the full model was run.
+        integrators: those under which the model was accurate.
+        outputs: what is kept to judge other outputs by.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -49,6 +55,9 @@ class Coverage(eqx.Module):
     starts: Region | None = None
     reach: Float[Array, "2 dim"] | None = None
     flaw: str = eqx.field(static=True, default="")
+    amplitude: Float[Array, " dim"] | None = None
+    integrators: tuple[Integrator, ...] | None = eqx.field(static=True, default=None)
+    outputs: Outputs | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -88,6 +97,7 @@ class Coverage(eqx.Module):
         """Without the fields that are the very objects validated, which a solve need not read.
 
         Of the others only the arrays are left, or None if more than their values has changed.
+        The integrators and the outputs go too, since they are judged ahead of the solve.
         """
         fixed = {}
         for name, old in self.fixed.items():
@@ -95,7 +105,7 @@ class Coverage(eqx.Module):
             if name in swept or old is None or not is_identical(old, new):
                 is_alike = old is not None and outline(old) == outline(new)
                 fixed[name] = _arrays(old) if is_alike else None
-        return dataclasses.replace(self, fixed=fixed)
+        return dataclasses.replace(self, fixed=fixed, integrators=None, outputs=None)
 
     def changed(self, system: Any) -> dict[str, Bool[Array, ""]]:
         """For each field that `against` left, whether it is unlike those validated."""
@@ -119,7 +129,10 @@ class Coverage(eqx.Module):
         if self.reach is None:
             return jnp.zeros((), z.dtype)
         middle, weights = self.reach.astype(z.dtype)
-        return jnp.abs((z - middle) * weights).max()
+        stray = jnp.abs((z - middle) * weights).max()
+        if self.amplitude is None:
+            return stray
+        return jnp.maximum(stray, jnp.sum((z * self.amplitude.astype(z.dtype)) ** 2))
 
 
 def _arrays(value: Any) -> list[Array]:

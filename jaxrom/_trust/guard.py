@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,8 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from jaxrom._core.arrays import is_traced
 from jaxrom._noise.wiener import Wiener
 from jaxrom._simulation.guard import Guard
 from jaxrom._trust.bands import is_white
@@ -25,11 +27,12 @@ from jaxrom._trust.watermark import is_marked
 _CAUSES = (
     *("the model", "the start", "the basis", "the noise", "the end time"),
     *("the first time", "the length", "the step", "the amplitude"),
+    *("the integrator", "the output"),
 )
 _REMEDY = (
-    "The error there is unknown, and sol.trusted marks those runs. Measure it with "
-    "jaxrom.validate(rom, y0, noise, cases), which returns a model that trusts the job if it is "
-    "met; or run `fit` again on a job that covers it."
+    "The error there is unknown, so sol.trusted marks those runs, and no statistic averages them. "
+    "Measure it with jaxrom.validate(rom, y0, noise, cases), which returns a model that trusts the "
+    "job if it is met; or run `fit` again on a job that covers it."
 )
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
@@ -51,6 +54,8 @@ class Validated(Guard):
         step: how many of its steps the model takes as one.
         noise: the noise itself, unless it is white.
         says: the causes to warn of, or None for all.
+        longest: for each job, the longest step at which it validated the integrator of this run.
+        holds_output: for each job, whether it bears out what this run observes.
     """
 
     jobs: tuple[Coverage, ...]
@@ -60,6 +65,8 @@ class Validated(Guard):
     step: int = eqx.field(static=True)
     noise: Wiener | None
     says: tuple[str, ...] | None = eqx.field(static=True)
+    longest: Float[Array | np.ndarray, " jobs"]
+    holds_output: Bool[Array | np.ndarray, " jobs"]
 
     @classmethod
     def of(
@@ -79,6 +86,15 @@ class Validated(Guard):
             step,
             noise if is_read else None,
             says,
+            np.full(len(jobs), np.inf),
+            np.ones(len(jobs), bool),
+        )
+
+    def using(self, longest: Sequence[Any], holds_output: Sequence[Any]) -> "Validated":
+        """For a run with some integrator and output. The arguments are those attributes."""
+        library = jnp if is_traced((longest, holds_output)) else np
+        return dataclasses.replace(
+            self, longest=library.array(longest, float), holds_output=library.array(holds_output)
         )
 
     def reach(self, y: Array) -> Array:
@@ -91,20 +107,27 @@ class Validated(Guard):
     def doubts(self, system: Any, y0: Array, path: Array, peaks: Array) -> Array:
         own, system, y0 = _without_gradient((self, system, y0))
         found = []
-        for job, peak in zip(own.jobs, peaks, strict=True):
-            causes = job.changed(system) | own._unlike(job, y0, path, peak)
+        for number, (job, peak) in enumerate(zip(own.jobs, peaks, strict=True)):
+            causes = job.changed(system) | own._unlike(number, y0, path, peak)
             found.append(jnp.array([causes.get(x, False) for x in (*self.fields, *_CAUSES)]))
         if len(found) == 1:
             return found[0]
         found = jnp.stack(found)
         return found[jnp.count_nonzero(found, axis=1).argmin()]
 
-    def _unlike(self, job: Coverage, y0: Array, path: Array, peak: Array) -> dict[str, Any]:
+    def excludes(self, doubts: Bool[Array, "*runs causes"]) -> Bool[Array, " *runs"]:
+        causes = (*self.fields, *_CAUSES)
+        counts = np.array([self.says is None or cause in self.says for cause in causes])
+        return (doubts & jnp.broadcast_to(counts, doubts.shape)).any(axis=-1)
+
+    def _unlike(self, number: int, y0: Array, path: Array, peak: Array) -> dict[str, Any]:
+        job = self.jobs[number]
         t0, dt = self.grid
         start, end, shortest, step = job.times.astype(dt.dtype)
         length = dt * self.steps
         room = SAME * (jnp.abs(t0) + length)
         is_continued = t0 > start + room
+        longest = jnp.asarray(self.longest[number], dt.dtype)
         causes = {
             "the model": bool(job.flaw),
             "the basis": is_marked(y0),
@@ -113,6 +136,8 @@ class Validated(Guard):
             "the length": t0 + length < start + shortest - room,
             "the step": dt * self.step > step * (1 + 2 * SAME),
             "the amplitude": peak > 1,
+            "the integrator": dt * self.step > longest * (1 + 2 * SAME),
+            "the output": jnp.logical_not(self.holds_output[number]),
         }
         if job.starts is not None:  # a later window may start wherever the runs were
             causes["the start"] = ~job.starts.holds(y0) & ~(is_continued & (job.stray(y0) <= 1))
@@ -129,6 +154,8 @@ class Validated(Guard):
             causes = {x: flags for x, flags in causes.items() if x in self.says}
         if "the basis" in causes:
             causes.pop("the start", None)
+        if "the step" in causes and np.any(_without_gradient(self.longest)):
+            causes.pop("the integrator", None)
         if sentences := [
             self._say(x, flags.argmax(), system, cases) for x, flags in causes.items()
         ]:
@@ -150,13 +177,18 @@ class Validated(Guard):
             "the model": f"the model {job.flaw}",
             "the start": "the start is unlike those that were validated",
             "the basis": "the start is unlike those that were validated: the basis misses it",
-            "the noise": "the noise differs in spectrum or in size from the one validated",
+            "the noise": "the noise differs from the one validated, in its spectrum, its size or "
+            "the correlation of its channels",
             "the end time": f"the end time = {t0 + dt * self.steps:g} {span}",
             "the first time": f"the first time = {t0:g} {span}",
             "the length": f"the run is shorter than {times.shortest:g}, and over so little motion "
             "the validated runs missed the tolerance",
             "the step": f"the step of {dt * self.step:g} is longer than those validated",
             "the amplitude": "the amplitude went past what the validated runs reached",
+            "the integrator": "the integrator was not validated at this step (leave out `method`, "
+            "or pass it to `validate`)",
+            "the output": "the output misses the tolerance on the validated states (fit the model "
+            "for it, with observe=)",
         }.get(cause, f"the field `{cause}` is unlike what was validated")
 
 

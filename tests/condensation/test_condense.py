@@ -198,7 +198,7 @@ def test_refine_lowers_the_error(model):
 
 @pytest.mark.examples
 def test_fit_needs_no_training_runs_for_a_structure(monkeypatch):
-    monkeypatch.setattr("jaxrom._training.fit.from_runs", lambda *_: pytest.fail("It trained."))
+    monkeypatch.setattr("jaxrom._training.rounds.from_runs", lambda *_: pytest.fail("It trained."))
     monkeypatch.setattr(policy, "QUARTIC_WORK", 200)
     system, y0, noise = string()
     rom, report = jaxrom.fit(system, y0, noise, CASES, 5e-2, VERLET, 24, observe=lambda y: y[:N])

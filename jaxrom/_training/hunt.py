@@ -1,0 +1,240 @@
+"""Search a job for the runs on which a model is most likely to be wrong.
+
+A few random runs miss a narrow resonance, and a resonance is what people sweep for. Reduced runs
+are cheap, so the search makes hundreds, and hands the full model only those that stand out: where
+the model moves the furthest, and where it differs the most from a witness. The witness is a larger
+model, or the full one where that is cheaper than to build another.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrom._integrators import traits
+from jaxrom._integrators.method import Method
+from jaxrom._noise.wiener import select_paths
+from jaxrom._reduction.hyper import thin
+from jaxrom._reduction.model import ReducedModel
+from jaxrom._simulation.schedule import count_saves
+from jaxrom._systems import contract
+from jaxrom._systems.analysis import equation_of
+from jaxrom._tracing.dependence import inputs_read
+from jaxrom._training.amplitudes import Amplitudes
+from jaxrom._training.criterion import PathError, States, StatisticsError, motion, norm
+from jaxrom._training.draws import Draw, fresh, is_random, placed, varied_names
+from jaxrom._training.problem import Problem, divisors
+from jaxrom._training.runner import Grid, Runner
+from jaxrom._training.stepping import fastest_turn, work
+
+# The cases that are scanned. A resonance that covers 0.2% of the range then holds one of them, and
+# the flanks of a narrower one lead to it. They are fewer, down to the second number, where they
+# would take more multiplications than the third, which is about ten seconds.
+_CASES = 512
+_FEWEST_CASES = 128
+_SCAN_WORK = 4e10
+# The full model is the witness if a scan takes it at most this many evaluations of an unknown. That
+# is about four seconds, as long as it takes to build and compile a larger model.
+_FULL_SCAN_EFFORT = 2e9
+# The highest peaks of the difference, and of the amplitude, that go to the full model. Two cases
+# are on one peak if they are closer than this share of the range.
+_DISPUTED = 4
+_LOUDEST = 3
+_PEAK_WIDTH = 0.01
+# Each peak is scanned again on so many cases, between its neighbours in the first scan.
+_CLOSER_CASES = 10
+# The runs that a CPU advances together.
+_WIDTH = 64
+# A run is compared at so many saves that they hold about this many numbers, and at least the next.
+_COMPARED_NUMBERS = 2**16
+_FEWEST_SAVES = 32
+# A witness turns its fastest mode by at most this many radians a step. Its resonances are then
+# within 0.3% of their places, and those of its lower modes much closer.
+_WITNESS_TURN = 0.25
+# Random validation runs are about this share of the range apart. They can miss a resonance if the
+# model's motion turns in phase by more than so many radians from one to the next.
+_SPACING = 1 / 32
+_RESOLVED_TURN = 0.75
+# A parameter that changes a run by less than this share of the tolerance shows only round-off.
+_UNFELT = 0.1
+# The paths among which the loudest is sought, as far as so many multiplications allow.
+_PATHS = 128
+_FEWEST_PATHS = 32
+_PATHS_WORK = 2e9
+# If the loudest misses the tolerance, the next to be tried are outdone by these shares of all.
+_LOUDER_SHARES = (0.0, 0.02, 0.05)
+# The draws of a search have seeds of their own, from this one on.
+_SEEDS = 200
+
+Larger: TypeAlias = Callable[[], tuple[ReducedModel, Method]]
+Truth: TypeAlias = Callable[[Sequence[Draw]], Iterable[States]]
+
+
+class Suspect(NamedTuple):
+    """A run for the full model, and how far the model differs from its witness there."""
+
+    draw: Draw
+    gap: float
+
+
+class Hunt(NamedTuple):
+    """The search of one job with one model, which ``runner`` runs on ``grid``.
+
+    Each ``seed`` gives other cases and paths.
+    """
+
+    problem: Problem
+    runner: Runner
+    grid: Grid
+    tolerance: float
+    seed: int
+
+    def can_resonate(self) -> bool:
+        """Whether the range may hold a peak of the error that random cases would miss.
+
+        A resonance is narrow where a phase is kept for long, and then the model's own runs change
+        quickly from case to case. A load with a clock of its own keeps its phase for ever, and may
+        drive a mode that the model knows nothing of.
+        """
+        cases = self.problem.cases
+        ordered = [not is_random(np.asarray(cases[name])) for name in varied_names(cases)]
+        if not any(ordered):
+            return False
+        if _reads_time(self.problem):
+            return True
+        if self.problem.match == "statistics":  # whose paths may part for any cause
+            return False
+        return any(self._turns_quickly(axis) for axis in np.flatnonzero(ordered))
+
+    def suspects(
+        self, criterion: PathError | StatisticsError, truth: Truth, larger: Larger
+    ) -> list[Suspect]:
+        """The cases at the peaks of the model's difference from a witness, and of its amplitude.
+
+        ``truth`` runs the full model on the same saves, and ``larger`` builds a larger model.
+        """
+        problem = self.problem
+        own = self.runner.widened(_WIDTH)
+        saves = np.arange(count_saves(problem.noise.steps, self.grid.stride))
+        saves = thin(saves, max(_COMPARED_NUMBERS // problem.like.size, _FEWEST_SAVES))
+        witness, count = self._witness(saves, truth, larger)
+        amplitudes = Amplitudes(own.model)
+
+        def scan(shares: Float[np.ndarray, "cases varied"]) -> tuple[list[Draw], np.ndarray]:
+            draws = self._on_one_path(shares)
+            scores = []
+            for run, states in zip(own.run(draws, self.grid), witness(draws), strict=True):
+                pair = np.asarray(own.model.lift(run.own[saves])), states
+                # A witness that fails shows nothing of the model.
+                gap = criterion.score([pair]).error if np.isfinite(states).all() else 0.0
+                scores.append((gap, np.nan_to_num(amplitudes.sizes(run.own)).max()))
+            return draws, np.array(scores)
+
+        # Each parameter takes every one of `count` equal parts of its range once.
+        generator = np.random.default_rng(self.seed)
+        parts = [generator.permutation(count) for _ in varied_names(problem.cases)]
+        shares = (np.transpose(parts) + generator.uniform()) / count
+        draws, scores = scan(shares)
+
+        closer = shares[_peaks(shares, scores)].repeat(_CLOSER_CASES, axis=0)
+        closer = (closer + generator.uniform(-1, 1, closer.shape) / count).clip(0, 1)
+        more_draws, more_scores = scan(closer)
+        draws += more_draws
+        scores = np.vstack([scores, more_scores])
+        peaks = _peaks(np.vstack([shares, closer]), scores)
+        return [Suspect(draws[number], float(scores[number, 0])) for number in peaks]
+
+    def loud_runs(
+        self, amplitudes: Amplitudes
+    ) -> Iterator[tuple[Draw, Float[np.ndarray, "saves dim"]]]:
+        """The loudest of many random runs, and then quieter ones until one is within the limit.
+
+        The caller gives each to the full model, and adds it to ``amplitudes``.
+        """
+        problem = self.problem
+        count = _FEWEST_PATHS if varied_names(problem.cases) else 1
+        if equation_of(problem.system, problem.like).channels:
+            saves = count_saves(problem.noise.steps, self.grid.stride)
+            lifting = self.runner.lifts * saves * problem.like.size * self.runner.model.dim
+            affordable = _PATHS_WORK / (_work(self.runner, self.grid) + lifting)
+            count = int(np.clip(affordable, _FEWEST_PATHS, _PATHS))
+        draws = fresh(problem, 0, count, _SEEDS + self.seed, scatters=True)
+        runs = [saves.own for saves in self.runner.run(draws, self.grid)]
+        # A run that fails is not trusted in any case.
+        sizes = np.nan_to_num([amplitudes.sizes(zs).max() for zs in runs], posinf=0)
+        order = np.argsort(-sizes)
+        for number in dict.fromkeys(order[int(share * count)] for share in _LOUDER_SHARES):
+            if sizes[number] > amplitudes.limit:
+                yield draws[number], runs[number]
+
+    def _on_one_path(self, shares: Float[np.ndarray, "cases varied"]) -> list[Draw]:
+        """So that a peak is one of the parameters. A record is what its user will sweep on."""
+        noise = select_paths(self.problem.noise, 0)
+        if noise.source.is_endless:
+            noise = fresh(self.problem, 0, 1, _SEEDS + self.seed)[0].noise
+        return placed(self.problem, shares, noise)
+
+    def _turns_quickly(self, axis: int) -> bool:
+        """From three neighbouring cases along one parameter.
+
+        For a motion that turns by φ from each to the next, the second difference is tan(φ/2) of
+        the difference between the outer two.
+        """
+        shares = np.full((3, len(varied_names(self.problem.cases))), 0.5)
+        shares[:, axis] += _SPACING * np.arange(-1, 2)
+        mask = Amplitudes(self.runner.model).mask
+        runs = self.runner.run(self._on_one_path(shares), self.grid)
+        below, middle, above = (saves.own * mask for saves in runs)
+        if not np.isfinite([below, middle, above]).all():
+            return True
+        first = norm(above - below)
+        second = norm(above - 2 * middle + below)
+        is_felt = second > _UNFELT * self.tolerance * motion(middle)
+        return is_felt and second > np.tan(_RESOLVED_TURN / 2) * first
+
+    def _witness(self, saves: np.ndarray, truth: Truth, larger: Larger) -> tuple[Truth, int]:
+        """What gives the witness's full states at some saves, and how many cases to scan."""
+        problem = self.problem
+        if _CASES * problem.effort <= _FULL_SCAN_EFFORT:
+            return lambda draws: (states[saves] for states in truth(draws)), _CASES
+
+        model, method = larger()
+        turn = fastest_turn(model, problem)
+        step = next((x for x in divisors(self.grid.step) if x * turn <= _WITNESS_TURN), 1)
+        grid = self.grid._replace(step=step)
+        like = fresh(problem, 0, 1, 0)[0]
+        runner = Runner(model, method, like, [grid.stride], is_reduced=True).widened(_WIDTH)
+
+        def lifted(draws: Sequence[Draw]) -> Iterator[States]:
+            return (np.asarray(model.lift(run.own[saves])) for run in runner.run(draws, grid))
+
+        affordable = _SCAN_WORK / (_work(runner, grid) + _work(self.runner, self.grid))
+        return lifted, int(np.clip(affordable, _FEWEST_CASES, _CASES))
+
+
+def _work(runner: Runner, grid: Grid) -> float:
+    """About the multiplications in one run of a reduced model."""
+    return traits.evaluations(runner.method) * work(runner.model) * runner.steps / grid.step
+
+
+def _reads_time(problem: Problem) -> bool:
+    like = problem.like
+    field = contract.field(problem.system, like)
+    one = np.ones((), like.dtype)
+    kicks = np.ones(field.channels, like.dtype)
+    return 0 in inputs_read(lambda t, y: field.increment(field.split(y), one, kicks, t), one, like)
+
+
+def _peaks(
+    shares: Float[np.ndarray, "cases varied"], scores: Float[np.ndarray, "cases 2"]
+) -> list[int]:
+    """The cases at the highest peaks of each score, the most disputed first."""
+    is_near = np.abs(shares[:, None] - shares[None]).max(axis=2) <= _PEAK_WIDTH
+    found = []
+    for heights, count in zip(scores.T, (_DISPUTED, _LOUDEST), strict=True):
+        order = np.argsort(-heights, kind="stable")
+        # A peak has no neighbour that comes before it in that order.
+        is_flank = np.tril(is_near[np.ix_(order, order)], -1).any(axis=1)
+        found += order[~is_flank][:count].tolist()
+    return list(dict.fromkeys(found))
