@@ -1,5 +1,6 @@
-"""Whether `sol.trusted` can be believed, on systems of ten kinds."""
+"""Whether `sol.trusted` can be believed: on ten kinds of system, and where errors are likely."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 import jaxrom
-from benchmarks import meshes
+from benchmarks import hazards, meshes
 from benchmarks.systems import KINDS, Drag, Field2D
 from benchmarks.tools import Settings, race, table
 from jaxrom import Wiener, problems
@@ -171,15 +172,16 @@ def _changed(study: Study, rom: Any) -> Iterator[tuple[Any, Any, Wiener]]:
         yield rom, y0, Wiener(3, base.dt, steps, base.channels, 25)
 
 
-def _outcomes(rom: Any, y0: Any, noise: Wiener, every: int, cases: Any = None) -> np.ndarray:
-    """For each run, its error and whether it was trusted."""
+def _outcomes(study: Study, rom: Any, y0: Any, noise: Wiener, cases: Any = None) -> np.ndarray:
+    """For each run, its error and whether it was trusted. If the full model fails, it is wrong."""
     solve = functools.partial(jaxrom.sweep, cases=cases) if cases else jaxrom.solve
-    trusted = solve(rom, rom.project(y0), noise, save_every=every, throw=False).trusted
-    try:
-        errors = jaxrom.validate(rom, y0, noise, cases, save_every=every).errors
-    except jaxrom.SolveError:  # the full model fails too, so any answer is wrong
-        errors = np.full(trusted.shape, np.inf)
-    return np.stack([np.ravel(errors), np.ravel(trusted)])
+    solve = functools.partial(solve, save_every=study.noise.steps // _SAVES, throw=False)
+    sol = solve(rom, rom.project(y0), noise)
+    full = solve(rom.system, y0, noise, method=study.method)
+    parts = (np.split(np.asarray(x), rom.system._parts, -1) for x in (rom.lift(sol), full.ys))
+    errors = list(map(hazards.errors, *parts))
+    worst = errors[0] if study.observe is _positions else np.max(errors, axis=0)
+    return np.stack([np.ravel(worst), np.ravel(sol.trusted)])
 
 
 def _row(study: Study) -> tuple[list[Any], Any]:
@@ -190,8 +192,8 @@ def _row(study: Study) -> tuple[list[Any], Any]:
     )
     cases = {name: np.random.default_rng(1).uniform(*ends, 8)}
     paths = Wiener(7, noise.dt, noise.steps, noise.channels, 25)
-    errors, trusted = _outcomes(rom, y0, paths, every, cases)
-    other_errors, other_trusted = np.hstack([_outcomes(*x, every) for x in _changed(study, rom)])
+    errors, trusted = _outcomes(study, rom, y0, paths, cases)
+    other_errors, other_trusted = np.hstack([_outcomes(study, *x) for x in _changed(study, rom)])
     wrong = (np.append(errors, other_errors) > 3 * tolerance) & np.append(
         trusted, other_trusted
     ).astype(bool)
@@ -206,6 +208,58 @@ def _row(study: Study) -> tuple[list[Any], Any]:
     print(row, flush=True)
     start: Any = y0(system) if callable(y0) else y0
     return row, (rom, rom.project(start), paths, cases, None, every)
+
+
+def _hazards() -> Iterator[tuple[str, hazards.Job, bool, dict[str, Any]]]:
+    """A name, a job, whether it is taken to be costly, and what its model is then put to."""
+    for name, job in hazards.resonances().items():
+        yield f"{name} resonance", job, False, {"500 frequencies": hazards.frequencies}
+        yield f"{name}, as if costly", job, True, {"500 frequencies": hazards.frequencies}
+    uses = {"6 correlations": hazards.correlations, "5 outputs": hazards.outputs}
+    yield "Two shakers in phase", hazards.in_phase(), False, uses
+    yield "Plucked chain", hazards.plucked(), False, {"4 integrators": hazards.integrators}
+
+
+def _hazard_rows(
+    name: str, job: hazards.Job, is_costly: bool, uses: dict[str, Any], trainer: Any
+) -> list[list[Any]]:
+    with hazards.as_if_costly() if is_costly else contextlib.nullcontext():
+        rom, report = job.train(trainer)
+    rows = []
+    for use, solved in uses.items():
+        groups = solved(rom, job, trainer)
+        errors = np.concatenate([runs.errors for runs in groups])
+        trusted = np.concatenate([runs.trusted for runs in groups])
+        inside = np.concatenate([runs.trusted for runs in groups if runs.is_inside])
+        wrong = errors > 3 * job.tolerance
+        counts = len(errors), len(inside), (~inside).sum(), wrong.sum(), (wrong & trusted).sum()
+        model = f"`{trainer.__name__}`", rom.dim, "yes" if report.met else "no"
+        rows.append([name, use, *model, *map(int, counts)])
+        print(rows[-1], flush=True)
+    return rows
+
+
+def _hazard_study(settings: Settings) -> Iterator[str]:
+    yield (
+        "The jobs of `benchmarks/hazards.py` are chains of 20 masses, trained on the two ends of a "
+        'range and judged in q. "As if costly" forbids what a large mesh could not afford: the '
+        "search for the worst case then uses a larger model in place of the full one, and "
+        "`condense` takes short runs. A model from `condense` is held to a full run at an eighth "
+        'of the step. "Inside" are the runs with the correlation, the output and the integrator '
+        "that the model was made for."
+    )
+    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for hazard in list(_hazards())[-settings.size(8, 1) :]:
+            for trainer in (jaxrom.fit, jaxrom.condense):
+                rows += _hazard_rows(*hazard, trainer)
+    totals = np.sum([row[5:] for row in rows], axis=0).tolist()
+    header = "Runs", "Inside", "Inside: not trusted", "Wrong", "Trusted and wrong"
+    yield table(
+        ("Job", "Solved on", "From", "dim", "Met", *header),
+        [*rows, ["All", "", "", "", "", *totals]],
+    )
 
 
 def _overhead(rom: Any, *rest: Any) -> float:
@@ -247,3 +301,4 @@ def run(settings: Settings) -> Iterator[str]:
         f"To the sweeps of 200 runs the flag adds {np.median(extras):z.0%} in the median, and "
         f"{max(extras):.0%} at most."
     )
+    yield from _hazard_study(settings)

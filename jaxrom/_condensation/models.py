@@ -100,6 +100,8 @@ def bounded(model: ReducedModel) -> ReducedModel:
         return model
     quadratic = np.asarray(quadratic, float)
     stiffness = max(abs(direction @ quadratic @ direction) / 2, _FAINT * np.abs(quadratic).max())
+    # All of the stiffness may be in terms that change with time.
+    stiffness = stiffness or float(np.abs(quartic).max()) or 1.0
     fall = max(-least, 0)
     wall = max(fall * (fall / (3 * stiffness)), _FAINT**3 * stiffness)
     wall, clearance = jax.device_put(tuple(np.asarray(x, like.dtype) for x in (wall, np.inf)))

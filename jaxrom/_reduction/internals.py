@@ -5,9 +5,10 @@ and diagnostics reach them through this module alone.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxrom._frames.polynomial import Polynomial
@@ -39,6 +40,19 @@ def origin(model: ReducedModel | InferredModel) -> Origin | None:
 def with_trust(model: Model, trust: Trust | None) -> Model:
     """The model with another record of what it has been validated on."""
     return dataclasses.replace(model, _trust=trust)
+
+
+def holds_statistics(model: ReducedModel, function: Callable[[Array], Any]) -> bool:
+    """False if validated states show the statistics of a function of the full state to be off."""
+    jobs = model._trust.jobs if model._trust else ()
+    known = [job.outputs for job in jobs if job.outputs and job.outputs.states is not None]
+    observe = eqx.Partial(_of_lifted, function, model)
+    verdicts = (dataclasses.replace(x, is_statistical=True).hold(observe) for x in known)
+    return not known or any(verdicts)
+
+
+def _of_lifted(function: Callable[[Array], Any], model: ReducedModel, z: Array) -> Any:
+    return function(model.lift(z))
 
 
 def pace(model: object) -> Pace | None:

@@ -142,11 +142,13 @@ def _condensed(
     bar.set_description_str("condense: choosing")
     checks = Estimator(problem, stride, judge.for_choosing(), source, full)
     search = Search(rounds_of(source, checks), Stepper(problem, tolerance, 2), False, bar)
+    examined = None
     for seed in range(policy.ROUNDS):
         chosen, stepping = _choose(search, checks, judge.margin * tolerance)
         larger = functools.partial(larger_in, chosen.family, chosen.model.dim, tolerance)
-        if chosen.score.error > tolerance:
+        if chosen.score.error > tolerance or chosen.model is examined:
             break
+        examined = chosen.model
         if not checks.examine(chosen.model, stepping, larger, seed):
             break
         if checks.total(chosen.model, stepping).error <= tolerance or seed + 1 == policy.ROUNDS:

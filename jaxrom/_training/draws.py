@@ -84,12 +84,17 @@ def fresh(
     return found
 
 
-def placed(problem: Problem, shares: Float[np.ndarray, "cases varied"], path: Wiener) -> list[Draw]:
-    """The cases at some shares of each range, on one path. A random array is the same in all."""
+def placed(
+    problem: Problem, shares: Float[np.ndarray, "cases varied"], paths: Sequence[Wiener]
+) -> list[Draw]:
+    """The cases at some shares of each range, which take turns on some paths.
+
+    They all have one start of the job, and one draw of a random array.
+    """
     case_at = _placing(problem.cases)
     cases = [case_at(position, np.random.default_rng(0)) for position in shares]
-    starts = _starts(problem, cases)
-    return [Draw(case, _on_path(y0, 0), path) for case, y0 in zip(cases, starts, strict=True)]
+    runs = zip(cases, _starts(problem, cases), itertools.cycle(paths))
+    return [Draw(case, _on_path(y0, 0), path) for case, y0, path in runs]
 
 
 def choosing_draws(problem: Problem, corners: int, interior: int, seed: int) -> list[Draw]:

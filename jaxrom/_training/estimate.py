@@ -139,10 +139,6 @@ class Estimator:
         hunt = Hunt(self.problem, self.runner(model, stepping.method), grid, self.tolerance, seed)
         if not hunt.can_resonate():
             return False
-        # If the witness's integrator has an error that would hide others, the model takes it too.
-        if not self.holds_under_method(model, stepping):
-            grid = Grid(self.stride, self.full.plan.grid.step)
-            hunt = hunt._replace(runner=self.runner(model, self.method), grid=grid)
 
         def truth(draws: Sequence[Draw]) -> Iterator[States]:
             # A costly model is never asked, and so is not compiled for whole runs.

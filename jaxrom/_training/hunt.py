@@ -7,14 +7,14 @@ model, or the full one where that is cheaper than to build another.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrom._integrators import traits
 from jaxrom._integrators.method import Method
-from jaxrom._noise.wiener import select_paths
+from jaxrom._noise.wiener import Wiener
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.schedule import count_saves
@@ -34,16 +34,21 @@ from jaxrom._training.stepping import fastest_turn, work
 _CASES = 512
 _FEWEST_CASES = 128
 _SCAN_WORK = 4e10
-# The full model is the witness if a scan takes it at most this many evaluations of an unknown. That
-# is about four seconds, as long as it takes to build and compile a larger model.
-_FULL_SCAN_EFFORT = 2e9
-# The highest peaks of the difference, and of the amplitude, that go to the full model. Two cases
-# are on one peak if they are closer than this share of the range.
-_DISPUTED = 4
-_LOUDEST = 3
+# The full model is the witness where it is the cheaper. Its evaluation of an unknown takes as long
+# as the first number of multiplications. A larger model takes about the second for each step, and
+# the third to be built and compiled.
+_UNKNOWN_WORK = 7
+_LARGER_STEP_WORK = 1e4
+BUILDING_WORK = 1.5e10
+# A resonance grows from a seed that is random, and on one path may be slight. So the cases of a scan
+# take turns on this many.
+_SCAN_PATHS = 16
+# So many of the highest peaks of each measure go to the full model. Two cases are on one peak if
+# they are closer than this share of the range.
+_PEAKS = 3
 _PEAK_WIDTH = 0.01
 # Each peak is scanned again on so many cases, between its neighbours in the first scan.
-_CLOSER_CASES = 10
+_CLOSER_CASES = 7
 # The runs that a CPU advances together.
 _WIDTH = 64
 # A run is compared at so many saves that they hold about this many numbers, and at least the next.
@@ -110,7 +115,11 @@ class Hunt(NamedTuple):
     def suspects(
         self, criterion: PathError | StatisticsError, truth: Truth, larger: Larger
     ) -> list[Suspect]:
-        """The cases at the peaks of the model's difference from a witness, and of its amplitude.
+        """The cases at the peaks of three measures.
+
+        Those are the model's difference from a witness, the part of the witness's motion that the
+        model cannot hold, and the model's amplitude. The second shows a missing mode even where
+        the first is taken up by the error of the witness's integrator.
 
         ``truth`` runs the full model on the same saves, and ``larger`` builds a larger model.
         """
@@ -119,16 +128,23 @@ class Hunt(NamedTuple):
         saves = np.arange(count_saves(problem.noise.steps, self.grid.stride))
         saves = thin(saves, max(_COMPARED_NUMBERS // problem.like.size, _FEWEST_SAVES))
         witness, count = self._witness(saves, truth, larger)
-        amplitudes = Amplitudes(own.model)
+        model = own.model
+        paths = self._paths(_SCAN_PATHS)
+        amplitudes = Amplitudes(model)
+
+        def gap(zs: Any, states: States) -> float:
+            if not np.isfinite(states).all():  # a witness that fails shows nothing of the model
+                return 0.0
+            return criterion.score([(np.asarray(model.lift(zs)), states)]).error
 
         def scan(shares: Float[np.ndarray, "cases varied"]) -> tuple[list[Draw], np.ndarray]:
-            draws = self._on_one_path(shares)
+            draws = placed(problem, shares, paths)
             scores = []
             for run, states in zip(own.run(draws, self.grid), witness(draws), strict=True):
-                pair = np.asarray(own.model.lift(run.own[saves])), states
-                # A witness that fails shows nothing of the model.
-                gap = criterion.score([pair]).error if np.isfinite(states).all() else 0.0
-                scores.append((gap, np.nan_to_num(amplitudes.sizes(run.own)).max()))
+                # A projection does not know the place of a frame.
+                lost = gap(model.project(states), states) if model.frame is None else 0.0
+                size = np.nan_to_num(amplitudes.sizes(run.own)).max()
+                scores.append((gap(run.own[saves], states), lost, size))
             return draws, np.array(scores)
 
         # Each parameter takes every one of `count` equal parts of its range once.
@@ -143,7 +159,7 @@ class Hunt(NamedTuple):
         draws += more_draws
         scores = np.vstack([scores, more_scores])
         peaks = _peaks(np.vstack([shares, closer]), scores)
-        return [Suspect(draws[number], float(scores[number, 0])) for number in peaks]
+        return [Suspect(draws[number], float(scores[number, :2].max())) for number in peaks]
 
     def loud_runs(
         self, amplitudes: Amplitudes
@@ -168,12 +184,8 @@ class Hunt(NamedTuple):
             if sizes[number] > amplitudes.limit:
                 yield draws[number], runs[number]
 
-    def _on_one_path(self, shares: Float[np.ndarray, "cases varied"]) -> list[Draw]:
-        """So that a peak is one of the parameters. A record is what its user will sweep on."""
-        noise = select_paths(self.problem.noise, 0)
-        if noise.source.is_endless:
-            noise = fresh(self.problem, 0, 1, _SEEDS + self.seed)[0].noise
-        return placed(self.problem, shares, noise)
+    def _paths(self, count: int) -> list[Wiener]:
+        return [draw.noise for draw in fresh(self.problem, 0, count, _SEEDS + self.seed)]
 
     def _turns_quickly(self, axis: int) -> bool:
         """From three neighbouring cases along one parameter.
@@ -184,7 +196,7 @@ class Hunt(NamedTuple):
         shares = np.full((3, len(varied_names(self.problem.cases))), 0.5)
         shares[:, axis] += _SPACING * np.arange(-1, 2)
         mask = Amplitudes(self.runner.model).mask
-        runs = self.runner.run(self._on_one_path(shares), self.grid)
+        runs = self.runner.run(placed(self.problem, shares, self._paths(1)), self.grid)
         below, middle, above = (saves.own * mask for saves in runs)
         if not np.isfinite([below, middle, above]).all():
             return True
@@ -196,8 +208,15 @@ class Hunt(NamedTuple):
     def _witness(self, saves: np.ndarray, truth: Truth, larger: Larger) -> tuple[Truth, int]:
         """What gives the witness's full states at some saves, and how many cases to scan."""
         problem = self.problem
-        if _CASES * problem.effort <= _FULL_SCAN_EFFORT:
-            return lambda draws: (states[saves] for states in truth(draws)), _CASES
+
+        def affordable(witness_work: float) -> int:
+            count = _SCAN_WORK / (witness_work + _work(self.runner, self.grid))
+            return int(np.clip(count, _FEWEST_CASES, _CASES))
+
+        full_work = _UNKNOWN_WORK * problem.effort
+        larger_work = _LARGER_STEP_WORK * problem.noise.steps / self.grid.step
+        if full_work <= larger_work + BUILDING_WORK / _CASES:
+            return lambda draws: (states[saves] for states in truth(draws)), affordable(full_work)
 
         model, method = larger()
         turn = fastest_turn(model, problem)
@@ -209,8 +228,7 @@ class Hunt(NamedTuple):
         def lifted(draws: Sequence[Draw]) -> Iterator[States]:
             return (np.asarray(model.lift(run.own[saves])) for run in runner.run(draws, grid))
 
-        affordable = _SCAN_WORK / (_work(runner, grid) + _work(self.runner, self.grid))
-        return lifted, int(np.clip(affordable, _FEWEST_CASES, _CASES))
+        return lifted, affordable(_work(runner, grid))
 
 
 def _work(runner: Runner, grid: Grid) -> float:
@@ -227,14 +245,14 @@ def _reads_time(problem: Problem) -> bool:
 
 
 def _peaks(
-    shares: Float[np.ndarray, "cases varied"], scores: Float[np.ndarray, "cases 2"]
+    shares: Float[np.ndarray, "cases varied"], scores: Float[np.ndarray, "cases measures"]
 ) -> list[int]:
-    """The cases at the highest peaks of each score, the most disputed first."""
+    """The cases at the highest peaks of each measure."""
     is_near = np.abs(shares[:, None] - shares[None]).max(axis=2) <= _PEAK_WIDTH
     found = []
-    for heights, count in zip(scores.T, (_DISPUTED, _LOUDEST), strict=True):
+    for heights in scores.T:
         order = np.argsort(-heights, kind="stable")
         # A peak has no neighbour that comes before it in that order.
         is_flank = np.tril(is_near[np.ix_(order, order)], -1).any(axis=1)
-        found += order[~is_flank][:count].tolist()
+        found += order[~is_flank & (heights[order] > 0)][:_PEAKS].tolist()
     return list(dict.fromkeys(found))

@@ -37,9 +37,9 @@ TIGHTENING = 0.8
 # Past this many tolerances, in a range that can resonate, new families learn from the misses.
 RESONANT_MISS = 1.5
 # The search for the worst case compares a model with one of so many times its size, and the next
-# number more, which is sixteen modes.
+# number more, which is twelve modes.
 WITNESS_GROWTH = 2
-WITNESS_EXTRA = 32
+WITNESS_EXTRA = 24
 
 # --- Statistics
 

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import Numbers, as_real
 from jaxrom._core.checks import require_concrete
+from jaxrom._reduction import internals
 from jaxrom._reduction.averaging import Averages, averages
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.solution import Solution
+from jaxrom._trust.guard import warn_of_extrapolation
 from jaxrom.problems._solid import Place, Solid
 from jaxrom.problems._solid_states import solid_states
 
@@ -88,6 +90,9 @@ def rms_fields(
     Returns:
         The `RMSFields`.
 
+    Warns:
+        ExtrapolationWarning: if a fitted model's stress misses its tolerance on validated states.
+
     Raises:
         ValueError: if ``ys`` holds no finite states of this model, if ``at`` is unknown, or if the
             tolerance is not in [0, 1).
@@ -114,6 +119,11 @@ def rms_fields(
         )
     states = np.asarray(given).reshape(-1, given.shape[-1])
     solid = solid_states(model, states[0])[0]
+    if isinstance(model, ReducedModel) and not internals.holds_statistics(model, solid.von_mises):
+        warn_of_extrapolation(
+            "On the states that were validated, this model's von Mises stress misses the "
+            "tolerance, so these stresses are not trusted. Fit it with observe=solid.von_mises."
+        )
     values = functools.partial(_in_batches, model, solid, at)
 
     def fields(found: Averages) -> RMSFields:

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import jaxrom
+from benchmarks import hazards
 from jaxrom import Wiener
 from jaxrom._reduction import expansion
 from jaxrom._training import policy
+from jaxrom._trust.guard import quietly
 from tests.condensation.structures import VERLET, N, String, error_of, string
 
 TOLERANCE = 3e-2
@@ -69,6 +71,23 @@ def test_a_run_past_the_checked_amplitudes_is_not_trusted(model):
     assert jaxrom.solve(rom, z0, FRESH, save_every=24).trusted
     with pytest.warns(Warning, match="trust"):
         assert not jaxrom.solve(rom.replace(level=1e-2), z0, FRESH, save_every=24).trusted
+
+
+def test_the_amplitude_that_is_trusted_is_one_that_most_paths_stay_within(model):
+    rom = model[0]
+    z0, paths = rom.project(np.zeros(4 * N)), Wiener(5, 0.1, 2400, paths=100)
+    with quietly():
+        assert jaxrom.solve(rom, z0, paths, save_every=24).trusted.mean() >= 0.95
+
+
+@pytest.mark.slow
+def test_the_integrator_that_it_was_given_is_not_trusted_where_that_is_wrong():
+    job = hazards.plucked()
+    rom, report = job.train(jaxrom.condense)
+    with quietly():
+        own, *others = hazards.integrators(rom, job, jaxrom.condense)
+    assert report.met and own.trusted.all() and own.errors.max() < job.tolerance
+    assert all(runs.errors.min() > 0.1 and not runs.trusted.any() for runs in others)
 
 
 def test_its_gradients_are_those_of_the_full_model(model):

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import jaxrom
-from jaxrom._condensation.models import bounded, manifold_of, modal_basis
+from jaxrom._condensation.models import bounded, manifold_of, modal_basis, with_wall_beyond
 from jaxrom._condensation.structure import Structure
 from jaxrom._integrators.exponential import Exponential
 from jaxrom._reduction.cache import Recipe
 from jaxrom._reduction.reduce import assemble
+from jaxrom._trust.coverage import Coverage, Times
 from tests.helpers import normal
 
 N, MODES = 12, 4
@@ -139,8 +140,14 @@ def test_a_model_in_float32_may_follow_one_in_float64(whole):
     assert error < np.finfo(np.float32).eps ** 0.5
 
 
-def test_a_quartic_that_falls_without_limit_is_walled_in():
+def test_a_quartic_that_falls_without_limit_is_walled_in_beyond_what_is_trusted():
     rom = model(MODES, has_inertia=False, quartic=-1.0, bowing=0.0)
     far = 1e3 * np.eye(2 * MODES)[:MODES]
-    assert rom.energy(far).min() < 0 < bounded(rom).energy(far).min()
-    np.testing.assert_allclose(bounded(rom).energy(1e-5 * far), rom.energy(1e-5 * far), rtol=1e-6)
+    reach = np.stack([np.zeros(2 * MODES), np.full(2 * MODES, 1 / 50)])
+    job = Coverage.of(None, {}, {}, Times(0.0, 1.0), reach=reach)
+    walled = with_wall_beyond(bounded(rom), [job])
+    assert rom.energy(far).min() < 0 < walled.energy(far).min()
+    # At a corner of what is trusted, the quartic has long begun to fall.
+    corner = np.full(2 * MODES, 50.0) * (np.arange(2 * MODES) < MODES)
+    assert rom.energy(corner) < 0
+    np.testing.assert_allclose(walled.drift(corner), rom.drift(corner), rtol=1e-12)

@@ -160,6 +160,8 @@ def test_an_ordinary_fit_names_the_option():
     with pytest.warns(UserWarning, match="did not meet"):
         report = fit_beam(0.05, "paths")[1]
     assert 'match="statistics"' in str(report) and report.mean_error is None
+    # A few runs of a snapping beam leave the mean uncertain by tens of percent.
+    assert "too few to tell" in str(report) and "statistics agree" not in str(report)
 
 
 @pytest.mark.examples

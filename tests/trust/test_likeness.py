@@ -36,6 +36,32 @@ def test_noises_are_told_apart_by_spectrum_and_size(second):
     assert share_held(bands, coloured.refine(2)) == 1
 
 
+def record_of(*channels):
+    return Wiener.from_increments(0.5 * np.stack(channels, axis=-1), 0.25)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-4])
+def test_records_are_told_apart_by_the_correlation_of_their_channels(unit):
+    """The second channel is in another unit, and each record has the same power in each."""
+    [first], (a, b) = normal(1, 800), normal(2, 100, 800, seed=1)
+    in_phase = Bands.of(record_of(first, unit * first))
+    assert share_held(in_phase, record_of(a, unit * a)) >= 0.99
+    for other in (-a, b, np.roll(a, 1, axis=1), 0.99 * a + 0.14 * b):
+        assert share_held(in_phase, record_of(a, unit * other)) == 0
+    assert share_held(in_phase, Wiener(0, 0.25, 800, 2)) == 0
+    # A lead and a lag have the same correlation at one instant.
+    lagging = Bands.of(record_of(first, unit * np.roll(first, 2)))
+    assert share_held(lagging, record_of(a, unit * np.roll(a, 2, axis=1))) >= 0.95
+    assert share_held(lagging, record_of(a, unit * np.roll(a, -2, axis=1))) == 0
+
+
+@pytest.mark.parametrize("channels", [3, 20])
+def test_independent_channels_do_not_vouch_for_correlated_ones(channels):
+    white, signals = Bands.of(Wiener(0, 0.25, 800, channels)), normal(channels, 100, 800)
+    assert share_held(white, record_of(*signals)) >= 0.97
+    assert share_held(white, record_of(*[signals[0]] * channels)) == 0
+
+
 def test_a_surrogate_has_the_spectrum_of_its_record_and_is_another_path():
     values = np.cumsum(normal(500))
     drawn = surrogate(Wiener.from_increments(values - values.mean(), 0.1), 3).increments()[:, 0]

@@ -109,14 +109,76 @@ def test_transformations_and_other_cases_change_nothing():
     np.testing.assert_allclose(both.ys, [x.ys for x in alone], atol=1e-11)
 
 
-def test_moments_count_what_they_did_not_trust(tmp_path):
+def test_moments_do_not_average_what_they_did_not_trust(tmp_path):
     rom, paths = fitted()[0], Wiener(2, 0.25, 800, paths=6)
     with pytest.warns(ExtrapolationWarning, match="k = 1.3"):
         stats = jaxrom.moments(rom, rom.project(REST), paths, save_every=8, cases={"k": [1, 1.3]})
-    assert stats.untrusted.tolist() == [0, 6] and stats.paths.tolist() == [6, 6]
+    assert stats.untrusted.tolist() == [0, 6] and stats.paths.tolist() == [6, 0]
+    assert np.isnan(stats.mean[1]).all() and np.isnan(stats.variance[1]).all()
     np.testing.assert_allclose(stats.mean[0], run(rom, noise=paths).ys.mean(axis=0), atol=1e-12)
     jaxrom.save(tmp_path / "stats", stats)
     assert eqx.tree_equal(jaxrom.load(tmp_path / "stats"), stats)
+
+
+@pytest.mark.filterwarnings("ignore:The run has not settled")
+def test_stationary_leaves_out_a_few_untrusted_paths_and_gives_nothing_for_many():
+    rom = fitted()[0]
+    z0, observe = rom.project(REST), rom.output(positions)
+    increments = np.array(Wiener(2, 0.25, 800, paths=40).increments())
+
+    def variance(louder, **options):
+        gains = np.where(np.arange(40) < louder, 10, 1)[:, None, None]
+        noise = Wiener.from_increments(gains * increments, 0.25)
+        with pytest.warns(ExtrapolationWarning, match="no statistic averages them"):
+            stats = jaxrom.stationary(rom, z0, noise, observe, None, 8, **options)
+        assert stats.untrusted == louder
+        return stats.variance
+
+    others = Wiener.from_increments(increments[2:], 0.25)
+    full = np.asarray(jaxrom.solve(rom.system, REST, others, VERLET, 8, positions).ys)
+    assert jaxrom.relative_error(variance(2), full.var(axis=(0, 1))) < 5e-2
+    assert np.isnan(variance(3)).all()
+    assert variance(2, keep_untrusted=True)[N // 2] > 1.5 * full[..., N // 2].var()
+
+
+def acceleration(y):
+    return Chain(1.0, np.full(N, 0.01)).drift(y)[N:]
+
+
+def test_an_output_that_was_not_fitted_is_judged(tmp_path):
+    rom = fitted()[0]
+    z0, full = rom.project(REST), jaxrom.solve(rom.system, REST, NOISE, VERLET, 8).ys
+    jaxrom.save(tmp_path / "rom", rom)
+    loaded = jaxrom.load(tmp_path / "rom", Chain)
+
+    def middle(y):
+        return 1e-30 * y[N // 2 - 2 : N // 2]
+
+    sol = jaxrom.solve(loaded, z0, NOISE, None, 8, loaded.output(middle))
+    assert sol.trusted and jaxrom.relative_error(sol.ys, jax.vmap(middle)(full)) < 5e-2
+    with pytest.warns(ExtrapolationWarning, match="the output misses the tolerance"):
+        sol = jaxrom.solve(rom, z0, NOISE, None, 8, rom.output(acceleration))
+    assert not sol.trusted and jaxrom.relative_error(sol.ys, jax.vmap(acceleration)(full)) > 0.15
+
+    @jax.jit
+    def is_trusted(weight):  # of the acceleration, in a function that lifts for itself
+        def observe(z):
+            return positions(loaded.lift(z)) + weight * acceleration(loaded.lift(z))
+
+        return jaxrom.solve(loaded, z0, NOISE, None, 8, observe).trusted
+
+    assert is_trusted(0.0) and not is_trusted(100.0)
+
+
+def test_only_an_integrator_that_was_validated_is_trusted():
+    rom, heun = fitted()[0], jaxrom.Heun()
+    z0 = rom.project(REST)
+    assert jaxrom.solve(rom, z0, NOISE, VERLET, 8).trusted  # which `fit` was given
+    with pytest.warns(ExtrapolationWarning, match="the integrator was not validated"):
+        assert not jaxrom.solve(rom, z0, NOISE, heun, 8).trusted
+    targets = jaxrom.solve(rom.system, REST, NOISE, VERLET, 8).ys
+    check = jaxrom.validate(rom, REST, NOISE, method=heun, targets=targets)
+    assert jaxrom.solve(check.model, z0, NOISE, heun, 8).trusted
 
 
 def test_validate_measures_each_run_and_extends_the_trust():
