@@ -328,12 +328,14 @@ def make_job(
     every = save_every if method is None else None
     like = jax.ShapeDtypeStruct(y0.shape[-1:], y0.dtype)
     code = contract.stamp(model, like)
+    given = model
     model, noise, own, step, checks, guard = _ready(
         model, noise, tuple(cases), every, jax.enable_x64.value, code
     )
     resolves = method is None and contract.is_written(model)
     method = method or own or Midpoint()
     steps_code = traits.stamp(method, like, noise.channels)
+    guard = contract.guard_using(given, guard, None if method is own else method, observe)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
             f"y0 has shape {y0.shape}, but the noise has paths={noise.paths}. Pass one "
