@@ -5,6 +5,7 @@ functions that we are given are traced whenever anything that they can read has 
 compiled code is kept by that trace.
 """
 
+import abc
 import collections
 import dataclasses
 import enum
@@ -40,18 +41,23 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype
 stamps: weakref.WeakKeyDictionary[type, str] = weakref.WeakKeyDictionary()
 
 
-def digest_of(owner: Any, uses: Callable[..., Any], *like: Any) -> str:
+def digest_of(owner: Any, *like: Any, uses: Callable[..., Any] = operator.call) -> str:
     """A short text that changes whenever the trace of ``uses(owner, *like)`` does.
 
-    The arrays of ``owner`` are inputs of that trace. Any others that it reads are part of it.
+    The arrays of ``owner`` are inputs of that trace. Any others that it reads are part of it. Of
+    ``like`` only the shapes count, and its first array sets the precision of all.
     """
     numbers, rest = _separated(owner)
-    shapes = [x if x is None else jax.ShapeDtypeStruct(np.shape(x), _type(x)) for x in numbers]
+    arguments, tree = jax.tree.flatten(like)
+    dtype = arguments[0].dtype if arguments else jnp.result_type(float)
+    shapes = [x if x is None else _blank(x, dtype) for x in numbers]
+    arguments = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
     reach = reach_of(jax.tree.unflatten(*rest))
-    key = reach, uses, jax.enable_x64.value, *shapes, *like
+    key = reach, uses, jax.enable_x64.value, tree, *shapes, *arguments
     digest = _recent.pop(key, None) if reach else None
     if digest is None:
-        digest = _traced(lambda x, *args: uses(_joined(rest, x), *args), shapes, *like)
+        inputs = shapes, *jax.tree.unflatten(tree, arguments)
+        digest = _traced(lambda x, *args: uses(_joined(rest, x), *args), *inputs)
     if reach:
         _recent[key] = digest
         if len(_recent) > _RECENT:
@@ -59,8 +65,10 @@ def digest_of(owner: Any, uses: Callable[..., Any], *like: Any) -> str:
     return digest
 
 
-def _type(number: Any) -> Any:
-    return jnp.result_type(float) if isinstance(number, float) else jax.typeof(number).dtype
+def _blank(number: Any, dtype: Any) -> jax.ShapeDtypeStruct:
+    own = jax.typeof(number).dtype
+    is_real = jnp.issubdtype(own, jnp.floating) and jnp.issubdtype(dtype, jnp.floating)
+    return jax.ShapeDtypeStruct(np.shape(number), dtype if is_real else own)
 
 
 @jax.default_matmul_precision("highest")
@@ -82,8 +90,8 @@ def _unique() -> str:
 
 
 def holds_tracers(*functions: Any) -> bool:
-    """Whether any of some digests, or of some `Current` functions, is of code that reads one."""
-    digests = (x.code.digest if isinstance(x, Current) else x for x in functions)
+    """Whether any of some digests, or of what `current` has returned, is of code that reads one."""
+    digests = (getattr(x, "digest", x) for x in functions)
     return any(isinstance(x, str) and _UNIQUE in x for x in digests)
 
 
@@ -169,27 +177,32 @@ class Current(eqx.Module):
     def __init__(self, function: Callable[..., Any], *like: Any) -> None:
         """``like`` stands for the arguments with which it will be called."""
         self.arrays, rest = _separated(function)
-        self.code = _Code(digest_of(function, operator.call, *like), rest)
+        self.code = _Code(digest_of(function, *like), rest)
+
+    @property
+    def digest(self) -> str:
+        return self.code.digest
 
     def __call__(self, *args: Any) -> Any:
         return _joined(self.code.rest, self.arrays)(*args)
 
 
+class Derived(eqx.Module):
+    """A function that was worked out from one of a user's, and follows the edits of that."""
+
+    @abc.abstractmethod
+    def current(self) -> "Derived":
+        """Itself, or what it would be if it were made now. Its structure holds the digest."""
+
+
 def current(function: Any, *like: Any) -> Any:
-    """A function as `Current`. One that holds no code of a user's is left as it is, as is None."""
-    if function is None or isinstance(function, Current) or _is_fixed(function):
+    """A function in a form that compiled code can be kept by. None stays None."""
+    if isinstance(function, Derived):
+        return function.current()
+    is_ours_alone = is_ours(getattr(function, "__func__", None))  # such as `rom.lift`
+    if function is None or isinstance(function, Current) or is_ours_alone:
         return function
     return Current(function, *like)
-
-
-def _is_fixed(tree: Any) -> bool:
-    """Whether a pytree is made of arrays and of our own modules alone."""
-
-    def is_foreign(node: Any) -> bool:
-        owner = node.__func__ if hasattr(node, "__func__") else type(node)
-        return (callable(node) or isinstance(node, eqx.Module)) and not is_ours(owner)
-
-    return not any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
 
 
 def _separated(tree: Any) -> tuple[list[Any], Any]:
@@ -215,4 +228,4 @@ def stamp(cls: type, digest: str) -> str:
 
 def is_ours(value: Any) -> bool:
     """Whether a class or a function is the package's own, and so never edited."""
-    return getattr(value, "__module__", "").startswith("jaxrom")
+    return (getattr(value, "__module__", None) or "").partition(".")[0] == "jaxrom"

@@ -149,7 +149,7 @@ class Method(eqx.Module):
             return None
         shapes = like.shape, (), (), (channels,)
         arguments = (jax.ShapeDtypeStruct(x, like.dtype) for x in shapes)
-        return stamp(type(self), digest_of(self, _any_step, *arguments))
+        return stamp(type(self), digest_of(self, *arguments, uses=_any_step))
 
     @property
     def _iterates(self) -> bool:

@@ -15,7 +15,7 @@ from jaxrom._frames.frame import MovingFrame, Symmetry
 from jaxrom._frames.polynomial import Polynomial
 from jaxrom._inference.report import InferenceReport
 from jaxrom._io import trust
-from jaxrom._io.systems import describe, has_changed, probe
+from jaxrom._io.systems import describe, has_changed, has_other_equation, probe
 from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.sources import Coarsened, Generated, Refined, Source, Stored, Window
 from jaxrom._noise.wiener import Wiener
@@ -36,6 +36,7 @@ from jaxrom._systems.sde import SDE
 from jaxrom._training.refine import Refinement
 from jaxrom._training.report import FitReport, from_stored_fields, stored_fields
 from jaxrom._training.validate import Validation
+from jaxrom._trust.coverage import EDITED, Edition
 
 Record: TypeAlias = dict[str, Any]
 Model: TypeAlias = ReducedModel | EnsembleModel | InferredModel
@@ -150,13 +151,20 @@ def from_record(kind: str, record: Record, restore: Callable[[Record], SDE]) -> 
         model = assemble(recipe)
     if force := record.get("mean_force"):
         model = internals.with_mean_force(model, Polynomial(**force))
-    if (old := record.get("probe")) is not None and has_changed(old, _sampled_probe(model)):
+    old = record.get("probe")
+    is_edited = old is not None and has_changed(old, _sampled_probe(model))
+    if is_edited:
         warnings.warn(
             f"The reduced equation of {type(system).__name__} has changed since it was saved, so "
             "its sample points may now fall on other terms. Restore the class, or reduce it again.",
             stacklevel=3,
         )
-    model = internals.with_trust(model, _read_trust(record, contract.full(system)))
+    if validated := _read_trust(record, full := contract.full(system)):
+        is_edited |= not inner and has_other_equation(record["system"], system)
+        edition = Edition.of(full, basis.state_size, basis.matrix.dtype) if not inner else None
+        jobs = tuple(dataclasses.replace(job, edition=edition) for job in validated.jobs)
+        validated = dataclasses.replace(validated, jobs=jobs)
+        model = internals.with_trust(model, validated.spoilt(EDITED) if is_edited else validated)
     return internals.with_pace(model, Pace(**record["pace"]) if record.get("pace") else None)
 
 

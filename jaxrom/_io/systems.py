@@ -93,15 +93,19 @@ def restore(saved: dict[str, Any], given: SDE | type[SDE] | None, path: Any) -> 
         system = with_fields(system, **{key: filled})
     if isinstance(system, problems.Solid):
         system = solids.finish(system)
-    if (probed := saved.get("probe")) and has_changed(
-        probed["values"], probe(system, probed["size"])
-    ):
+    if has_other_equation(saved, system):
         warnings.warn(
             f"The equation of {name} has changed since {path} was saved, so the basis and "
             "sample points may no longer suit it. Restore the class, or reduce it again.",
             stacklevel=5,
         )
     return system
+
+
+def has_other_equation(saved: dict[str, Any], system: SDE) -> bool:
+    """Whether a system's code differs from that of the one that was saved."""
+    probed = saved.get("probe")
+    return bool(probed) and has_changed(probed["values"], probe(system, probed["size"]))
 
 
 def has_changed(old: Any, new: Any) -> bool:

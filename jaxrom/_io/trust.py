@@ -86,7 +86,7 @@ def _coverage(job: Coverage, system: Any) -> Record:
         "noise": _fields(job.noise),
         "starts": _fields(job.starts),
         "reach": job.reach,
-        "flaw": job.flaw,
+        "flaw": job.now(system).flaw,
         "amplitude": job.amplitude,
         "integrators": job.integrators and [x._asdict() for x in job.integrators],
         "outputs": job.outputs and {name: getattr(job.outputs, name) for name in _OUTPUTS},

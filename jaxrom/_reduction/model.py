@@ -164,7 +164,8 @@ class ReducedModel(SDE):
         Returns:
             The same function of a reduced state.
         """
-        return output(function, self._decoder)
+        like = jax.ShapeDtypeStruct((self.basis.state_size,), self.basis.matrix.dtype)
+        return output(function, self._decoder, like)
 
     def energy(self, y: Numbers, t: Numbers = 0.0) -> Array:
         """The full system's H at the lifted states.
@@ -304,7 +305,7 @@ class ReducedModel(SDE):
     def _guard(self, noise: Any, step: int, cases: Collection[str]) -> Guard:
         if self._trust is None:
             return Unvalidated()
-        jobs = [job.against(self._full(), cases) for job in self._trust.jobs]
+        jobs = [job.now(self._full()).against(self._full(), cases) for job in self._trust.jobs]
         return Validated.of(jobs, noise, step)
 
     def _guard_using(self, guard: Guard, method: Any, observe: Any) -> Guard:
@@ -439,7 +440,10 @@ def _holds_output(job: Coverage, observe: Any) -> Any:
     """Whether a job bears out a function of the reduced state. An older file cannot tell."""
     if observe is None or job.outputs is None:
         return True
-    if isinstance(observe, Output) and is_same_function(observe.of_full, job.outputs.observe):
+    is_fitted = isinstance(observe, Output) and is_same_function(
+        observe.of_full, job.outputs.observe
+    )
+    if is_fitted and job.outputs.digest in (None, observe.current().digest):
         return True
     return job.outputs.hold(observe)
 

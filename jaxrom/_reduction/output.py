@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxrom._bases.basis import require_length
 from jaxrom._core.arrays import Numbers, as_real, map_states, matmul
+from jaxrom._core.digest import Derived, digest_of
+from jaxrom._core.memo import remembered
 from jaxrom._reduction.decoder import Decoder, Span
 from jaxrom._tracing.demand import Obstacle, follow
 from jaxrom._tracing.graph import Graph
@@ -20,21 +22,32 @@ from jaxrom._tracing.rewrites import FEW
 from jaxrom._trust.outputs import true_state
 
 
-class Output(eqx.Module):
+class Output(Derived):
     """A function of reduced states with any leading axes, as `ReducedModel.output` returns."""
 
     function: Callable[[Array], Any]
-    dim: int = eqx.field(static=True)
     of_full: Callable[[Array], Any]
+    decoder: Decoder
+    like: jax.ShapeDtypeStruct = eqx.field(static=True)  # a full state
+    digest: str = eqx.field(static=True)  # that of ``of_full``, when this was made from it
 
     def __call__(self, z: Numbers) -> Any:
         if (y := true_state(z)) is not None:
             return self.of_full(y)
-        states = require_length(as_real(z, "z"), self.dim, "reduced states")
-        return map_states(self.function, states)
+        states = require_length(as_real(z, "z"), self.decoder.dim, "reduced states")
+        return map_states(self.current().function, states)
+
+    def current(self) -> "Output":
+        digest = digest_of(self.of_full, self.like)
+        return self if digest == self.digest else _remade(self, None, digest)
 
 
-def output(function: Any, decoder: Decoder) -> Output:
+@remembered
+def _remade(old: Output, _: None, digest: str) -> Output:
+    return output(old.of_full, old.decoder, old.like)
+
+
+def output(function: Any, decoder: Decoder, like: jax.ShapeDtypeStruct) -> Output:
     """``function`` after decoding. A decoder that has a span can be folded into it."""
     if not callable(function):
         raise TypeError(f"{function!r} is not a function. Pass one of a full state.")
@@ -42,7 +55,8 @@ def output(function: Any, decoder: Decoder) -> Output:
     shortened = span and _shortened(function, span)
     if shortened and span and span.features:
         shortened = _Composed(shortened, span.features)
-    return Output(shortened or _Composed(function, decoder.decode), decoder.dim, function)
+    composed = shortened or _Composed(function, decoder.decode)
+    return Output(composed, function, decoder, like, digest_of(function, like))
 
 
 class _Composed(eqx.Module):
@@ -92,8 +106,9 @@ def _shortened(function: Callable[[Array], Any], span: Span) -> _Shortened | Non
     graph = Graph()
     like = jax.ShapeDtypeStruct(span.matrix.shape[:1], span.matrix.dtype)
     state = graph.argument(like, "state")
+    # JAX would remember the trace of a function that it has seen, but not of a new lambda.
     with jax.default_matmul_precision("highest"):
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+        traced, shapes = jax.make_jaxpr(lambda y: function(y), return_shape=True)(like)
     results = graph.absorb(traced, [state], None)
     starts = {}
     many = max(FEW, len(span.matrix) // 8)

@@ -193,8 +193,7 @@ class SDE(eqx.Module):
         """Read its code as it is now, and return the digest; or None if none of it is a user's."""
         if is_ours(type(self)):
             return None
-        state = jax.ShapeDtypeStruct(like.shape, like.dtype)
-        return stamp(type(self), digest_of(self, SDE._written, state))
+        return stamp(type(self), digest_of(self, like, uses=SDE._written))
 
     def _written(self, y: Float[Array, " state"]) -> list[Any]:
         """The values of all that a user may have written of the equation."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrom._core.checks import suggestion
 from jaxrom._core.compiled import brisk
+from jaxrom._core.digest import current
 from jaxrom._training import policy
 from jaxrom._training.comparison import Agreement, Comparison
 from jaxrom._trust.outputs import INVARIANT
@@ -106,7 +107,7 @@ class PathError(NamedTuple):
         if self.observe is None:
             return self._split(ys)
         with jax.debug_nans(False):
-            return [np.asarray(x) for x in _observed(self.observe, np.asarray(ys))]
+            return [np.asarray(x) for x in _observed(current(self.observe, ys[0]), np.asarray(ys))]
 
     def errors(self, seen: Sequence[np.ndarray], reference: Sequence[np.ndarray]) -> list[float]:
         """For each array of a `view`."""

@@ -31,7 +31,7 @@ from jaxrom._training.criterion import (
 from jaxrom._training.draws import is_random
 from jaxrom._training.runner import Saves
 from jaxrom._trust.bands import Bands
-from jaxrom._trust.coverage import Coverage, Times
+from jaxrom._trust.coverage import Coverage, Edition, Times
 from jaxrom._trust.integrators import Integrator
 from jaxrom._trust.outputs import Outputs
 from jaxrom._trust.region import Region
@@ -223,6 +223,8 @@ class Evidence:
         )
         if equation_of(model if system is None else model.system, like).channels:
             rest["noise"] = Bands.of(noise)
+        if system is not None and system is model.system:
+            rest["edition"] = Edition.of(system, like.size, like.dtype)
         return Coverage.of(system, bounds, swept, times, **rest)
 
     def places(self, tolerance: float) -> dict[str, Any]:

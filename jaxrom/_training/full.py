@@ -26,6 +26,8 @@ class FullModel:
     def __init__(self, problem: Problem, strides: Sequence[int], bar: Any, **options: Any) -> None:
         like = listed(problem, listed_cases(problem.cases)[:1])[0]
         self.runner = Runner(problem.system, problem.method, like, strides, False, **options)
+        if problem.method is problem.default:
+            self.runner.resolve()
         self.runner.check(problem.cases)
         self.bar = bar
         self.count = 0

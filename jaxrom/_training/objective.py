@@ -89,6 +89,7 @@ class Objective(eqx.Module):
     That makes the steps of an optimiser independent of the size of the error.
 
     Attributes:
+        code: the digests of its user's functions, so that an edit of one compiles again.
         is_thorough: whether the solve has its last resort, which is slow to differentiate.
     """
 
@@ -101,6 +102,7 @@ class Objective(eqx.Module):
     save_every: int
     observe: Callable[[Array], Any] | None
     loss: Loss | None
+    code: tuple[str, ...] = eqx.field(static=True)
     is_thorough: bool = False
 
     @property

@@ -36,6 +36,8 @@ class Problem(NamedTuple):
         save_every: the user's, or None if any will do.
         is_sparse: whether its steps solve sparse systems.
         match: whether each run is to be right, or only their statistics.
+        default: ``method`` itself, if none was given. The full model's step must then resolve its
+            motion, as in `solve`.
     """
 
     system: SDE
@@ -48,6 +50,7 @@ class Problem(NamedTuple):
     observe: Callable[[Array], Any] | None
     is_sparse: bool
     match: Match = "paths"
+    default: Method | None = None
 
     @classmethod
     def of(
@@ -78,7 +81,8 @@ class Problem(NamedTuple):
         like = job.start(jnp.int32(0), jnp.int32(0))
         every = None if save_every is None else job.save_every
         is_sparse = job.pattern is not None
-        return cls(system, y0, like, noise, job.cases, job.method, every, observe, is_sparse)
+        problem = cls(system, y0, like, noise, job.cases, job.method, every, observe, is_sparse)
+        return problem._replace(default=job.method) if job.resolves else problem
 
     @classmethod
     def for_model(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxrom._core.arrays import Numbers, map_states
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.compiled import brisk
+from jaxrom._core.digest import digest_of
 from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
@@ -31,6 +32,7 @@ from jaxrom._simulation.job import make_job
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solve import simulate
 from jaxrom._simulation.starts import Start
+from jaxrom._systems import contract
 from jaxrom._training import policy
 from jaxrom._training.charts import GainChart, ModelChart
 from jaxrom._training.criterion import Match, PathError, motion, norm, require_match
@@ -234,7 +236,10 @@ def _objective(
             problem.duration,
             cases if is_fitted else None,  # type: ignore[arg-type]
         )
-    return Objective(chart, y0, noise, cases, wanted, method, save_every, observe, loss)
+    start = jax.tree_util.Partial(y0, contract.full(rom)) if callable(y0) else None
+    calls = (start, ()), (observe, (problem.like,)), (loss, (wanted, wanted))
+    code = tuple(digest_of(function, *like) for function, like in calls if function is not None)
+    return Objective(chart, y0, noise, cases, wanted, method, save_every, observe, loss, code)
 
 
 def _misfit(problem: Problem, states: Array | None, wanted: Any, rom: Any) -> Loss:

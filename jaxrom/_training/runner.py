@@ -113,6 +113,10 @@ class Runner:
         """Take the factors of stiff steps at this state, whatever the start."""
         self.job = dataclasses.replace(self.job, anchor=jnp.asarray(y))
 
+    def resolve(self) -> None:
+        """Take the method as the default, whose step must resolve the motion."""
+        self.job = dataclasses.replace(self.job, resolves=True)
+
     def persist(self) -> None:
         """Take the driver's last resort too."""
         self.job = dataclasses.replace(self.job, is_thorough=True)
@@ -162,9 +166,10 @@ class Runner:
         model = self.model.replace(**draw.values)
         noise = draw.noise.coarsen(grid.step) if grid.step > 1 else draw.noise
         noise = noise.window(0, grid.length // grid.step) if grid.length else noise
+        method = None if self.job.resolves else self.method
         with quietly():
             y0 = model.project(draw.y0) if self.is_reduced else draw.y0
-            ys = solve(model, y0, noise, self.method, grid.stride // grid.step, throw=throw).ys
+            ys = solve(model, y0, noise, method, grid.stride // grid.step, throw=throw).ys
         return Saves(np.asarray(ys), np.asarray(model.lift(ys) if self.lifts else ys))
 
 

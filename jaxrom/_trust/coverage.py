@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom._core.arrays import is_identical
+from jaxrom._systems import contract
 from jaxrom._systems.parameters import parameter_names
 from jaxrom._trust.bands import Bands
 from jaxrom._trust.integrators import Integrator
@@ -25,6 +26,27 @@ class Times(NamedTuple):
     end: float
     shortest: float = 0.0
     step: float = np.inf
+
+
+EDITED = "has an equation that has changed since it was validated"
+
+
+class Edition(NamedTuple):
+    """The digest of a system's code, and all else that it depends on."""
+
+    digest: str | None
+    size: int
+    dtype: str
+    has_x64: bool
+
+    @classmethod
+    def of(cls, system: Any, size: int, dtype: Any) -> "Edition":
+        digest = contract.stamp(system, jax.ShapeDtypeStruct((size,), dtype))
+        return cls(digest, size, np.dtype(dtype).name, jax.enable_x64.value)
+
+    def describes(self, system: Any) -> bool:
+        with jax.enable_x64(self.has_x64):
+            return Edition.of(system, self.size, self.dtype) == self
 
 
 class Coverage(eqx.Module):
@@ -43,6 +65,7 @@ class Coverage(eqx.Module):
         amplitude: a weight for each reduced coordinate. The weighted state has a norm of at most 1
             where the full model was run.
         integrators: those under which the model was accurate.
+        edition: the code of the system.
         outputs: what is kept to judge other outputs by.
     """
 
@@ -58,6 +81,7 @@ class Coverage(eqx.Module):
     amplitude: Float[Array, " dim"] | None = None
     integrators: tuple[Integrator, ...] | None = eqx.field(static=True, default=None)
     outputs: Outputs | None = eqx.field(static=True, default=None)
+    edition: Edition | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -93,11 +117,17 @@ class Coverage(eqx.Module):
     def fields(self) -> tuple[str, ...]:
         return (*self.names, *self.swept, *self.fixed)
 
+    def now(self, system: Any) -> "Coverage":
+        """With a flaw, if the system's code has been edited since."""
+        if self.flaw or self.edition is None or self.edition.describes(system):
+            return self
+        return dataclasses.replace(self, flaw=EDITED)
+
     def against(self, system: Any, swept: Collection[str]) -> "Coverage":
         """Without the fields that are the very objects validated, which a solve need not read.
 
         Of the others only the arrays are left, or None if more than their values has changed.
-        The integrators and the outputs go too, since they are judged ahead of the solve.
+        The integrators, the outputs and the edition go too, being judged ahead of the solve.
         """
         fixed = {}
         for name, old in self.fixed.items():
@@ -105,7 +135,7 @@ class Coverage(eqx.Module):
             if name in swept or old is None or not is_identical(old, new):
                 is_alike = old is not None and outline(old) == outline(new)
                 fixed[name] = _arrays(old) if is_alike else None
-        return dataclasses.replace(self, fixed=fixed, integrators=None, outputs=None)
+        return dataclasses.replace(self, fixed=fixed, integrators=None, outputs=None, edition=None)
 
     def changed(self, system: Any) -> dict[str, Bool[Array, ""]]:
         """For each field that `against` left, whether it is unlike those validated."""

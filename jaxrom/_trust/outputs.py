@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrom._core.arrays import is_traced
 from jaxrom._core.compiled import hasty
+from jaxrom._core.digest import current, digest_of
 
 # The kept runs are the worst of those validated, and a sample of their saves gives an error only
 # to a fifth or so. An output passes within this many tolerances.
@@ -53,23 +54,31 @@ class Outputs:
     parts: int
     is_statistical: bool
     observe: Callable[[Array], Any] | None = None
-    # The last output that was judged, and its verdict, so that a warm solve pays nothing.
-    _latest: tuple[Any, Any] = dataclasses.field(default=(None, None), init=False, repr=False)
+    # The last output that was judged, its digest and its verdict. A warm solve then pays nothing.
+    _latest: tuple[Any, ...] = dataclasses.field(default=(None,) * 3, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.digest = None  # that of ``observe``, which its user may edit later
+        if self.observe is not None and self.states is not None:
+            self.digest = digest_of(self.observe, self.states[0, 0])
 
     def hold(self, observe: Callable[[Array], Any]) -> Bool[Array, ""] | bool:
         """Whether a function of the reduced state is within the tolerance."""
         if self.states is None:
             return False
-        if self._latest[0] is observe:
-            return self._latest[1]
+        assert self.reduced is not None
+        now = current(observe, self.reduced[0, 0])
+        digest = getattr(now, "digest", None)
+        if self._latest[0] is observe and self._latest[1] == digest:
+            return self._latest[2]
         tolerance = np.asarray(self.tolerance, self.states.dtype)
         arguments = self.states, self.reduced, tolerance, self.parts, self.is_statistical
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            verdict = _holds(observe, *arguments)
+            verdict = _holds(now, *arguments)
         if is_traced(verdict):
             return verdict
-        self._latest = observe, bool(verdict)
-        return self._latest[1]
+        self._latest = observe, digest, bool(verdict)
+        return self._latest[2]
 
 
 @hasty

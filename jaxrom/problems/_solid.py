@@ -1,7 +1,6 @@
 """A hyperelastic body on a mesh."""
 
 import inspect
-import operator
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
@@ -390,7 +389,7 @@ class Solid(MechanicalSystem):
             return super()._stamp(like)
         t = jax.ShapeDtypeStruct((), like.dtype)
         histories = [load.history for load in self.loads if callable(load.history)]
-        return stamp(type(self), "".join(digest_of(x, operator.call, t) for x in histories))
+        return stamp(type(self), "".join(digest_of(x, t) for x in histories))
 
     def _default(self, noise: Any, save_every: int) -> Any:
         is_large = self._layout.pattern is not None and self.state_size // 2 >= _LARGE

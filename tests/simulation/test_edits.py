@@ -15,10 +15,11 @@ NOISE = jaxrom.Wiener(0, 0.01, 100, channels=0)
 VERLET = jaxrom.StormerVerlet()
 CELL = """
 class Bead(jaxrom.MechanicalSystem):
+    scale: float = 1.0
     mass = 1.0
 
     def potential(self, q):
-        return well(q).sum()
+        return self.scale * well(q).sum()
 """
 
 
@@ -97,7 +98,7 @@ def test_each_way_to_reach_a_value_is_seen(setup, formula, edit, tmp_path):
     exec(f"{setup}\ndef f(q): return {formula}", scope)
 
     def digest():
-        return digest_of(scope["f"], call, jax.ShapeDtypeStruct((3,), float))
+        return digest_of(scope["f"], jax.ShapeDtypeStruct((3,), float))
 
     before = digest()
     assert digest() == before
@@ -105,5 +106,26 @@ def test_each_way_to_reach_a_value_is_seen(setup, formula, edit, tmp_path):
     assert digest() != before
 
 
-def call(function, q):
-    return function(q)
+def test_a_fitted_model_is_not_trusted_once_its_equation_or_its_output_is_edited(tmp_path):
+    scope = notebook()
+    exec("GAIN = 1.0\ndef sensor(y): return GAIN * y[:1]", scope)
+    y0 = np.array([1.0, 0.5, 0, 0])
+    rom, _ = jaxrom.fit(scope["Bead"](), y0, NOISE, {"scale": [1.0]}, 0.05, VERLET, 10)
+    z0, sensor = rom.project(y0), rom.output(scope["sensor"])
+
+    def run(model):
+        return jaxrom.solve(model, z0, NOISE, save_every=10, observe=sensor)
+
+    assert run(rom).trusted
+    scope["GAIN"] = 2.0
+    assert run(rom).ys[-1, 0] == pytest.approx(2 * np.cos(1), rel=0.05)
+    jaxrom.save(tmp_path / "model", rom)
+
+    scope["SPRING"] = 4.0
+    with pytest.warns(UserWarning, match="has changed since"):
+        loaded = jaxrom.load(tmp_path / "model", scope["Bead"])
+    for model in (rom, loaded):
+        with pytest.warns(jaxrom.ExtrapolationWarning, match="equation that has changed"):
+            assert not run(model).trusted
+    scope["SPRING"] = 1.0
+    assert run(rom).trusted
