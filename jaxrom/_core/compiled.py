@@ -14,10 +14,11 @@ import jax
 import numpy as np
 
 from jaxrom._core.arrays import is_staged, is_traced
-from jaxrom._core.digest import is_ours, stamps
+from jaxrom._core.digest import stamps
 from jaxrom._core.eager import in_jax
 from jaxrom._core.interpreter import interpret, is_worth_interpreting, live
 from jaxrom._core.placement import is_unplaced
+from jaxrom._core.reach import is_ours
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,9 +26,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _KEPT = 12
 # XLA's older CPU emitters compile in little over half the time. Their code is as fast on small
 # dense arrays, and up to twice as slow on a mesh.
-_BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # These compile several times faster, into code that runs a few times slower.
-_HASTY = _BRISK | {"xla_backend_optimization_level": 0}
+_HASTY = BRISK | {"xla_backend_optimization_level": 0}
 
 
 class _Version:
@@ -124,7 +125,7 @@ def short_lived(function: F) -> F:
 
 def brisk(function: F) -> F:
     """`short_lived`, for code that takes longer to compile than to run. No rival may get it."""
-    return compiled(function, _KEPT, _BRISK)
+    return compiled(function, _KEPT, BRISK)
 
 
 def hasty(function: F) -> F:

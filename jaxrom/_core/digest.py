@@ -26,7 +26,7 @@ from jax.extend.core import Literal
 
 from jaxrom._core.arrays import is_traced
 from jaxrom._core.jaxprs import equations
-from jaxrom._core.reach import reach_of
+from jaxrom._core.reach import is_ours, reach_of
 
 # JAX keeps the programs of its own functions, so most are met again.
 _known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -224,8 +224,3 @@ def stamp(cls: type, digest: str) -> str:
     """Let a digest stand for a class from now on."""
     stamps[cls] = cls.__name__ + digest
     return stamps[cls]
-
-
-def is_ours(value: Any) -> bool:
-    """Whether a class or a function is the package's own, and so never edited."""
-    return (getattr(value, "__module__", None) or "").partition(".")[0] == "jaxrom"

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
@@ -66,6 +67,11 @@ def reach_of(root: Any) -> Reach | None:
     return Reach(tuple(marks), objects)
 
 
+def is_ours(value: Any) -> bool:
+    """Whether a class or a function is the package's own, and so never edited."""
+    return (getattr(value, "__module__", None) or "").partition(".")[0] == "jaxrom"
+
+
 def _is_fixed(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _FIXED
 
@@ -101,6 +107,8 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
             return type(value), [type(value), *value]
         case dict():
             return type(value), [type(value), *value.keys(), *value.values()]
+        case _ if is_ours(type(value)) and not isinstance(value, eqx.Module):
+            return id(value), ()  # what was worked out for a model, which never changes
         case _ if hasattr(value, "__dict__") and not isinstance(value, types.ModuleType):
             return object, [type(value), vars(value)]
     raise _UnknownError

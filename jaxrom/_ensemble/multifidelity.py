@@ -40,7 +40,8 @@ class Estimate(eqx.Module):
     Attributes:
         ts: the times of the saves.
         mean: the unbiased estimate of the full model's mean.
-        stderr: its standard error.
+        stderr: its standard error. For an event it is at least 1/``full_paths``, so that three of
+            them bound a chance that no run has shown.
         full_paths: the number of full solves, beside the pilot's.
         reduced_paths: the number of reduced solves, beside the pilot's.
         cost_ratio: the cost of a full solve over that of a reduced one.
@@ -57,20 +58,11 @@ class Estimate(eqx.Module):
     gain: float
 
     def __repr__(self) -> str:
+        ratio = f"{self.gain:.3g}× below" if self.gain >= 1 else f"{1 / self.gain:.3g}× above"
         return (
             f"Estimate({self.full_paths:,} full and {self.reduced_paths:,} reduced paths, "
-            f"variance {self.gain:.3g}× below plain Monte Carlo)"
+            f"variance {ratio} plain Monte Carlo)"
         )
-
-
-class _Lifted(eqx.Module):
-    """An observation of the full state, made on a reduced one."""
-
-    rom: ReducedModel
-    observe: Callable[[Array], Any] | None
-
-    def __call__(self, z: Array) -> Any:
-        return self.rom.lift(z) if self.observe is None else self.observe(self.rom.lift(z))
 
 
 class _Pilot(NamedTuple):
@@ -135,6 +127,11 @@ def multifidelity(
     require_concrete((rom, y0, noise, jnp.zeros(())), "multifidelity", "`moments` can be traced.")
     pilot = count(pilot, "pilot", minimum=2 * _FULL_BATCH)
     y0 = start_of(rom.system, y0)
+    if y0.ndim != 1:
+        raise ValueError(
+            f"y0 has shape {y0.shape}, but `multifidelity` draws paths of its own, and so takes "
+            "one start for all. For a start on each path, use `moments`."
+        )
     pilot += -pilot % _FULL_BATCH
     if not budget >= 2 * pilot + 2 * _FULL_BATCH or (cost_ratio is not None and not cost_ratio > 0):
         raise ValueError(
@@ -147,7 +144,7 @@ def multifidelity(
         )
     every = count(save_every or noise.steps, "save_every")
     z0 = rom.project(y0)
-    lifted = _Lifted(rom, observe) if crossed is None else rom.output(crossed)
+    lifted = rom.output(crossed or observe) if crossed or observe else rom.lift
     if crossed is not None and observe is not None:
         raise ValueError("Both observe and crossed were given. Estimate one at a time.")
     steps = np.minimum(np.arange(count_saves(noise.steps, every)) * every, noise.steps)
@@ -218,10 +215,10 @@ def multifidelity(
         mean += sums / total
         variance += np.maximum(squares * (total - n) - sums**2, 0) / (total - n - 1) / total**2
     if crossed is not None:  # one more disagreement than was seen, since there may be none
-        variance += (mean * (1 - mean) != 0) / n**2
+        variance += (steps > 0) / n**2
     spent = n + pilot + (total + pilot) / cost_ratio
     plain = f.var(axis=0, ddof=1).sum() / spent
-    gain = float(plain / variance.sum()) if variance.sum() else 1.0
+    gain = float(plain / variance.sum()) if plain and variance.sum() else 1.0
     arrays = (jnp.asarray(x, y0.dtype) for x in (ts, mean, variance**0.5))
     return Estimate(*arrays, n, total, float(cost_ratio), gain)  # type: ignore[call-arg]
 

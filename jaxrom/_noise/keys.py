@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import UInt32
 
-from jaxrom._core.compiled import hasty
+from jaxrom._core.arrays import is_traced
 from jaxrom._noise.normals import threefry
 
 
@@ -30,10 +30,11 @@ def key_words(key: ArrayLike) -> UInt32[Array, "2"]:
         ) from error
 
 
-@hasty
-def folded(words: UInt32[Array, "2"], number: UInt32[Array, ""]) -> UInt32[Array, "2"]:
-    """The words of `jax.random.fold_in`, which would have to be compiled."""
-    return jnp.stack(threefry((words[0], words[1]), np.uint32(0), number))
+def folded(words: UInt32[Array, "2"], number: int) -> UInt32[Array, "2"]:
+    """The words of `jax.random.fold_in`. NumPy finds them sooner than JAX would compile."""
+    key = words[:, None] if is_traced(words) else np.asarray(words)[:, None]
+    found = threefry((key[0], key[1]), np.uint32(0), np.uint32(number))
+    return jnp.concatenate(found) if is_traced(words) else jax.device_put(np.concatenate(found))
 
 
 def _seed_words(seed: int | np.integer) -> UInt32[Array, "2"]:

@@ -8,11 +8,12 @@ saved noise is the same noise under every JAX version and setting.
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int, UInt32
 
 from jaxrom._core.cpu import unfused
@@ -24,11 +25,11 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 _FIRST_STREAM = 0x6A780000
 
 
-def threefry(key: tuple[Array, Array], a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
-    """Encrypt the counters ``(a, b)`` under a key of two 32-bit words."""
+def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
+    """Encrypt the counters ``(a, b)`` under a key of two 32-bit words, in JAX or in NumPy."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
-    x = jnp.asarray(a).astype(jnp.uint32) + key[0]
-    y = jnp.asarray(b).astype(jnp.uint32) + key[1]
+    x = a.astype(np.uint32) + key[0]
+    y = b.astype(np.uint32) + key[1]
     for injection in range(1, 6):
         for bits in _ROTATIONS[(injection - 1) % 2]:
             x = x + y

@@ -13,9 +13,10 @@ from jaxtyping import Float, UInt32
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced, strongly_typed
 from jaxrom._core.checks import count, require_concrete
-from jaxrom._core.compiled import compiled, hasty
+from jaxrom._core.compiled import compiled
 from jaxrom._core.memo import remembered
 from jaxrom._core.memory import require_memory
+from jaxrom._core.modules import with_fields
 from jaxrom._noise.coloured import Coloured
 from jaxrom._noise.keys import folded, key_words
 from jaxrom._noise.sources import Coarsened, Generated, Offset, Refined, Source, Stored, Window
@@ -296,14 +297,19 @@ def density_of(
 
 
 def table_of(noise: Wiener) -> Float[np.ndarray, "*paths steps channels"]:
-    """The increments, to round-off. A search reads those of each of its runs many times."""
+    """The increments. A search reads those of each of its runs many times."""
     is_small = (noise.paths or 1) * noise.steps * noise.channels <= _REMEMBERED
-    return _small_table(noise, None) if is_small else np.asarray(noise.increments())
+    return _small_table(noise, None) if is_small else _table(noise, None)
 
 
-@remembered
-def _small_table(noise: Wiener, _: None) -> np.ndarray:
-    return np.asarray(_light_increments(noise))
+def _table(noise: Wiener, _: None) -> np.ndarray:
+    # A selected path and a new one then share their compiled code.
+    is_selected = isinstance(noise.source, Offset)
+    source = noise.source if is_selected else Offset(noise.source, np.int32(0))  # type: ignore[arg-type]
+    return np.asarray(with_fields(noise, source=source).increments())
+
+
+_small_table = remembered(_table)
 
 
 def time_at(noise: Wiener, steps: Array) -> Array:
@@ -329,7 +335,7 @@ def independent(
     noise: Wiener, steps: int | None = None, paths: int | None = None, number: int = 0
 ) -> Wiener:
     """Other paths with the same step and spectrum, and others again for each ``number``."""
-    key = folded(_own_key(noise.source), np.uint32(_FIRST_FOLD + number))
+    key = folded(_own_key(noise.source), _FIRST_FOLD + number)
     if colour_of(noise.source):
         key = eqx.tree_at(lambda x: colour_of(x).key, noise.source, key)  # type: ignore[union-attr]
     else:
@@ -360,15 +366,12 @@ def require_noise(noise: object) -> None:
         )
 
 
-def _increments(noise: Wiener) -> Array:
+@compiled
+def _all_increments(noise: Wiener) -> Array:
     if noise.paths is None:
         return read_steps(noise, 0, 0, noise.steps)
     paths = jnp.arange(noise.paths)
     return jax.vmap(lambda path: read_steps(noise, path, 0, noise.steps))(paths)
-
-
-_all_increments = compiled(_increments)
-_light_increments = hasty(_increments)
 
 
 def _time_step(dt: ArrayLike) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxrom._core.arrays import Parts
+from jaxrom._core.arrays import Parts, is_traced
 from jaxrom._core.compiled import compiled
 from jaxrom._core.marks import nan_unless
 from jaxrom._integrators.method import Method, Plan, Step
@@ -55,7 +55,7 @@ def first_passage(
         An array of shape ``(paths,)``, or a scalar for a noise without paths.
 
     Raises:
-        TypeError: if ``crossed`` is no function.
+        TypeError: if ``crossed`` is no function, or under `jax.grad`, whose answer would be zero.
         ValueError: if it does not return one boolean, and as for `solve`.
         SolveError: if a path fails before it crosses, unless ``throw`` is false.
 
@@ -77,8 +77,22 @@ def first_passage(
             f"crossed returns {found}, but must return one boolean. Compare with a threshold, "
             "and join several conditions with jnp.any."
         )
+    job = jax.tree.map(lambda x: _undifferentiated(x) if is_traced(x) else x, job)
     job, times, outcome = launch(_compiled, job, None, as_mesh(devices))
     return settle(job, outcome, times if noise.paths else times[0], throw)
+
+
+@jax.custom_jvp
+def _undifferentiated(x: Array) -> Array:
+    return x
+
+
+@_undifferentiated.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise TypeError(
+        "first_passage has no derivative: each time is that of a step, so a gradient would be zero "
+        "although the chance of passing changes. Take a central difference on the same noise."
+    )
 
 
 class _Marked(Field):

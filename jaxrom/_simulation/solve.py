@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrom._core.arrays import Numbers
-from jaxrom._core.compiled import compiled
+from jaxrom._core.compiled import BRISK, compiled
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar
 from jaxrom._integrators.method import Method
@@ -138,7 +138,9 @@ def simulate(
     job: Job, throw: bool = True, progress: bool | None = False, mesh: Mesh | None = None
 ) -> Solution:
     bar = open_compiled_bar(job.noise.steps, "solve", "step", progress, job)
-    job, ts, ys, ok, trusted, outcome = launch(_compiled, job, bar, mesh)
+    job, ts, ys, ok, trusted, outcome = launch(
+        _fitted if job.step > 1 else _compiled, job, bar, mesh
+    )
     return Solution(ts, settle(job, outcome, ys, throw), ok, job.cases, trusted)
 
 
@@ -179,3 +181,5 @@ def run_job(job: Job, bar: Array | None, mesh: Mesh | None) -> tuple[Any, ...]:
 
 
 _compiled = compiled(run_job)
+# Only a fitted model takes long steps of its own, and its arrays are small and dense.
+_fitted = compiled(run_job, options=BRISK)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrom._core.arrays import Parts, as_real
-from jaxrom._core.digest import is_ours
+from jaxrom._core.reach import is_ours
 from jaxrom._systems.operators import Operator, as_matrix, find_operator
 from jaxrom._systems.sites import Sites
 from jaxrom._systems.terms import Kinetic, Linear, Local, Potential, Quadratic, Term

@@ -14,8 +14,9 @@ from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, cast_floats, is_traced, map_states
 from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
-from jaxrom._core.digest import digest_of, is_ours, stamp
+from jaxrom._core.digest import digest_of, stamp
 from jaxrom._core.matrices import as_scipy, divider, times
+from jaxrom._core.reach import is_ours
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.reading import read_mesh

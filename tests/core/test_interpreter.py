@@ -89,4 +89,4 @@ def test_single_operations_keep_their_types_and_derivatives_and_are_not_compiled
 def test_a_key_is_folded_as_jax_does():
     key = jax.random.key(12345)
     expected = jax.random.key_data(jax.random.fold_in(key, 0x6A780007))
-    assert (folded(jax.random.key_data(key), np.uint32(0x6A780007)) == expected).all()
+    assert (folded(jax.random.key_data(key), 0x6A780007) == expected).all()

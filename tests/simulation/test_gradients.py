@@ -98,3 +98,14 @@ def test_a_gradient_stores_only_a_few_states_for_each_implicit_step():
 
     memory = jax.jit(jax.grad(loss)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
     assert memory <= 4 * noise.steps * nls.soliton().nbytes
+
+
+def test_a_derivative_gets_the_fallback_that_its_run_did_not_need():
+    class Stiff(jaxrom.SDE):
+        def drift(self, y):
+            return -100 * y
+
+    def end(y0):  # at rest, plain iteration ends at once, though it is no contraction
+        return jaxrom.solve(Stiff(), y0, jaxrom.Wiener(0, 0.1, 3, 0)).ys[-1, 0]
+
+    assert jax.grad(end)(jnp.zeros(1))[0] == pytest.approx((-4 / 6) ** 3)

@@ -94,3 +94,11 @@ def test_an_offset_does_not_hide_the_step_error():
     )
     assert near > 1e-2
     np.testing.assert_allclose(far, near, rtol=1e-4)
+
+
+def test_a_gradient_is_refused_since_it_would_be_zero():
+    def mean_time(start):
+        return jaxrom.first_passage(Brownian(), start, Wiener(0, 0.01, 9, paths=2), outside).mean()
+
+    with pytest.raises(TypeError, match="first_passage has no derivative"):
+        jax.grad(mean_time)(jnp.zeros(1))
