@@ -36,9 +36,8 @@ def explain(system: SDE, y0: Numbers) -> str:
     like = as_states(y0, "y0")
     require_concrete(system, "explain", "Call it outside.")
     equation = equation_of(system, like, periodic=True)
-    lines = [
-        f"{equation.name}: {equation.size // equation.parts:,} unknowns, {equation.channels} noise channel(s)."
-    ]
+    unknowns = equation.size // equation.parts
+    lines = [f"{equation.name}: {unknowns:,} unknowns, {equation.channels} noise channel(s)."]
     shown = [term for term in equation.terms if not term.is_constant or term.reads_totals]
     for label in dict.fromkeys(term.label for term in shown):
         lines += [label, *(f"  {_fate(x, equation)}" for x in shown if x.label == label)]

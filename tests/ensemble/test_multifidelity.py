@@ -56,3 +56,13 @@ def test_intervals_cover_the_truth_though_the_reduced_model_is_biased(rom):
 def test_a_budget_below_the_pilot_is_refused(rom):
     with pytest.raises(ValueError, match="budget ≥ 40"):
         estimate(rom, 0, budget=10)
+
+
+def test_an_event_that_no_run_shows_is_bounded_and_not_ruled_out(rom):
+    def crossed(y):
+        return y[0] > 50
+
+    noise = Wiener(0, 0.05, 20, 3)
+    found = jaxrom.multifidelity(rom, [1, 1, 1], noise, 60, jaxrom.Heun(), crossed=crossed)
+    # By the rule of three, n runs without it leave a chance of up to 3/n.
+    assert found.mean[-1] == 0 and 3 * found.stderr[-1] == pytest.approx(3 / found.full_paths)

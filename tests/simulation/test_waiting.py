@@ -55,21 +55,25 @@ def test_each_case_of_a_sweep_is_factorised_once():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-def test_ctrl_c_ends_a_solve_that_would_take_hours():
+def test_ctrl_c_ends_a_long_solve():
     kubo, verlet = jaxrom.problems.Kubo(0.3), jaxrom.StormerVerlet()
+
+    compiled = []
 
     def interrupt_once_compiled(event, *_, fun_name="", **__):
         if event.endswith("backend_compile_duration") and "run_job" in fun_name:
+            compiled.append(time.perf_counter())
             threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     jax.monitoring.register_event_time_span_listener(interrupt_once_compiled)
     try:
         with pytest.raises(KeyboardInterrupt):
-            jaxrom.solve(kubo, [0, 1], jaxrom.Wiener(0, 1e-3, 10**9, paths=500), verlet, 10**9)
+            jaxrom.solve(kubo, [0, 1], jaxrom.Wiener(0, 1e-3, 10**7, paths=500), verlet, 10**7)
     finally:
         jax.monitoring.unregister_event_time_span_listener(interrupt_once_compiled)
         signal.signal(signal.SIGINT, handler)
+    assert time.perf_counter() - compiled[0] < 20  # the whole takes minutes
     # The work has stopped too, so this process now uses no processor.
     time.sleep(1)
     before = time.process_time()
