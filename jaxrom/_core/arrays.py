@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import take_current_trace
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float
@@ -44,7 +45,7 @@ def as_inexact(value: Numbers, name: str) -> Array:
 def _as_array(value: Any) -> Array:
     """`jnp.asarray` compiles a copy for each new shape."""
     is_array = type(value) is np.ndarray and value.dtype.kind in "fc"
-    if (is_array or type(value) is float) and not is_staged():
+    if (is_array or type(value) is float) and is_untransformed():
         return jax.device_put(np.array(value) if is_array else value)
     return jnp.asarray(value)
 
@@ -93,6 +94,19 @@ def is_traced(tree: Any) -> bool:
 def is_staged() -> bool:
     """Whether the caller is being traced by ``jit`` or a loop, though its arguments may not be."""
     return isinstance(jax.device_put(np.int32(0)), Tracer)
+
+
+def current_trace() -> Any:
+    """What JAX now hands each operation to."""
+    with take_current_trace() as trace:
+        return trace
+
+
+def is_untransformed() -> bool:
+    """Whether operations are simply evaluated, with no transformation around the caller."""
+    now = current_trace()
+    with eval_context():
+        return now is current_trace()
 
 
 def is_identical(a: Any, b: Any) -> bool:

@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Trace, eval_context
-from jax.extend.core import set_current_trace, take_current_trace
+from jax.extend.core import set_current_trace
 
+from jaxrom._core.arrays import current_trace, is_untransformed
 from jaxrom._core.interpreter import interpret, is_worth_interpreting
 from jaxrom._core.placement import is_unplaced
 
@@ -74,18 +75,11 @@ def _light(primitive: Any, avals: tuple[Any, ...], params: tuple[Any, ...]) -> A
 @contextlib.contextmanager
 def in_numpy() -> Iterator[None]:
     """Within, light operations are not compiled. Under a transformation, nothing changes."""
-    with eval_context():
-        plain = _current()
-    is_plain = _current() is plain and jax.sharding.get_abstract_mesh().empty
+    is_plain = is_untransformed() and jax.sharding.get_abstract_mesh().empty
     with set_current_trace(_TRACE) if is_plain else contextlib.nullcontext():
         yield
 
 
 def in_jax() -> contextlib.AbstractContextManager[Any]:
     """Undo `in_numpy`, for a compiled call."""
-    return eval_context() if _current() is _TRACE else contextlib.nullcontext()
-
-
-def _current() -> Any:
-    with take_current_trace() as trace:
-        return trace
+    return eval_context() if current_trace() is _TRACE else contextlib.nullcontext()

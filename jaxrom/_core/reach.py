@@ -32,20 +32,18 @@ class _UnknownError(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reach:
-    """Two are equal if the code that they were taken of must behave alike.
+class _Identity:
+    """The mark of an object that never changes. Holding it keeps its number from another."""
 
-    Attributes:
-        marks: a value, a checksum or an identity for each object.
-        objects: those objects, whose identities are thus not used again.
+    number: int
+    value: Any = dataclasses.field(compare=False)
+
+
+def reach_of(root: Any) -> tuple[Hashable, ...] | None:
+    """A mark for each object that a function or a module can read; or None if some are unknown.
+
+    Code must behave alike for as long as its marks are equal.
     """
-
-    marks: tuple[Hashable, ...]
-    objects: list[Any] = dataclasses.field(compare=False)
-
-
-def reach_of(root: Any) -> Reach | None:
-    """That of a function or a module; or None if some of what it reads is unknown."""
     marks = []
     objects = [root]
     places: dict[int, int] = {}
@@ -64,7 +62,7 @@ def reach_of(root: Any) -> Reach | None:
                 return None
     except _UnknownError:
         return None
-    return Reach(tuple(marks), objects)
+    return tuple(marks)
 
 
 def is_ours(value: Any) -> bool:
@@ -84,11 +82,11 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
         case np.ndarray() if not value.dtype.hasobject:
             return (value.dtype, value.shape, zlib.crc32(np.ascontiguousarray(value).data)), ()
         case jax.Array() | np.ufunc() | np.dtype():
-            return id(value), ()
+            return _Identity(id(value), value), ()
         case types.ModuleType() if _is_fixed(value.__name__):
             return value.__name__, ()
         case types.BuiltinFunctionType() if _is_fixed(value.__module__):
-            return id(value), ()
+            return _Identity(id(value), value), ()
         case types.FunctionType():
             return value.__code__, _read_by(value)
         case types.MethodType():
@@ -108,7 +106,7 @@ def _opened(value: Any) -> tuple[Hashable, Iterable[Any]]:
         case dict():
             return type(value), [type(value), *value.keys(), *value.values()]
         case _ if is_ours(type(value)) and not isinstance(value, eqx.Module):
-            return id(value), ()  # what was worked out for a model, which never changes
+            return _Identity(id(value), value), ()  # such as a model's analysis
         case _ if hasattr(value, "__dict__") and not isinstance(value, types.ModuleType):
             return object, [type(value), vars(value)]
     raise _UnknownError

@@ -43,6 +43,9 @@ def lazily(function: Callable[..., Any], job: Any, *rest: Any) -> Any:
     thorough = function, fixed, places, rest
     others = []
 
+    def has_succeeded(other: _Others, results: list[Array]) -> bool:
+        return int(other.joined(results)[-1].failure.good) == job.noise.steps
+
     @jax.custom_jvp
     def run(numbers: list[Array]) -> list[Array]:
         results, other = _floats(*thorough, numbers)
@@ -56,9 +59,15 @@ def lazily(function: Callable[..., Any], job: Any, *rest: Any) -> Any:
             *pair, other = _push(*thorough, numbers, *tangents)
             others.append(other)
             return tuple(pair)
+        if not is_traced(tangents):  # forward mode, which needs no record
+            *pair, other = _push(*hopeful, numbers, *tangents)
+            if not (has_succeeded(other, pair[0]) and _is_finite(pair[1])):
+                *pair, other = _push(*thorough, numbers, *tangents)
+            others.append(other)
+            return tuple(pair)
         first = hopeful
         results, pull_back, other = _record(*first, numbers)
-        if int(other.joined(results)[-1].failure.good) < job.noise.steps:
+        if not has_succeeded(other, results):
             first = thorough
             results, pull_back, other = _record(*first, numbers)
         others.append(other)
@@ -130,10 +139,13 @@ def _pull(pull_back: Any, cotangents: list[Array]) -> list[Array]:
     return pull_back(cotangents)[0]
 
 
+def _is_finite(arrays: list[Array]) -> bool:
+    return all(np.isfinite(x).all() for x in arrays)
+
+
 def _apply(*args: Array, linear: _Map) -> list[Array]:
     results = linear.forward[0](list(args))
-    is_finite = all(np.isfinite(x).all() for x in results)
-    return results if is_finite else linear.forward[1](list(args))
+    return results if _is_finite(results) else linear.forward[1](list(args))
 
 
 def _transpose(cotangents: list[Any], *args: Any, linear: _Map) -> list[Any]:
