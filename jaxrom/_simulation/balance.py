@@ -115,12 +115,14 @@ class Balance:
         """Account for one step, whose middle is at the time t."""
         field = self.field
         middle = tuple((a + b) / 2 for a, b in zip(old, new, strict=True))
-        gradient = jax.grad(field.energy)(middle, t)
-        work = (field.join(gradient) * field.join(field.driven(middle, dt, dw, t))).sum()
-        before, after = lax.map(lambda x: field.energy(x, t), jax.tree.map(_pair, old, new))
-        kinetic = jnp.abs((middle[-1] * gradient[-1]).sum())
+        states = jax.tree.map(lambda *x: jnp.stack(x), old, middle, new)
+        first, central, last = lax.map(lambda x: field.join(jax.grad(field.energy)(x, t)), states)
+        # Simpson's rule gives the change of H, whose own value may underflow or cancel.
+        change = ((field.join(new) - field.join(old)) * (first + 4 * central + last)).sum() / 6
+        work = (central * field.join(field.driven(middle, dt, dw, t))).sum()
+        kinetic = jnp.abs((middle[-1] * field.split(central)[-1]).sum())
         found = Entries(
-            entries.created + after - before - work,
+            entries.created + change - work,
             entries.work + jnp.maximum(work, 0),
             jnp.maximum(entries.peak, kinetic),
         )
