@@ -73,7 +73,7 @@ def test_a_stiff_nonlinear_run_takes_one_factorisation(kg, metre, second, dtype,
     sheet = Sheet(kg * mass, k * stiffness, k / metre**2, 1e-3 * second, kick * shape)
     noise = Wiener.from_increments(increments, dt * second)
     with factorisations() as made:
-        y = np.asarray(jaxrom.solve(sheet, np.zeros(2 * 24**2, dtype), noise).ys[-1])
+        y = np.asarray(jaxrom.solve(sheet, np.zeros(2 * 24**2, dtype), noise, Midpoint()).ys[-1])
     assert made.call_count == 1 and y.dtype == dtype
     q, p = newtons_steps(mass, stiffness, shape, increments, dt)
     assert jaxrom.relative_error(y[: len(q)] / metre, q) < tolerance
@@ -201,7 +201,8 @@ def test_cases_and_paths_take_the_same_steps():
 def test_a_dense_mass_takes_long_steps_too():
     mass, stiffness, shape = bands(40, 1.0, 4.0), bands(40, -1e4, 2e4), 30 + normal(40)
     sheet, increments = Sheet(mass.toarray(), stiffness, 1.0, 1e-3, shape), normal(4)
-    found = jaxrom.solve(sheet, np.zeros(80), Wiener.from_increments(increments, 0.5)).ys[-1]
+    noise = Wiener.from_increments(increments, 0.5)
+    found = jaxrom.solve(sheet, np.zeros(80), noise, Midpoint()).ys[-1]
     expected = newtons_steps(mass, stiffness, shape, increments, 0.5)
     assert jaxrom.relative_error(found, np.concatenate(expected)) < 1e-10
 
