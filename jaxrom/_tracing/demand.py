@@ -182,7 +182,7 @@ class _Walk:
         operands = [operand(i) for i in range(len(node.inputs))]
         if node.name in ("add", "add_any", "sub") and operands[1].constant == 0:
             return operands[0]
-        if node.name in ("select_n", "clamp"):
+        if node.name in ("select_n", "clamp", "add_any"):  # which do not broadcast a scalar
             return self._step(lambda *x: node.apply(jnp.broadcast_arrays(*x)), *operands)
         return self._step(lambda *x: node.apply(x), *operands)
 

@@ -40,8 +40,8 @@ _SCAN_WORK = 4e10
 _UNKNOWN_WORK = 7
 _LARGER_STEP_WORK = 1e4
 BUILDING_WORK = 1.5e10
-# A resonance grows from a seed that is random, and on one path may be slight. So the cases of a scan
-# take turns on this many.
+# A resonance grows from a seed that is random, and on one path may be slight. So the cases of a
+# scan take turns on this many.
 _SCAN_PATHS = 16
 # So many of the highest peaks of each measure go to the full model. Two cases are on one peak if
 # they are closer than this share of the range.

@@ -5,6 +5,7 @@ A solve is given a function of the reduced state, which lifts that state somewhe
 with the full model's own state in the place of the lifted one. The two differ by its error.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrom._core.arrays import is_traced
+from jaxrom._core.arrays import is_staged, is_traced
 from jaxrom._core.compiled import hasty
 
 # The kept runs are the worst of those validated, and a sample of their saves gives an error only
@@ -64,7 +65,9 @@ class Outputs:
             return self._latest[1]
         tolerance = np.asarray(self.tolerance, self.states.dtype)
         arguments = self.states, self.reduced, tolerance, self.parts, self.is_statistical
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+        # Under a caller's jit the verdict is found now, and not again in each of its calls.
+        at_once = jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext()
+        with at_once, jax.debug_nans(False):
             verdict = _holds(observe, *arguments)
         if is_traced(verdict):
             return verdict

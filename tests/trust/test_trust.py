@@ -4,7 +4,6 @@ import functools
 import pickle
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,14 +116,16 @@ def test_moments_do_not_average_what_they_did_not_trust(tmp_path):
     assert np.isnan(stats.mean[1]).all() and np.isnan(stats.variance[1]).all()
     np.testing.assert_allclose(stats.mean[0], run(rom, noise=paths).ys.mean(axis=0), atol=1e-12)
     jaxrom.save(tmp_path / "stats", stats)
-    assert eqx.tree_equal(jaxrom.load(tmp_path / "stats"), stats)
+    loaded = jaxrom.load(tmp_path / "stats")
+    jax.tree.map(np.testing.assert_array_equal, loaded, stats)
 
 
 @pytest.mark.filterwarnings("ignore:The run has not settled")
 def test_stationary_leaves_out_a_few_untrusted_paths_and_gives_nothing_for_many():
     rom = fitted()[0]
     z0, observe = rom.project(REST), rom.output(positions)
-    increments = np.array(Wiener(2, 0.25, 800, paths=40).increments())
+    # Forty paths, of which the first few are made ten times as loud.
+    increments = np.tile(Wiener(2, 0.25, 800, paths=5).increments(), (8, 1, 1))
 
     def variance(louder, **options):
         gains = np.where(np.arange(40) < louder, 10, 1)[:, None, None]

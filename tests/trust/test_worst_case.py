@@ -12,6 +12,7 @@ from benchmarks.hazards import REST, VERLET, N, X, positions
 from jaxrom import Wiener
 from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.hunt import _peaks
+from tests.helpers import further
 
 # Twice the frequency of the second mode, as Störmer–Verlet has it at a step of 0.5.
 PARAMETRIC = 8 * np.arcsin(0.5 * np.sin(np.pi / (N + 1)))
@@ -30,6 +31,7 @@ def first_mode():
     return jaxrom.reduce(PUMPED.system, jaxrom.cotangent_lift(np.tile(shape, (1, 2)), dim=2))
 
 
+@pytest.mark.slow
 def test_fit_holds_a_parametric_resonance_that_random_cases_miss():
     rom, report = PUMPED.train(jaxrom.fit)
     # One mode passes the runs that choose a model, and is given up for what the search found.
@@ -38,8 +40,7 @@ def test_fit_holds_a_parametric_resonance_that_random_cases_miss():
     assert_right_where_trusted(rom, PUMPED, jaxrom.fit)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("witness", [contextlib.nullcontext, hazards.as_if_costly])
+@pytest.mark.parametrize("witness", [contextlib.nullcontext, *further(hazards.as_if_costly)])
 def test_validate_looks_between_its_cases(witness):
     rom = first_mode()
     with witness():
