@@ -9,6 +9,7 @@ programs made wholly of operations known to be safe.
 Set the environment variable ``JAXROM_ONE_KERNEL=0`` to switch it off.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_jaxpr
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxrom._core.short_sums import LIBRARY_REDUCTION, write_out
@@ -46,12 +48,28 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def wrapped(*args: Any) -> Any:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
         traced = write_out(traced)
-        run = jaxpr_as_fun(traced)
-        wanted = _NEEDED and os.environ.get("JAXROM_ONE_KERNEL") != "0"
-        results = _tagged_call(run, args) if wanted and is_fusible(traced.jaxpr) else run(*args)
+        if not _NEEDED or os.environ.get("JAXROM_ONE_KERNEL") == "0":
+            results = jaxpr_as_fun(traced)(*args)
+        elif is_fusible(traced.jaxpr):
+            results = _tagged_call(jaxpr_as_fun(traced), args)
+        else:  # the steps may be safe, where what comes before and after them is not
+            tagged = traced.jaxpr.replace(eqns=list(map(_with_tag, traced.jaxpr.eqns)))
+            results = eval_jaxpr(tagged, traced.consts, *args)
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return wrapped
+
+
+def _with_tag(equation: Any) -> Any:
+    """A loop as one kernel, if that is safe. Any other equation stays as it is."""
+    if equation.primitive.name != "scan" or not all(map(is_fusible, _subprograms(equation))):
+        return equation
+
+    def loop(*args: Array) -> list[Array]:
+        return _tagged_call(functools.partial(equation.primitive.bind, **equation.params), args)
+
+    [call] = jax.make_jaxpr(jax.jit(loop))(*(x.aval for x in equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def is_accelerator() -> bool:
@@ -75,13 +93,15 @@ def unfused(function: Callable[..., Any], *args: Any) -> Any:
     but not across a branch, so the call is put in one that is always taken.
     """
 
+    traced = jax.jit(function, inline=True)  # once, for all three of its uses
+
     def never(*args: Any) -> Any:
-        return jax.tree.map(jnp.zeros_like, function(*args))
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*args))
 
     def in_a_branch(*args: Any) -> Any:
-        return lax.cond(lax.optimization_barrier(True), function, never, *args)
+        return lax.cond(lax.optimization_barrier(True), traced, never, *args)
 
-    return lax.platform_dependent(*args, cpu=in_a_branch, default=function)
+    return lax.platform_dependent(*args, cpu=in_a_branch, default=traced)
 
 
 @jax.custom_jvp

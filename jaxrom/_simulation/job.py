@@ -1,5 +1,6 @@
 """A validated request to simulate, and its batched evaluation."""
 
+import functools
 import math
 import operator
 from collections.abc import Mapping
@@ -15,8 +16,10 @@ from jaxtyping import Bool, Float, Int
 from jaxrom._core.arrays import Parts, cast_floats, is_traced, strongly_typed
 from jaxrom._core.checks import Check, count
 from jaxrom._core.cpu import is_accelerator
+from jaxrom._core.digest import current, holds_tracers
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memo import remembered
+from jaxrom._core.store import store
 from jaxrom._integrators import traits
 from jaxrom._integrators.method import Method, Plan, require_method
 from jaxrom._integrators.midpoint import Midpoint
@@ -26,10 +29,12 @@ from jaxrom._noise.wiener import Wiener, colour_of, require_noise
 from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.guard import Guard
-from jaxrom._simulation.rollout import Observe, Rescue, Run, rollout
+from jaxrom._simulation.precision import check_clock, may_lose_time
+from jaxrom._simulation.rollout import Course, Observe, Rescue, Run, rollout
 from jaxrom._simulation.schedule import Schedule
 from jaxrom._simulation.starts import Start, start_of, starts_of
 from jaxrom._systems import contract
+from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Tangent
 from jaxrom._systems.ito import ItoSDE, Uncorrected
 from jaxrom._systems.patterns import Pattern
@@ -42,6 +47,8 @@ WORKING_STATES = 64
 _FILTER_BYTES = 2**15
 # A coloured noise lengthens the blocks up to this many steps.
 _LONGEST_FILTERED_BLOCK = 8192
+# A step with sparse solves costs about this many times more for each unknown.
+_SPARSE_COST = 20
 
 
 class Survey(NamedTuple):
@@ -75,11 +82,26 @@ class Job(eqx.Module):
     is_statistical: bool = False
     # The state at which a stiff step takes its first factors, if the start is not typical.
     anchor: Float[Array, " state"] | None = None
+    # Whether no method was given, so that the step must resolve the motion.
+    resolves: bool = False
+    # Whether the times of the steps may be too close for their precision.
+    doubts_clock: bool = False
+    # Whether the user's code closes over values that are being transformed.
+    reads_tracers: bool = False
+    # As in `Course`.
+    listens_every: int = 0
 
     @property
     def like(self) -> Float[Array, " state"]:
         """A state of the right size and precision."""
         return jnp.zeros(self.y0.shape[-1], self.y0.dtype)
+
+    @property
+    def step_work(self) -> float:
+        """About the evaluations of an unknown in one step of all runs."""
+        runs = count_cases(self.cases) * (self.noise.paths or 1)
+        work = runs * self.y0.shape[-1] * traits.evaluations(self.method)
+        return work * (1 if self.pattern is None else _SPARSE_COST)
 
     def case(self, values: Mapping[str, Array]) -> SDE:
         """The model with one case's parameters, in the precision of the state."""
@@ -137,6 +159,15 @@ class Job(eqx.Module):
 
         return Rescue(whole, self.guard.is_outside(contract.full(model)))
 
+    def course(self, model: SDE) -> Course:
+        """A reduced model's steps are not judged, since its guard vouches for the whole run."""
+        watched = None
+        if contract.is_written(model):
+            watched = contract.field(jax.tree.map(_frozen, model), self.like)
+            assert isinstance(watched, AssembledField)
+        plan_for = functools.partial(self.plan, model) if self.resolves else None
+        return Course(self.plan(model), self.rescue(model), watched, plan_for, self.listens_every)
+
     def survey(self) -> Survey:
         """Probe the declarations of every case."""
         messages = []
@@ -147,6 +178,8 @@ class Job(eqx.Module):
             plan = self.plan(model)
             implicit.append(plan.is_implicit)
             checks = [*self.noise_checks, *contract.checks(model, self.like), *plan.checks()]
+            if self.doubts_clock and plan.field.reads_time(self.like):
+                checks.append(check_clock(self.noise, self.y0.dtype))
             messages.extend(check.message for check in checks)
             return jnp.array([check.passed for check in checks], bool)
 
@@ -212,11 +245,10 @@ class Job(eqx.Module):
         def one_case(values: dict[str, Array], valid: Array, case: Array) -> Run:
             model = self.case(values)
             starts = self.start(case, paths)
-            shared = self.plan(model), schedule, self.noise, self.observe, bar, self.is_thorough
-            rescue = self.rescue(model)
+            shared = self.course(model), schedule, self.noise, self.observe, bar, self.is_thorough
 
             def one_path(y0: Array, path: Array) -> Run:
-                run = rollout(*shared, nan_unless(valid, y0), path, self.guard.reach, rescue, fold)
+                run = rollout(*shared, nan_unless(valid, y0), path, self.guard.reach, fold)
                 return run._replace(
                     checked=self.guard.doubts(contract.full(model), y0, path, run.checked)
                 )
@@ -235,6 +267,10 @@ class Job(eqx.Module):
         return jax.tree.map(operator.itemgetter(jnp.argsort(order)), run)
 
 
+def _frozen(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+
 class _Ready(NamedTuple):
     """A model and a noise as the compiled code takes them, with what follows from the two."""
 
@@ -248,9 +284,9 @@ class _Ready(NamedTuple):
 
 @remembered
 def _ready(
-    model: SDE, noise: Wiener, swept: tuple[str, ...], save_every: int | None, _: bool
+    model: SDE, noise: Wiener, swept: tuple[str, ...], save_every: int | None, *_: Any
 ) -> _Ready:
-    """Given ``save_every``, the model may choose its own steps. The last argument is x64."""
+    """Given ``save_every``, the model may choose its own steps. The rest is what it depends on."""
     own = None if save_every is None else contract.default_stepping(model, noise, save_every)
     model, method, step, checks = own or (model, None, 1, [])
     guard = contract.guard(model, noise, step, swept) or Guard()
@@ -290,11 +326,15 @@ def make_job(
     y0 = start_of(model, y0) if starts is None else starts[0]
     dt = noise.dt
     every = save_every if method is None else None
+    like = jax.ShapeDtypeStruct(y0.shape[-1:], y0.dtype)
+    code = contract.stamp(model, like)
     given = model
     model, noise, own, step, checks, guard = _ready(
-        model, noise, tuple(cases), every, jax.enable_x64.value
+        model, noise, tuple(cases), every, jax.enable_x64.value, code
     )
+    resolves = method is None and contract.is_written(model)
     method = method or own or Midpoint()
+    steps_code = traits.stamp(method, like, noise.channels)
     guard = contract.guard_using(given, guard, None if method is own else method, observe)
     if y0.ndim != 1 and y0.shape[:-1] != (noise.paths,):
         raise ValueError(
@@ -308,13 +348,16 @@ def make_job(
     def ready(node: Any) -> Any:  # `observe` may be a model's method, such as its energy
         return contract.current(node) if isinstance(node, SDE) else node
 
+    observe = jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE))
+    observe = current(observe, like)
+    store.expect(count_cases(cases))
     return Job(
         model,
         strongly_typed(y0),
         noise,
         cases,
         method,
-        jax.tree.map(ready, observe, is_leaf=lambda x: isinstance(x, SDE)),
+        observe,
         -(-save_every // step),
         checks,
         starts if starts is None else starts.astype(starts.dtype),
@@ -323,4 +366,7 @@ def make_job(
         dt=dt if step > 1 else None,
         guard=guard,
         is_statistical=is_statistical,
+        resolves=resolves,
+        reads_tracers=holds_tracers(code, steps_code, observe),
+        doubts_clock=may_lose_time(noise, y0.dtype),
     )

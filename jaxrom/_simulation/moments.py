@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers
+from jaxrom._core.compiled import compiled
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
@@ -140,8 +141,7 @@ class _Totals(NamedTuple):
     failure: Failure
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _compiled(
     job: Job, bar: Array | None, mesh: Mesh | None, drop_failed: bool, keep_untrusted: bool
 ) -> Any:
@@ -167,7 +167,7 @@ def _compiled(
         failed = real & (run.good < steps)
         excluded = real & ~failed & job.guard.excludes(run.checked) & (not keep_untrusted)
         counted = (real & ~failed if drop_failed else real) & ~excluded
-        failure = Failure.earliest(jnp.where(real, run.good, steps), run.last, steps)
+        failure = Failure.earliest(run, steps, real)
         return _Totals(
             [jax.vmap(Tally.of)(leaf, counted) for leaf in jax.tree.leaves(run.saves)],
             failed.sum(axis=1),

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, is_traced
 from jaxrom._core.checks import Check, count, enforce
+from jaxrom._core.compiled import compiled
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.memory import require_memory
 from jaxrom._core.progress import open_compiled_bar, report_progress
@@ -230,8 +231,7 @@ def _request(job: Job, settle: ArrayLike, segment: int | None, bins: Numbers | N
     return _Request(first, saves - first, interval.astype(job.y0.dtype), segment, edges, checks)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _compiled(job: Job, bar: Array | None, _: None, request: _Request, keep_untrusted: bool) -> Any:
     job = in_law(job)
     steps = job.noise.steps
@@ -268,7 +268,7 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request, keep_untr
         is_excluded = counted[None] & job.guard.excludes(run.checked) & (not keep_untrusted)
         totals = jax.vmap(_with_paths)(counted[None] & ~is_excluded, old.totals, run.saves, rates)
 
-        new = Failure.earliest(jnp.where(counted[None], run.good, steps), run.last, steps)
+        new = Failure.earliest(run, steps, counted[None])
         new = new._replace(path=first.astype(jnp.int32) + new.path)
         choose = functools.partial(jnp.where, (first == 0) | (new.good < old.failure.good))
         failure = jax.tree.map(choose, new, old.failure)
@@ -279,7 +279,7 @@ def _compiled(job: Job, bar: Array | None, _: None, request: _Request, keep_untr
 
     start = _Progress(
         jax.vmap(lambda: _no_paths(request, signals.like, windows), axis_size=cases)(),
-        Failure.earliest(jnp.full((1, 1), steps, jnp.int32), job.like[None, None], steps),
+        Failure.none(job.like, steps),
         jnp.zeros(cases, int),
         jnp.zeros(cases, int),
     )
