@@ -1,13 +1,15 @@
 """Other noises of the same kind and size as a given one."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxrom._noise.wiener import Wiener, independent, select_paths
 
 # A record is a transient if its size over this many stretches varies by more than this ratio.
 _STRETCHES = 8
 _TRANSIENT = 3.0
+# The power of the process behind a record is its mean over so many frequencies.
+_NEIGHBOURS = 17
 
 
 def surrogate(noise: Wiener, number: int, scatters: bool = False) -> Wiener:
@@ -26,11 +28,23 @@ def surrogate(noise: Wiener, number: int, scatters: bool = False) -> Wiener:
     angles[0] = 0
     if not len(record) % 2:  # the highest frequency has no phase
         angles[-1] = 0
-    if scatters:
-        spectrum[1:] *= generator.rayleigh(0.5**0.5, angles[1:].shape)
+    if scatters and len(spectrum) > 1:
+        spectrum[1:] *= _evening(spectrum[1:]) * generator.rayleigh(0.5**0.5, angles[1:].shape)
     shuffled = np.fft.irfft(spectrum * np.exp(1j * angles), len(record), axis=0)
     shuffled *= _envelope(record)[:, None]
     return Wiener.from_increments(shuffled.astype(record.dtype), noise.dt, noise.t0)
+
+
+def _evening(
+    spectrum: Complex[np.ndarray, "frequencies channels"],
+) -> Float[np.ndarray, "frequencies 1"]:
+    """The factors that take one record's own scatter out of its spectrum."""
+    squares = np.abs(spectrum) ** 2
+    sizes = squares.sum(axis=0)
+    power = (squares / np.where(sizes > 0, sizes, 1)).sum(axis=1)
+    padded = np.pad(power, _NEIGHBOURS // 2, mode="symmetric")
+    mean = np.convolve(padded, np.full(_NEIGHBOURS, 1 / _NEIGHBOURS), "valid")
+    return np.sqrt(mean / np.where(power > 0, power, np.inf))[:, None]
 
 
 def _envelope(record: Float[np.ndarray, "steps channels"]) -> Float[np.ndarray, " steps"]:

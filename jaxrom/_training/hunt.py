@@ -20,7 +20,6 @@ from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
-from jaxrom._tracing.dependence import inputs_read
 from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.criterion import PathError, States, StatisticsError, motion, norm
 from jaxrom._training.draws import Draw, fresh, is_random, placed, varied_names
@@ -106,7 +105,8 @@ class Hunt(NamedTuple):
         ordered = [not is_random(np.asarray(cases[name])) for name in varied_names(cases)]
         if not any(ordered):
             return False
-        if _reads_time(self.problem):
+        like = self.problem.like
+        if contract.field(self.problem.system, like).reads_time(like):
             return True
         if self.problem.match == "statistics":  # whose paths may part for any cause
             return False
@@ -234,14 +234,6 @@ class Hunt(NamedTuple):
 def _work(runner: Runner, grid: Grid) -> float:
     """About the multiplications in one run of a reduced model."""
     return traits.evaluations(runner.method) * work(runner.model) * runner.steps / grid.step
-
-
-def _reads_time(problem: Problem) -> bool:
-    like = problem.like
-    field = contract.field(problem.system, like)
-    one = np.ones((), like.dtype)
-    kicks = np.ones(field.channels, like.dtype)
-    return 0 in inputs_read(lambda t, y: field.increment(field.split(y), one, kicks, t), one, like)
 
 
 def _peaks(

@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom._core.arrays import is_staged, is_traced
-from jaxrom._core.compiled import hasty
+from jaxrom._core.compiled import short_lived
+from jaxrom._core.digest import current
 
 # The kept runs are the worst of those validated, and a sample of their saves gives an error only
 # to a fifth or so. An output passes within this many tolerances.
@@ -54,28 +55,32 @@ class Outputs:
     parts: int
     is_statistical: bool
     observe: Callable[[Array], Any] | None = None
-    # The last output that was judged, and its verdict, so that a warm solve pays nothing.
-    _latest: tuple[Any, Any] = dataclasses.field(default=(None, None), init=False, repr=False)
+    # The last output that was judged, its structure and its verdict, so that a warm solve is quick.
+    _latest: tuple[Any, ...] = dataclasses.field(default=(None,), init=False, repr=False)
 
     def hold(self, observe: Callable[[Array], Any]) -> Bool[Array, ""] | bool:
         """Whether a function of the reduced state is within the tolerance."""
         if self.states is None:
             return False
-        if self._latest[0] is observe:
-            return self._latest[1]
+        assert self.reduced is not None
+        # Its structure changes with any edit of the code that it reads.
+        now = current(observe, jax.ShapeDtypeStruct(self.reduced.shape[2:], self.reduced.dtype))
+        key = observe, jax.tree.structure(now)
+        if self._latest[0] is observe and self._latest[1] == key[1]:
+            return self._latest[2]
         tolerance = np.asarray(self.tolerance, self.states.dtype)
         arguments = self.states, self.reduced, tolerance, self.parts, self.is_statistical
         # Under a caller's jit the verdict is found now, and not again in each of its calls.
         at_once = jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext()
         with at_once, jax.debug_nans(False):
-            verdict = _holds(observe, *arguments)
+            verdict = _holds(now, *arguments)
         if is_traced(verdict):
             return verdict
-        self._latest = observe, bool(verdict)
-        return self._latest[1]
+        self._latest = *key, bool(verdict)
+        return self._latest[2]
 
 
-@hasty
+@short_lived
 def _holds(
     observe: Callable[[Array], Any],
     states: Float[Array, "runs saves state"],

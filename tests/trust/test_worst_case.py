@@ -9,14 +9,13 @@ import pytest
 import jaxrom
 from benchmarks import hazards
 from benchmarks.hazards import REST, VERLET, N, X, positions
-from jaxrom import Wiener
 from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.hunt import _peaks
 from tests.helpers import further
 
 # Twice the frequency of the second mode, as Störmer–Verlet has it at a step of 0.5.
 PARAMETRIC = 8 * np.arcsin(0.5 * np.sin(np.pi / (N + 1)))
-PUMPED = hazards.resonances()["Parametric"]._replace(noise=Wiener(0, 0.5, 3000), save_every=60)
+PUMPED = hazards.resonances()["Parametric"]._replace(save_every=100)
 
 
 def assert_right_where_trusted(rom, job, trainer):
@@ -44,10 +43,10 @@ def test_fit_holds_a_parametric_resonance_that_random_cases_miss():
 def test_validate_looks_between_its_cases(witness):
     rom = first_mode()
     with witness():
-        check = jaxrom.validate(rom, REST, PUMPED.noise, PUMPED.cases, 0.05, VERLET, 60, positions)
+        check = jaxrom.validate(rom, REST, PUMPED.noise, PUMPED.cases, 0.05, VERLET, 100, positions)
     assert check.errors.max() < 0.05 and not check.met and check.model is rom
     assert check.error_between > 0.15 and "between the cases" in str(check)
-    sol = jaxrom.solve(rom.replace(omega=PARAMETRIC), np.zeros(2), PUMPED.noise, VERLET, 60)
+    sol = jaxrom.solve(rom.replace(omega=PARAMETRIC), np.zeros(2), PUMPED.noise, VERLET, 100)
     full = PUMPED.truth(PUMPED.noise, {"omega": [PARAMETRIC]}, jaxrom.fit)[0]
     assert hazards.errors(rom.lift(sol)[:, :N], full[:, :N]) > 0.15
 
