@@ -84,6 +84,14 @@ def fresh(
     return found
 
 
+def latin_hypercube(
+    count: int, axes: int, generator: np.random.Generator
+) -> Float[np.ndarray, "count axes"]:
+    """Evenly spaced shares of each range, in an order of its own for each."""
+    orders = np.transpose([generator.permutation(count) for _ in range(axes)])
+    return (orders + generator.uniform()) / count
+
+
 def placed(
     problem: Problem, shares: Float[np.ndarray, "cases varied"], paths: Sequence[Wiener]
 ) -> list[Draw]:

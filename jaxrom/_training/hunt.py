@@ -22,7 +22,7 @@ from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
 from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.criterion import PathError, States, StatisticsError, motion, norm
-from jaxrom._training.draws import Draw, fresh, is_random, placed, varied_names
+from jaxrom._training.draws import Draw, fresh, is_random, latin_hypercube, placed, varied_names
 from jaxrom._training.problem import Problem, divisors
 from jaxrom._training.runner import Grid, Runner
 from jaxrom._training.stepping import fastest_turn, work
@@ -147,10 +147,8 @@ class Hunt(NamedTuple):
                 scores.append((gap(run.own[saves], states), lost, size))
             return draws, np.array(scores)
 
-        # Each parameter takes every one of `count` equal parts of its range once.
         generator = np.random.default_rng(self.seed)
-        parts = [generator.permutation(count) for _ in varied_names(problem.cases)]
-        shares = (np.transpose(parts) + generator.uniform()) / count
+        shares = latin_hypercube(count, len(varied_names(problem.cases)), generator)
         draws, scores = scan(shares)
 
         closer = shares[_peaks(shares, scores)].repeat(_CLOSER_CASES, axis=0)

@@ -20,19 +20,21 @@ from jaxrom._core.eager import in_numpy
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
-from jaxrom._noise.wiener import Wiener
+from jaxrom._noise.wiener import Wiener, select_paths
 from jaxrom._reduction import internals
 from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.trust import Trust
+from jaxrom._simulation.cases import count_cases
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.solve import simulate
 from jaxrom._simulation.starts import Start
 from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
+from jaxrom._training import policy
 from jaxrom._training.criterion import PathError, StatisticsError, distance, motion, norm
-from jaxrom._training.draws import Draw, listed, varied_names
+from jaxrom._training.draws import Draw, latin_hypercube, listed, placed, varied_names
 from jaxrom._training.evidence import Evidence, StatisticsEvidence, evidence_for
 from jaxrom._training.full import FullModel
 from jaxrom._training.hunt import Hunt
@@ -69,8 +71,8 @@ class Validation(eqx.Module):
         mean_stderr: the standard error of ``mean_error``, if statistics are judged; else None.
         spread_stderr: the same of ``spread_error``.
         paths_needed: if the runs were too few to tell, about how many each case needs.
-        error_between: the worst error that a search found between the cases. It is 0 where
-            there was none, since the range holds no narrow resonance.
+        error_between: the worst error that was found between the cases, or 0 if no run was
+            made there.
     """
 
     errors: Float[Array, "*runs"]
@@ -285,11 +287,25 @@ def _search(
         contest.add(evidence, draws)
         return max((evidence.judged.of_case(draw.case).most for draw in suspects), default=0.0)
     count = len(evidence.errors)
-    contest.add(evidence, suspects)
+    contest.add(evidence, suspects or _between_cases(problem))
     between = max(evidence.errors[count:], default=0.0)
     if between <= tolerance:
         contest.try_louder(hunt, evidence)
     return between
+
+
+def _between_cases(problem: Problem) -> list[Draw]:
+    """Where the error is smooth, cases that bring a few listed ones up to the runs of `fit`.
+
+    They are on the job's own path, so that only the parameters differ from what was listed.
+    """
+    varied = varied_names(problem.cases)
+    wanted = np.clip(policy.TEST_EFFORT // problem.effort, policy.FEWEST_TESTS, policy.MOST_TESTS)
+    count = int(wanted) - count_cases(problem.cases)
+    if not varied or count <= 0:
+        return []
+    shares = latin_hypercube(count, len(varied), np.random.default_rng(_SEED))
+    return placed(problem, shares, [select_paths(problem.noise, 0)])
 
 
 def _extended(
