@@ -119,7 +119,8 @@ def rms_fields(
         )
     states = np.asarray(given).reshape(-1, given.shape[-1])
     solid = solid_states(model, states[0])[0]
-    if isinstance(model, ReducedModel) and not internals.holds_statistics(model, solid.von_mises):
+    is_reduced = isinstance(model, ReducedModel) and model.system is solid
+    if is_reduced and not internals.holds_statistics(model, solid.von_mises):
         warn_of_extrapolation(
             "On the states that were validated, this model's von Mises stress misses the "
             "tolerance, so these stresses are not trusted. Fit it with observe=solid.von_mises."

@@ -226,6 +226,14 @@ def test_fit_needs_no_training_runs_for_a_structure(monkeypatch):
 
 
 @pytest.mark.examples
+def test_statistics_from_whole_runs_are_not_called_an_estimate():
+    noise = Wiener(0, 0.25, 2000, 2)
+    job = hazards.Shaken(1.0), hazards.REST, noise, None, 0.1, VERLET, 8
+    report = jaxrom.condense(*job, match="statistics")[1]
+    assert report.met and not report.estimated and "estimate" not in str(report.advice)
+
+
+@pytest.mark.examples
 def test_statistics_are_matched_from_short_runs(monkeypatch):
     monkeypatch.setattr(policy, "WINDOW_EFFORT", 0)
     system, y0, _ = string(level=6e-3)

@@ -50,6 +50,23 @@ def test_the_fields_are_those_of_all_saves_within_the_stated_error(bent):
     np.testing.assert_allclose(few.stress, rms(stress[:9]), atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_stress_that_the_validated_states_show_to_be_wrong_is_warned_of(bent):
+    """A ripple of half a percent of the motion is nothing to q, and much to the stress."""
+    solid, rom, _ = bent
+    y0, noise, heun = rom.lift(1e-3 * np.eye(6)[0]), jaxrom.Wiener(0, 0.5, 60, 0), jaxrom.Heun()
+    sol = jaxrom.solve(rom, rom.project(y0), noise, heun)
+    ys = np.asarray(rom.lift(sol))
+    ripple = 5e-3 * ys.std(axis=0).max() * np.random.default_rng(0).normal(size=ys.shape)
+    exact, rippled = (
+        jaxrom.validate(rom, y0, noise, None, 5e-2, heun, observe=solid.displacement, targets=x)
+        for x in (ys, ys + ripple)
+    )
+    assert exact.met and rippled.met and rms_fields(exact.model, sol).error < 1e-2
+    with pytest.warns(jaxrom.ExtrapolationWarning, match="von Mises stress misses"):
+        rms_fields(rippled.model, sol)
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
 def test_a_quadratic_map_is_exact_and_any_other_is_unbiased(unit):
     def function(z):
