@@ -20,10 +20,9 @@ from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._systems import contract
 from jaxrom._systems.analysis import equation_of
-from jaxrom._tracing.dependence import inputs_read
 from jaxrom._training.amplitudes import Amplitudes
 from jaxrom._training.criterion import PathError, States, StatisticsError, motion, norm
-from jaxrom._training.draws import Draw, fresh, is_random, placed, varied_names
+from jaxrom._training.draws import Draw, fresh, is_random, latin_hypercube, placed, varied_names
 from jaxrom._training.problem import Problem, divisors
 from jaxrom._training.runner import Grid, Runner
 from jaxrom._training.stepping import fastest_turn, work
@@ -40,8 +39,8 @@ _SCAN_WORK = 4e10
 _UNKNOWN_WORK = 7
 _LARGER_STEP_WORK = 1e4
 BUILDING_WORK = 1.5e10
-# A resonance grows from a seed that is random, and on one path may be slight. So the cases of a scan
-# take turns on this many.
+# A resonance grows from a seed that is random, and on one path may be slight. So the cases of a
+# scan take turns on this many.
 _SCAN_PATHS = 16
 # So many of the highest peaks of each measure go to the full model. Two cases are on one peak if
 # they are closer than this share of the range.
@@ -106,7 +105,8 @@ class Hunt(NamedTuple):
         ordered = [not is_random(np.asarray(cases[name])) for name in varied_names(cases)]
         if not any(ordered):
             return False
-        if _reads_time(self.problem):
+        like = self.problem.like
+        if contract.field(self.problem.system, like).reads_time(like):
             return True
         if self.problem.match == "statistics":  # whose paths may part for any cause
             return False
@@ -147,10 +147,8 @@ class Hunt(NamedTuple):
                 scores.append((gap(run.own[saves], states), lost, size))
             return draws, np.array(scores)
 
-        # Each parameter takes every one of `count` equal parts of its range once.
         generator = np.random.default_rng(self.seed)
-        parts = [generator.permutation(count) for _ in varied_names(problem.cases)]
-        shares = (np.transpose(parts) + generator.uniform()) / count
+        shares = latin_hypercube(count, len(varied_names(problem.cases)), generator)
         draws, scores = scan(shares)
 
         closer = shares[_peaks(shares, scores)].repeat(_CLOSER_CASES, axis=0)
@@ -234,14 +232,6 @@ class Hunt(NamedTuple):
 def _work(runner: Runner, grid: Grid) -> float:
     """About the multiplications in one run of a reduced model."""
     return traits.evaluations(runner.method) * work(runner.model) * runner.steps / grid.step
-
-
-def _reads_time(problem: Problem) -> bool:
-    like = problem.like
-    field = contract.field(problem.system, like)
-    one = np.ones((), like.dtype)
-    kicks = np.ones(field.channels, like.dtype)
-    return 0 in inputs_read(lambda t, y: field.increment(field.split(y), one, kicks, t), one, like)
 
 
 def _peaks(

@@ -5,6 +5,7 @@ A solve is given a function of the reduced state, which lifts that state somewhe
 with the full model's own state in the place of the lifted one. The two differ by its error.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable
@@ -15,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrom._core.arrays import is_traced
-from jaxrom._core.compiled import hasty
+from jaxrom._core.arrays import is_staged, is_traced
+from jaxrom._core.compiled import short_lived
 from jaxrom._core.digest import current, digest_of
 
 # The kept runs are the worst of those validated, and a sample of their saves gives an error only
@@ -54,8 +55,8 @@ class Outputs:
     parts: int
     is_statistical: bool
     observe: Callable[[Array], Any] | None = None
-    # The last output that was judged, its digest and its verdict. A warm solve then pays nothing.
-    _latest: tuple[Any, ...] = dataclasses.field(default=(None,) * 3, init=False, repr=False)
+    # The last output that was judged, its structure and its verdict, so that a warm solve is quick.
+    _latest: tuple[Any, ...] = dataclasses.field(default=(None,), init=False, repr=False)
 
     def __post_init__(self) -> None:
         self.digest = None  # that of ``observe``, which its user may edit later
@@ -67,21 +68,24 @@ class Outputs:
         if self.states is None:
             return False
         assert self.reduced is not None
-        now = current(observe, self.reduced[0, 0])
-        digest = getattr(now, "digest", None)
-        if self._latest[0] is observe and self._latest[1] == digest:
+        # Its structure changes with any edit of the code that it reads.
+        now = current(observe, jax.ShapeDtypeStruct(self.reduced.shape[2:], self.reduced.dtype))
+        key = observe, jax.tree.structure(now)
+        if self._latest[0] is observe and self._latest[1] == key[1]:
             return self._latest[2]
         tolerance = np.asarray(self.tolerance, self.states.dtype)
         arguments = self.states, self.reduced, tolerance, self.parts, self.is_statistical
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+        # Under a caller's jit the verdict is found now, and not again in each of its calls.
+        at_once = jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext()
+        with at_once, jax.debug_nans(False):
             verdict = _holds(now, *arguments)
         if is_traced(verdict):
             return verdict
-        self._latest = observe, digest, bool(verdict)
+        self._latest = *key, bool(verdict)
         return self._latest[2]
 
 
-@hasty
+@short_lived
 def _holds(
     observe: Callable[[Array], Any],
     states: Float[Array, "runs saves state"],
