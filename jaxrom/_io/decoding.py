@@ -1,24 +1,18 @@
 """From the bytes of a text table to its cells."""
 
-import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxrom._core.text import decoded
 from jaxrom._io.cells import is_date, is_number, is_word
 from jaxrom._io.limits import refusal
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMMENTS = ("#", "%", "!", "//")
 _KNOWN = (
     "Snapshots are read from .npy, .npz, .mat, HDF5, netCDF, Matrix Market and delimited text; "
@@ -30,16 +24,8 @@ _PLAIN = str.maketrans(
 
 
 def decode(path: Path, remedy: str = _KNOWN) -> str:
-    """The text of a file. A code page can only affect titles, never digits."""
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:2000]
-    if encoding == "utf-8" and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    """The text of a file, with plain spaces and minus signs."""
+    text = decoded(path.read_bytes())
     if re.search(r"[\x00-\x08]", text):
         raise refusal(f"{path} is in no known format. {remedy}.")
     return text.translate(_PLAIN)
@@ -63,7 +49,7 @@ def split(text: str) -> tuple[list[Row], list[list[str]], str | None]:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines. A quoted note that runs over several is put on its first."""
-    lines = re.split(r"\r\n|\r|\n", text)
+    lines = text.split("\n")
     at = 0
     while at < len(lines):
         line = lines[at]

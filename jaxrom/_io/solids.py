@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxrom._io.limits import refusal
+from jaxrom._meshes.topology import Surface
 from jaxrom.problems import Acceleration, Force, Pressure, Solid
 from jaxrom.problems._layout import Origin
 from jaxrom.problems._loads import Load, NodalLoad
@@ -35,7 +36,9 @@ def to_plain(solid: Solid, fields: dict[str, Any]) -> dict[str, Any]:
 
 def from_plain(fields: dict[str, Any], given: Any, path: Any) -> dict[str, Any]:
     """The fields of any release's file, as `finish` takes them. ``given`` lends its functions."""
-    fields = {"supports": (), "loads": (), "level": jnp.ones(()), "_layout": None} | fields
+    absent = {"supports": (), "loads": (), "level": jnp.ones(()), "point_masses": ()}
+    # A file that names no element is from before there was a choice.
+    fields = absent | {"element": "plain", "_layout": None} | fields
     lent = given.loads if isinstance(given, Solid) else ()
     loads = []
     for number, saved in enumerate(fields["loads"]):
@@ -50,7 +53,10 @@ def from_plain(fields: dict[str, Any], given: Any, path: Any) -> dict[str, Any]:
                 )
             history = twin.history
         place = [saved["on"]] if issubclass(kind, NodalLoad) else []
-        loads.append(kind(*place, saved["size"], history))  # type: ignore[call-arg]
+        load: Any = kind(*place, saved["size"], history)  # type: ignore[call-arg]
+        if (faces := saved.get("faces")) is not None:
+            load = load.at(Surface(load.on, faces))
+        loads.append(load)
     return fields | {"loads": loads}
 
 
@@ -64,5 +70,5 @@ def finish(solid: Solid) -> Solid:
 def _load_to_plain(load: Load) -> dict[str, Any]:
     history = _FUNCTION if callable(load.history) else "noise" if load.is_noise else load.history
     name = next(name for name, kind in _LOADS.items() if isinstance(load, kind))
-    place = {"on": load.on} if isinstance(load, NodalLoad) else {}
+    place = {"on": load.on, "faces": load.faces} if isinstance(load, NodalLoad) else {}
     return {"kind": name, **place, "size": load.size, "history": history}

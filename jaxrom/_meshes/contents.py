@@ -1,14 +1,16 @@
 """What the reader of any format finds in a file, and what those readers share."""
 
-import codecs
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 MAX_BYTES = 10**9
+
+Selection: TypeAlias = list[tuple[int, np.ndarray]]
+"""Some cells: pairs of a block's number and the numbers of cells in it."""
 
 # The dimension of each shape, and its corners. meshio appends any other count of nodes to it.
 _SHAPES = {
@@ -42,20 +44,38 @@ class Group:
     """A named part of a mesh.
 
     Attributes:
-        cells: pairs of a block's number and the numbers of cells in it.
         nodes: its points, if they are not just those of its cells.
+        faces: the keys of its faces, if it is a surface that lists the sides of cells.
         fault: why its points cannot be told, if they cannot.
     """
 
-    cells: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    cells: Selection = field(default_factory=list)
     nodes: np.ndarray | None = None
+    faces: np.ndarray | None = None
     fault: str = ""
+
+
+class Model(NamedTuple):
+    """What a deck says beside its mesh.
+
+    Attributes:
+        constants: cells, and the arguments of `Solid` that hold in them. Later ones prevail.
+        held: which displacements are fixed.
+        masses: pairs of points and their total mass.
+        doubts: for ``clamped`` and ``point_masses``, why the deck does not settle them.
+    """
+
+    constants: list[tuple[Selection, dict[str, Any]]]
+    held: Bool[np.ndarray, "points 3"]
+    masses: list[tuple[list[int], float]]
+    doubts: dict[str, str]
 
 
 class Contents(NamedTuple):
     points: Float[np.ndarray, "points dimension"]
     blocks: list[CellBlock]
     groups: dict[str, Group]
+    model: Model | None = None
     ignores_case: bool = False
 
 
@@ -67,7 +87,7 @@ def measures(kind: str) -> tuple[int, int]:
 
 
 def tagged_groups(
-    members: dict[tuple[int, int], list[tuple[int, np.ndarray]]],
+    members: dict[tuple[int, int], Selection],
     names: dict[tuple[int, int], list[str]],
 ) -> dict[str, Group]:
     """Groups of the cells under each ``(dimension, tag)``. A tag with no name goes by its number.
@@ -92,21 +112,3 @@ def require_small(path: Path, before: int = 0) -> int:
     if (total := before + path.stat().st_size) > MAX_BYTES:
         raise Unreadable("it is past the limit of 1 GB for a mesh. Use a coarser one.")
     return total
-
-
-def is_wide(data: bytes) -> bool:
-    """Whether text is in UTF-16, as Windows' editors and its shell may save it."""
-    return data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:2]
-
-
-def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or Windows' Western encoding, with plain ends of lines."""
-    if is_wide(data):
-        unmarked = "utf-16-be" if data[0] == 0 else "utf-16-le"
-        text = data.decode(unmarked if b"\0" in data[:2] else "utf-16", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -113,6 +113,11 @@ class Element:
     def is_linear_simplex(self) -> bool:
         return self.size == self.dimension + 1
 
+    @property
+    def is_linear_box(self) -> bool:
+        """Whether it is the quadrilateral of 4 nodes, or the brick of 8."""
+        return self.shape in (QUAD, HEXAHEDRON) and not self.middles
+
     @functools.cached_property
     def nodes(self) -> Float[np.ndarray, "nodes dimension"]:
         corners = np.array(self.shape.corners, float)
@@ -122,6 +127,12 @@ class Element:
     def first_order(self) -> "Element":
         """The element on its corners alone."""
         return next(x for x in ELEMENTS.values() if x.shape == self.shape and not x.middles)
+
+    @functools.cached_property
+    def second_order(self) -> "Element":
+        """The element on its corners and the middles of its edges."""
+        shape = self.shape
+        return next(x for x in ELEMENTS.values() if (x.shape, x.middles) == (shape, shape.edges))
 
     def energy_degree(self, is_curved: bool) -> int:
         return self.curved_degree if is_curved and self.curved_degree else self.degree

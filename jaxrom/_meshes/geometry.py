@@ -1,7 +1,7 @@
 """Checks and measures of a concrete mesh."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxrom._core.checks import suggestion
 from jaxrom._meshes import topology
 from jaxrom._meshes.elements import ELEMENTS, KINDS, Element
-from jaxrom._meshes.topology import Cells
+from jaxrom._meshes.topology import Cells, Surface
 
 Points = Float[np.ndarray, "points dimension"]
 
@@ -52,7 +52,7 @@ def as_mesh(points: Any, cells: Any) -> Mesh:
         raise ValueError("points holds NaN or infinite values. Mend the mesh.")
     cells = {kind: _indices(own, len(points), "cells") for kind, own in cells.items()}
     points = points if points.dtype.kind == "f" else points.astype(float)
-    kept = _plane(points, cells) if points.shape[1] > d else list(range(d))
+    kept = spanned_axes(points, cells)
     points = points[:, kept]
     _require_sound(points, cells)
     return Mesh(points, cells, "".join("xyz"[axis] for axis in kept))
@@ -140,15 +140,51 @@ def is_curved(points: Points, cells: Cells) -> bool:
     return False
 
 
-def region(points: Points, cells: Cells, nodes: np.ndarray) -> dict[str, np.ndarray]:
-    """The cells that some nodes fill, or else the faces on the boundary; or else nothing."""
-    chosen = np.isin(np.arange(len(points)), nodes)
-    faces = {kind: own.nodes for kind, own in surface(points, cells).items()}
-    for candidates in (cells, faces):
-        filled = {kind: own[chosen[own].all(axis=1)] for kind, own in candidates.items()}
-        if np.isin(nodes, topology.used_nodes(filled)).all():
-            return {kind: own for kind, own in filled.items() if len(own)}
-    return {}
+def faces_of(points: Points, cells: Cells, place: Any) -> dict[str, topology.Faces]:
+    """The faces on the boundary that a `Surface` lists, or else that some nodes span."""
+    if isinstance(place, Surface):
+        return topology.listed(surface(points, cells), np.asarray(place.faces))
+    return topology.spanned(surface(points, cells), np.asarray(place))
+
+
+def region(points: Points, cells: Cells, place: Any) -> dict[str, np.ndarray] | np.ndarray:
+    """A surface's faces; else the cells that some nodes fill, or their faces; else the nodes."""
+    nodes = np.intersect1d(place, topology.used_nodes(cells))
+    filled = {kind: own[np.isin(own, nodes).all(axis=1)] for kind, own in cells.items()}
+    faces = {kind: own.nodes for kind, own in faces_of(points, cells, place).items()}
+    for found in (faces, filled) if isinstance(place, Surface) else (filled, faces):
+        found = {kind: own for kind, own in found.items() if len(own)}
+        if found and np.array_equal(nodes, topology.used_nodes(found)):
+            return found
+    return nodes
+
+
+def raised(mesh: Mesh) -> tuple[Mesh, Callable[[Any, str], Any]]:
+    """The mesh with a node in the middle of each edge, and what carries a choice of nodes to it.
+
+    The new nodes follow the old ones. One is chosen if both ends of its edge are.
+    """
+    points, cells, axes = mesh
+    edges = [np.sort(own[:, ELEMENTS[kind].shape.edges]) for kind, own in cells.items()]
+    listed = np.concatenate([own.reshape(-1, 2) for own in edges])
+    labels = topology.row_labels(listed)
+    ends = listed[np.unique(labels, return_index=True)[1]]
+    middles = np.split(
+        len(points) + labels, np.cumsum([own.size // 2 for own in edges[:-1]], dtype=int)
+    )
+    richer = {
+        ELEMENTS[kind].second_order.name: np.hstack(
+            [own, new.reshape(len(own), -1)], dtype=np.int32
+        )
+        for (kind, own), new in zip(cells.items(), middles, strict=True)
+    }
+
+    def carried(given: Any, name: str) -> Any:
+        nodes = select(given, points, name)
+        nodes = np.append(nodes, len(points) + np.flatnonzero(np.isin(ends, nodes).all(axis=1)))
+        return Surface(nodes, given.faces) if isinstance(given, Surface) else nodes
+
+    return Mesh(np.vstack([points, points[ends].mean(axis=1)]), richer, axes), carried
 
 
 def warn_of_rounding(points: Points, cells: Cells, dtype: Any) -> None:
@@ -200,8 +236,10 @@ def _indices(array: np.ndarray, count: int, name: str) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def _plane(points: Points, cells: Cells) -> list[int]:
-    """The two coordinates that vary, of 2-D cells in space."""
+def spanned_axes(points: Points, cells: Cells) -> list[int]:
+    """The coordinates that vary. Of 2-D cells in space, one does not."""
+    if points.shape[1] == ELEMENTS[next(iter(cells))].dimension:
+        return list(range(points.shape[1]))
     extent = np.ptp(points[topology.used_nodes(cells)], axis=0)
     if extent.min() > _DIGITS * extent.max():
         raise ValueError(

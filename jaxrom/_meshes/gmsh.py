@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrom._core.text import decoded
 from jaxrom._meshes import contents
 from jaxrom._meshes.contents import CellBlock, Contents, Group, Unreadable
 from jaxrom._meshes.elements import ELEMENTS, corner_lists
@@ -97,15 +98,16 @@ class _Numbers:
 def is_gmsh(path: Path) -> bool:
     """Whether a file starts as Gmsh's do. Ansys uses the ending .msh too."""
     with path.open("rb") as file:
-        start = contents.decode(file.read(_HEADER_BYTES))
-    return start.lstrip().startswith("$") or "$MeshFormat" in start
+        # Without its zeros, text in any encoding has these words in ASCII.
+        start = file.read(_HEADER_BYTES).replace(b"\0", b"")
+    return start.lstrip().startswith(b"$") or b"$MeshFormat" in start
 
 
 def read(path: Path) -> Contents:
     data = path.read_bytes()
     header = _HEADER.search(data)
     if header is None or header[2] == b"0":
-        data = contents.decode(data).encode()
+        data = decoded(data).encode()
         header = _HEADER.search(data)
     if header is None or header[1][:1] not in b"24":
         raise Unreadable("it is not in version 2 or 4 of Gmsh's format. Export it in one of those.")
@@ -122,7 +124,7 @@ def read(path: Path) -> Contents:
         tags, points, elements = _version_2(sections, types)
     else:
         tags, points, elements = _version_4(sections, types, is_first=version < 4.1)
-    listed = _NAME.findall(contents.decode(sections.get("PhysicalNames", b"")))
+    listed = _NAME.findall(decoded(sections.get("PhysicalNames", b"")))
     return _contents(tags, points, elements, {(int(d), int(t)): [x] for d, t, x in listed if x})
 
 

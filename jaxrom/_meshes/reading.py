@@ -1,10 +1,10 @@
-"""A body and its named groups, from a file."""
+"""A body, its named groups and its model, from a file."""
 
 import importlib.util
 import numbers
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrom._core.checks import suggestion
-from jaxrom._meshes import abaqus, gmsh, nastran, other_formats
-from jaxrom._meshes.contents import Contents, Group, Unreadable, require_small
-from jaxrom._meshes.elements import KINDS
-from jaxrom._meshes.topology import row_labels
+from jaxrom._meshes import abaqus, gmsh, nastran, other_formats, topology
+from jaxrom._meshes.contents import Contents, Group, Selection, Unreadable, require_small
+from jaxrom._meshes.elements import ELEMENTS, KINDS
+from jaxrom._meshes.topology import Surface, row_labels
 
 # The most groups that a message lists.
 _LISTED = 40
@@ -44,28 +44,57 @@ class MeshFile(NamedTuple):
             warnings.warn(
                 f"{argument}={given} is the single node {given}. Write '{given}' for the group of "
                 f"that number, or [{given}] for the node.",
-                stacklevel=4,
+                stacklevel=6,
             )
         names = [given] if isinstance(given, str) else given
-        if isinstance(names, list | tuple | set) and any(isinstance(x, str) for x in names):
-            return np.concatenate([self._points_of(str(name)) for name in names])
-        return given
-
-    def by_cell(self, given: Any, argument: str) -> Any:
-        """One value a cell, of a dict from groups to values. Anything else is returned as it is."""
-        if not isinstance(given, Mapping):
+        if not (isinstance(names, list | tuple | set) and any(isinstance(x, str) for x in names)):
             return given
-        values = np.full(sum(map(len, self.cells.values())), np.nan)
+        nodes = [self._points_of(str(name)) for name in names]
+        faces = [self._faces_of(self._group(str(name))) for name in names]
+        if all(own is None for own in faces):
+            return np.concatenate(nodes)
+        # Beside surfaces, a set of nodes stands for the faces that it spans.
+        for number in [i for i, own in enumerate(faces) if own is None]:
+            spanned = topology.spanned(topology.boundary(self.cells), nodes[number])
+            faces[number] = _keys([(kind, own.nodes) for kind, own in spanned.items()])
+        return Surface(np.concatenate(nodes), np.concatenate(faces))  # type: ignore[arg-type]
+
+    def by_cell(self, given: Mapping[Any, Any], argument: str) -> Float[np.ndarray, " cells"]:
+        """One value a cell, of a dict from groups to values. A deck fills in the other cells."""
+        values = self.constant(argument)
         for name, value in given.items():
-            for block, cells in self._group(str(name)).cells:
-                if block in self.numbers:
-                    values[self.numbers[block][cells]] = value
+            values[self.in_body(self._group(str(name)).cells)] = value
         if missed := np.isnan(values).sum():
             raise ValueError(
                 f"{argument} gives no value to {missed} of the {len(values)} cells. Name every "
-                f"group of the body. {self._listed()}"
+                f"group of the body. {self.listed()}"
             )
         return values
+
+    @property
+    def dimension(self) -> int:
+        return ELEMENTS[next(iter(self.cells))].dimension
+
+    def in_body(self, cells: Selection) -> Int[np.ndarray, " chosen"]:
+        """The body's numbers of those of some cells that are in it."""
+        own = [self.numbers[block][rows] for block, rows in cells if block in self.numbers]
+        return np.concatenate([np.zeros(0, int), *own])
+
+    def constant(self, name: str) -> Float[np.ndarray, " cells"]:
+        """A constant of each cell, or NaN where the file has none."""
+        values = np.full(sum(map(len, self.cells.values())), np.nan)
+        for cells, constants in self.contents.model.constants if self.contents.model else ():
+            if name in constants:
+                values[self.in_body(cells)] = constants[name]
+        return values
+
+    def _faces_of(self, group: Group) -> topology.FaceKeys | None:
+        """Those that a surface lists, or that a group consists of."""
+        blocks = [(self.contents.blocks[block], rows) for block, rows in group.cells]
+        is_faces = all(x.kind in ELEMENTS and x.dimension == self.dimension - 1 for x, _ in blocks)
+        if group.faces is not None or not blocks or not is_faces:
+            return group.faces
+        return _keys([(block.kind, block.nodes[rows]) for block, rows in blocks])
 
     def _points_of(self, name: str) -> Int[np.ndarray, " chosen"]:
         group = self._group(name)
@@ -84,19 +113,23 @@ class MeshFile(NamedTuple):
         if name not in groups:
             raise ValueError(
                 f"{self.path} has no group {name!r}.{suggestion(name, groups)} "
-                f"{self._listed()} A function of the points selects nodes too."
+                f"{self.listed()} A function of the points selects nodes too."
             )
         return groups[name]
 
-    def _listed(self) -> str:
+    def listed(self) -> str:
         names = list(map(repr, self.contents.groups))
         more = f", and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
         return f"Its groups are: {', '.join(names[:_LISTED]) or 'none'}{more}."
 
 
-def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
+def read_mesh(path: str | os.PathLike[str], ignore: Any = ()) -> MeshFile:
+    """``ignore`` names what may be lost of a deck."""
+    names = [ignore] if isinstance(ignore, str) else ignore or []
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise TypeError("ignore must list keywords, cards or types of element, as in ['RBE3'].")
     path = Path(path).expanduser()
-    contents = _read(path)
+    contents = _read(path, names)
     blocks = {i: block for i, block in enumerate(contents.blocks) if len(block.nodes)}
     top = max((block.dimension for block in blocks.values()), default=0)
     body = {i: block for i, block in blocks.items() if block.dimension == top}
@@ -126,7 +159,11 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshFile:
     return MeshFile(path, contents, cells, places)
 
 
-def _read(path: Path) -> Contents:
+def _keys(faces: list[tuple[str, np.ndarray]]) -> topology.FaceKeys:
+    return np.concatenate([np.zeros((0, 4), int), *(topology.face_keys(*own) for own in faces)])
+
+
+def _read(path: Path, ignore: Collection[str]) -> Contents:
     if importlib.util.find_spec("meshio") is None:
         raise ImportError("Reading a mesh needs meshio: pip install 'jaxrom[mesh]'.")
     if not path.is_file():
@@ -135,9 +172,9 @@ def _read(path: Path) -> Contents:
         if not require_small(path):
             raise Unreadable("it is empty. Copy it again, or export it again.")
         if path.suffix.lower() == ".inp":
-            return abaqus.read(path)
-        if path.suffix.lower() in nastran.ENDINGS:
-            return nastran.read(path)
+            return abaqus.read(path, ignore)
+        if nastran.is_nastran(path):
+            return nastran.read(path, ignore)
         is_gmsh = path.suffix.lower().startswith(".msh") and gmsh.is_gmsh(path)
         return gmsh.read(path) if is_gmsh else other_formats.read(path)
     except (PermissionError, MemoryError, Warning):

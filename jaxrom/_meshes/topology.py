@@ -1,6 +1,7 @@
 """How the cells of a mesh meet: their faces, the boundary, and the pieces of the body."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +12,21 @@ from jaxrom._meshes.elements import ELEMENTS
 Cells: TypeAlias = Mapping[str, Int[np.ndarray, "cells nodes"]]
 """The nodes of the cells of each kind. Cells are numbered through the kinds, in their order."""
 
+FaceKeys: TypeAlias = Int[np.ndarray, "faces 4"]
+"""The distinct corners of each face in rising order, after as many −1 as fill the row."""
+
 _MOST_CORNERS = 4
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A choice of nodes that remembers its faces, since the same nodes may span others too."""
+
+    nodes: Int[Any, " chosen"]
+    faces: FaceKeys
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.nodes, dtype)
 
 
 class Faces(NamedTuple):
@@ -35,14 +50,37 @@ def used_nodes(cells: Cells) -> Int[np.ndarray, " used"]:
 
 def boundary(cells: Cells) -> dict[str, Faces]:
     """The faces that belong to one cell only. The cells must be right-handed."""
-    found = {}
     faces = _faces(cells)
-    labels = _labels(faces)
-    counts = np.bincount(np.concatenate(list(labels.values())))
-    for kind, (nodes, owners) in faces.items():
-        if (is_outer := counts[labels[kind]] == 1).any():
-            found[kind] = Faces(nodes[is_outer], owners[is_outer])
-    return found
+    labels = list(_labels(faces).values())
+    counts = np.bincount(np.concatenate(labels))
+    return _kept(faces, [counts[own] == 1 for own in labels])
+
+
+def face_keys(kind: str, nodes: Int[np.ndarray, "faces nodes"]) -> FaceKeys:
+    corners = _distinct(nodes[:, : ELEMENTS[kind].first_order.size], -1)
+    return np.pad(corners, ((0, 0), (_MOST_CORNERS - corners.shape[1], 0)), constant_values=-1)
+
+
+def spanned(faces: Mapping[str, Faces], nodes: Int[np.ndarray, " chosen"]) -> dict[str, Faces]:
+    """The faces whose nodes are all among some nodes."""
+    return _kept(faces, [np.isin(own.nodes, nodes).all(axis=1) for own in faces.values()])
+
+
+def listed(faces: Mapping[str, Faces], keys: FaceKeys) -> dict[str, Faces]:
+    """The faces that have these keys; or none, if some key is of none of them."""
+    known = [face_keys(kind, own.nodes) for kind, own in faces.items()]
+    dimension = ELEMENTS[next(iter(faces))].dimension
+    keys = keys[(keys >= 0).sum(axis=1) > dimension]  # a collapsed face has no area
+    ends = np.cumsum([len(own) for own in known])
+    *labels, wanted = np.split(row_labels(np.concatenate([*known, keys])), ends)
+    if not np.isin(wanted, np.concatenate(labels)).all():
+        return {}
+    return _kept(faces, [np.isin(own, wanted) for own in labels])
+
+
+def _kept(faces: Mapping[str, Faces], masks: list[np.ndarray]) -> dict[str, Faces]:
+    pairs = zip(faces.items(), masks, strict=True)
+    return {kind: Faces(x.nodes[mask], x.owners[mask]) for (kind, x), mask in pairs if mask.any()}
 
 
 def require_conforming(cells: Cells) -> None:
@@ -111,12 +149,7 @@ def _faces(cells: Cells) -> dict[str, Faces]:
 
 def _labels(faces: Mapping[str, Faces]) -> dict[str, np.ndarray]:
     """A number for each face, which those on the same corners share."""
-    keys = []
-    for kind, own in faces.items():
-        corners = _distinct(_corners(kind, own), -1)
-        keys.append(
-            np.pad(corners, ((0, 0), (_MOST_CORNERS - corners.shape[1], 0)), constant_values=-1)
-        )
+    keys = [face_keys(kind, own.nodes) for kind, own in faces.items()]
     labels = np.split(
         row_labels(np.concatenate(keys)), np.cumsum([len(x) for x in keys[:-1]], dtype=int)
     )

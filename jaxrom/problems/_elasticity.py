@@ -7,7 +7,7 @@ times faster than one array of shape (points, d, d), whose short axes leave vect
 import functools
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -25,7 +25,7 @@ def invert(matrix: Tensor) -> tuple[Tensor, Float[Array, " sites"]]:
     """The inverse and the determinant."""
     d = len(matrix)
     cofactors = _cofactors(matrix)
-    determinant = _total(matrix[0][a] * cofactors[0][a] for a in range(d))
+    determinant = dot(matrix[0], cofactors[0])
     return [[cofactors[j][a] / determinant for j in range(d)] for a in range(d)], determinant
 
 
@@ -37,11 +37,18 @@ def differences(
     return [[x - own[0] for x in own[1:]] for own in corners]
 
 
+def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
+    return total(x * y for x, y in zip(a, b, strict=True))
+
+
 def product(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product."""
-    return [
-        [_total(x * y for x, y in zip(row, column, strict=True)) for column in _t(b)] for row in a
-    ]
+    return [[dot(row, column) for column in transposed(b)] for row in a]
+
+
+def deformation_gradient(h: Tensor) -> Tensor:
+    """F = I + H."""
+    return [[x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(h)]
 
 
 def linear(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
@@ -49,9 +56,14 @@ def linear(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
     return _hooke(lambda i, j: h[i][j] + h[j][i], len(h), lam, mu)
 
 
+def linear_stress(h: Tensor, lam: Array, mu: Array) -> Tensor:
+    """The stress at small strain."""
+    return jax.grad(lambda x: linear(x, lam, mu).sum())(h)
+
+
 def st_venant_kirchhoff(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
     """½λ (tr E)² + μ E:E, with 2E = H + Hᵀ + HᵀH."""
-    square = product(_t(h), h)
+    square = product(transposed(h), h)
     return _hooke(lambda i, j: h[i][j] + h[j][i] + square[i][j], len(h), lam, mu)
 
 
@@ -63,10 +75,10 @@ def neo_hookean(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
     """
     beyond = _beyond_trace(h)
     j = _trace(h) + beyond
-    series = _total((-j) ** n / n for n in range(2, _SERIES_DEGREE + 1))
+    series = total((-j) ** n / n for n in range(2, _SERIES_DEGREE + 1))
     excess = jnp.where(jnp.abs(j) < _SMALL_DILATION, series, j - jnp.log1p(j))
     # Unlike that of the logarithm, the slope of its square is NaN in an inverted cell.
-    square = _total(x**2 for row in h for x in row)
+    square = total(x**2 for row in h for x in row)
     return mu * (square / 2 - beyond + excess) + lam / 2 * jnp.log1p(j) ** 2
 
 
@@ -79,8 +91,7 @@ def cauchy(law: Callable[..., Array], h: Tensor, lam: Array, mu: Array, is_thin:
     if len(h) == 2:
         h = [*([*row, zero] for row in h), [zero] * 3]
     piola = jax.grad(lambda x: law(x, lam, mu).sum())(h)
-    f = [[x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(h)]
-    kirchhoff = product(piola, _t(f))
+    kirchhoff = product(piola, transposed(deformation_gradient(h)))
     if is_thin:
         kirchhoff[2][2] = zero
     volume = jnp.abs(1 + _trace(h) + _beyond_trace(h))
@@ -91,7 +102,7 @@ def von_mises(stress: Tensor, unit: Array) -> Float[Array, " sites"]:
     """√(3 J₂). In a ``unit`` of the size of the modulus, its squares stay in range."""
     s = [[x / unit for x in row] for row in stress]
     pairs = itertools.combinations(range(3), 2)
-    square = _total((s[i][i] - s[j][j]) ** 2 / 2 + 3 * s[i][j] ** 2 for i, j in pairs)
+    square = total((s[i][i] - s[j][j]) ** 2 / 2 + 3 * s[i][j] ** 2 for i, j in pairs)
     # The root has no slope at zero, which would give NaN at rest.
     return unit * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
@@ -99,17 +110,18 @@ def von_mises(stress: Tensor, unit: Array) -> Float[Array, " sites"]:
 def _hooke(twice: Callable[[int, int], Array], d: int, lam: Array, mu: Array) -> Array:
     """½λ (tr E)² + μ E:E, given the entries of 2E."""
     normal = [twice(i, i) for i in range(d)]
-    shear = _total(twice(i, j) ** 2 for i, j in itertools.combinations(range(d), 2))
-    return lam / 8 * _total(normal) ** 2 + mu / 4 * (_total(x**2 for x in normal) + 2 * shear)
+    shears = [twice(i, j) ** 2 for i, j in itertools.combinations(range(d), 2)]
+    shear = total(shears) if shears else 0
+    return lam / 8 * total(normal) ** 2 + mu / 4 * (total(x**2 for x in normal) + 2 * shear)
 
 
 def _beyond_trace(h: Tensor) -> Float[Array, " sites"]:
     """det(I + H) − 1 − tr H."""
     pairs = itertools.combinations(range(len(h)), 2)
-    minors = _total(h[i][i] * h[j][j] - h[i][j] * h[j][i] for i, j in pairs)
+    minors = total(h[i][i] * h[j][j] - h[i][j] * h[j][i] for i, j in pairs)
     if len(h) == 2:
         return minors
-    return minors + _total(x * y for x, y in zip(h[0], _cofactors(h)[0], strict=True))
+    return minors + dot(h[0], _cofactors(h)[0])
 
 
 def _cofactors(m: Tensor) -> Tensor:
@@ -122,13 +134,14 @@ def _cofactors(m: Tensor) -> Tensor:
 
 
 def _trace(m: Tensor) -> Array:
-    return _total(row[i] for i, row in enumerate(m))
+    return total(row[i] for i, row in enumerate(m))
 
 
-def _t(m: Tensor) -> Tensor:
+def transposed(m: Tensor) -> Tensor:
     return [list(column) for column in zip(*m, strict=True)]
 
 
-def _total(terms: Any) -> Array:
+def total(terms: Any) -> Array:
+    """A sum that does not start from a zero, which would stay in the traced code."""
     first, *rest = terms
     return functools.reduce(operator.add, rest, first)

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import matmul
 from jaxrom._meshes.elements import ELEMENTS, Element
 from jaxrom._meshes.quadrature import Rule
-from jaxrom._meshes.topology import Cells, numbered
+from jaxrom._meshes.topology import numbered
 from jaxrom.problems import _elasticity as elasticity
 from jaxrom.problems._elasticity import Tensor
 
@@ -30,12 +30,14 @@ class Block(eqx.Module):
 
     Attributes:
         first: the number of its first cell among all cells.
+        is_enhanced: whether its cells are those of `_enhanced`, which do not lock.
     """
 
     cells: Int[Array, "cells nodes"]
     element: Element = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     first: int = eqx.field(static=True, default=0)
+    is_enhanced: bool = eqx.field(static=True, default=False)
 
     @property
     def rule(self) -> Rule:
@@ -46,31 +48,39 @@ class Block(eqx.Module):
         """Whether its cells are linear simplices with one point, which need no tables."""
         return self.element.is_linear_simplex and len(self.rule.weights) == 1
 
-    def own(self, values: Array) -> Array:
+    def own(self, values: Any) -> Any:
         """Its part of values that are given for each cell, or as one number."""
         return values[self.first : self.first + len(self.cells)] if values.ndim else values
 
 
-def blocks_of(cells: Mapping[str, Array], degree: Callable[[Element], int]) -> list[Block]:
-    return [
-        Block(own, ELEMENTS[kind], degree(ELEMENTS[kind]), numbers.start)
-        for kind, own, numbers in numbered(cells)
-    ]
+def blocks_of(
+    cells: Mapping[str, Any], degree: Callable[[Element], int], enhances: bool = False
+) -> list[Block]:
+    blocks = []
+    for kind, own, numbers in numbered(cells):
+        element = ELEMENTS[kind]
+        is_enhanced = enhances and element.is_linear_box
+        blocks.append(Block(own, element, degree(element), numbers.start, is_enhanced))
+    return blocks
+
+
+def changes(values: Float[Array, " points"], block: Block) -> Float[Array, "later_nodes cells"]:
+    """A field at the nodes of each cell, less its value at the first.
+
+    A derivative does not feel a constant. Taking it out keeps the digits that a large common
+    displacement would take.
+    """
+    nodes = values.at[block.cells.T].get(mode="promise_in_bounds")
+    return nodes[1:] - nodes[:1]
 
 
 def slopes(values: Float[Array, "components points"], block: Block) -> Tensor:
     """The derivative of each component along each axis of the reference cell."""
     if block.is_uniform:
         return elasticity.differences(values, block.cells)
-    # The gradients of the shape functions add up to zero, so the first node can be subtracted.
-    # That keeps the digits which a large common displacement would take.
     table = block.element.gradients(block.rule.points)[..., 1:].astype(values.dtype)
-    found = []
-    for component in values:
-        nodes = component.at[block.cells.T].get(mode="promise_in_bounds")
-        changes = nodes[1:] - nodes[:1]
-        found.append([matmul(along, changes).ravel() for along in table])
-    return found
+    components = (changes(component, block) for component in values)
+    return [[matmul(along, own).ravel() for along in table] for own in components]
 
 
 def geometry(points: Points, block: Block) -> tuple[Tensor, Float[Array, " sites"]]:
@@ -83,14 +93,11 @@ def geometry(points: Points, block: Block) -> tuple[Tensor, Float[Array, " sites
 
 
 def gradient(
-    points: Points, values: Float[Array, "dimension points"], blocks: Sequence[Block]
+    points: Points, values: Float[Array, "dimension points"], block: Block
 ) -> tuple[Tensor, Float[Array, " sites"]]:
-    """The gradient of a vector field at all quadrature points, and their volumes."""
-    found = []
-    for block in blocks:
-        inverse, volumes = geometry(points, block)
-        found.append((elasticity.product(slopes(values, block), inverse), volumes))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+    """The gradient of a vector field at the quadrature points, and their volumes."""
+    inverse, volumes = geometry(points, block)
+    return elasticity.product(slopes(values, block), inverse), volumes
 
 
 def at_sites(values: Array, blocks: Sequence[Block]) -> Array:
@@ -125,6 +132,28 @@ def cell_means(
     return jnp.concatenate(means)
 
 
+def within_cells(
+    values: Float[Array, " sites"], blocks: Sequence[Block]
+) -> Float[Array, " places"]:
+    """Each cell's values at its quadrature points, and extrapolated from there to its nodes."""
+    parts = zip(map(_within, blocks), by_block(values, blocks), strict=True)
+    return jnp.concatenate([matmul(table.astype(own.dtype), own).ravel() for table, own in parts])
+
+
+def cell_peaks(values: Float[Array, " places"], blocks: Sequence[Block]) -> Float[Array, " cells"]:
+    """The largest in each cell, of values at the places of `within_cells`."""
+    ends = np.cumsum([len(_within(block)) * len(block.cells) for block in blocks])
+    parts = zip(blocks, jnp.split(values, ends[:-1]), strict=True)
+    return jnp.concatenate([own.reshape(-1, len(block.cells)).max(axis=0) for block, own in parts])
+
+
+def _within(block: Block) -> Float[np.ndarray, "places rule"]:
+    """With one quadrature point, a cell has that value throughout."""
+    at = block.rule.points
+    own = np.eye(len(at))
+    return own if len(at) == 1 else np.vstack([own, block.element.extrapolation(at)])
+
+
 def nodal_means(
     values: Float[Array, " sites"], blocks: Sequence[Block], count: int
 ) -> Float[Array, " points"]:
@@ -155,7 +184,7 @@ def nodal_masses(
     masses = []
     for block in blocks:
         count = block.element.size
-        weights = block.own(density) * _volumes(points, block)
+        weights = block.own(density) * site_volumes(points, block)
         if block.is_uniform:
             shares = jnp.repeat(weights.ravel() / count, count)
         else:
@@ -165,83 +194,5 @@ def nodal_masses(
     return sum(masses[1:], masses[0])
 
 
-class MassPattern(eqx.Module):
-    """Where the entries of the cells' mass matrices go.
-
-    Attributes:
-        pairs: for each two nodes of each cell, their number among the pairs of nodes.
-        indices: the row and the column of each entry of M, in order.
-        sources: the pair of nodes of each of those.
-        count: the number of pairs.
-    """
-
-    pairs: Int[Array, " cell_entries"]
-    indices: Int[Array, "entries 2"]
-    sources: Int[Array, " entries"]
-    count: int = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, cells: Cells, is_free: Bool[np.ndarray, "points dimension"]) -> "MassPattern":
-        nodes = np.int64(len(is_free))
-        keys = [(own[:, :, None] * nodes + own[:, None]).ravel() for own in cells.values()]
-        distinct, pairs = np.unique(np.concatenate(keys), return_inverse=True)
-        first, second = np.divmod(distinct, nodes)
-        sources, axes = np.nonzero(is_free[first] & is_free[second])
-        unknowns = np.cumsum(is_free).reshape(is_free.shape) - 1
-        rows, columns = unknowns[first[sources], axes], unknowns[second[sources], axes]
-        order = np.lexsort([columns, rows])
-        arrays = pairs, np.stack([rows, columns], axis=1)[order], sources[order]
-        return cls(*(jnp.asarray(x, jnp.int32) for x in arrays), count=len(distinct))
-
-    def entries(
-        self, points: Points, blocks: Sequence[Block], density: Array
-    ) -> Float[Array, " entries"]:
-        """∫ρNN at each of the `indices`."""
-        matrices = []
-        for block in blocks:
-            values = block.element.values(block.rule.points)
-            table = (values[:, :, None] * values[:, None]).reshape(len(values), -1)
-            weights = block.own(density) * _volumes(points, block)
-            matrices.append(matmul(weights.T, table.astype(points.dtype)).ravel())
-        return jax.ops.segment_sum(jnp.concatenate(matrices), self.pairs, self.count)[self.sources]
-
-
-def stiffness(points: Points, blocks: Sequence[Block], lam: Array, mu: Array) -> Any:
-    """The matrix of linear elasticity on all points, in SciPy's compressed rows and float64.
-
-    Between direction i of node m and direction j of node n, it is
-
-    ```text
-    ∫ λ ∂ᵢNₘ ∂ⱼNₙ + μ (∂ⱼNₘ ∂ᵢNₙ + δᵢⱼ ∇Nₘ·∇Nₙ)
-    ```
-    """
-    import scipy.sparse
-
-    d = points.shape[1]
-    whole = scipy.sparse.csr_array((points.size, points.size))
-    for block in blocks:
-        count = len(block.rule.weights)
-        inverse, volumes = (np.array(x, float) for x in _compiled_geometry(points, block))
-        table = block.element.gradients(block.rule.points)
-        gradients = np.einsum("aqn,aiqc->cqni", table, inverse.reshape(d, d, count, -1))
-        gradients = gradients.reshape(len(block.cells), count, -1)
-        weighted = volumes.reshape(count, -1).T[..., None] * gradients
-        # outer[c, m, i, n, j] is the integral of ∂ᵢNₘ ∂ⱼNₙ over the cell c.
-        outer = (weighted.mT @ gradients).reshape(-1, *(block.element.size, d) * 2)
-        own_lam, own_mu = (
-            np.asarray(block.own(x), float).reshape(-1, 1, 1, 1, 1) for x in (lam, mu)
-        )
-        laplacian = np.einsum("cmknk,ij->cminj", outer, np.eye(d))
-        matrices = own_lam * outer + own_mu * (outer.swapaxes(2, 4) + laplacian)
-        unknowns = d * np.asarray(block.cells)[..., None] + np.arange(d, dtype=np.int32)
-        rows, columns = np.broadcast_arrays(unknowns[..., None, None], unknowns[:, None, None])
-        entries = matrices.ravel(), (rows.ravel(), columns.ravel())
-        whole += scipy.sparse.csr_array(entries, shape=whole.shape)
-    return whole
-
-
-_compiled_geometry = eqx.filter_jit(geometry)
-
-
-def _volumes(points: Points, block: Block) -> Float[Array, "rule cells"]:
+def site_volumes(points: Points, block: Block) -> Float[Array, "rule cells"]:
     return geometry(points, block)[1].reshape(-1, len(block.cells))

@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
-from jaxrom.problems._integration import MassPattern, Points
+from jaxrom.problems._integration import Points
 from jaxrom.problems._loads import AXES, Load, Support, region
+from jaxrom.problems._mass import MassPattern
 
 # A body this many times its own size from the origin loses a digit to its position.
 _FAR = 10

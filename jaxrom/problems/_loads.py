@@ -15,6 +15,7 @@ from jaxrom._core.checks import Check, require_concrete
 from jaxrom._core.modules import with_fields
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
+from jaxrom._meshes.topology import Surface
 from jaxrom.problems._integration import Block, Points, nodal_masses, slopes
 
 AXES = "xyz"
@@ -99,17 +100,28 @@ class Load(eqx.Module):
 
 
 class NodalLoad(Load):
-    """A load on some of the nodes."""
+    """A load on some of the nodes.
+
+    Attributes:
+        faces: if it is on a surface of a file, the corners of the faces of that surface.
+    """
 
     on: Any
+    faces: Any
 
     def __init__(self, on: Any, size: Any, history: Any = None) -> None:
         name = type(self).__name__
         if on is None:
             raise ValueError(f"A {name} needs a place. Pass the nodes that it acts on as `on`.")
         self.on = on
+        self.faces = None
         self.size = as_real(size, f"{name}.size")
         self.history = _as_history(history, name)
+
+    @property
+    def place(self) -> Any:
+        """Its nodes, with their faces if it has some."""
+        return self.on if self.faces is None else Surface(self.on, self.faces)
 
     def at(self, nodes: Any) -> Self:
         """The same load on other nodes.
@@ -117,7 +129,9 @@ class NodalLoad(Load):
         Args:
             nodes: what takes the place of ``on``.
         """
-        return with_fields(self, on=nodes)
+        if isinstance(nodes, Surface):
+            return with_fields(self, on=nodes.nodes, faces=jnp.asarray(nodes.faces, jnp.int32))
+        return with_fields(self, on=nodes, faces=None)
 
 
 class Pressure(NodalLoad):
@@ -125,7 +139,8 @@ class Pressure(NodalLoad):
 
     Args:
         on: nodes, as `Solid` takes them. It acts on the faces of the boundary whose nodes are all
-            among them; in 2-D, on edges, over the body's thickness.
+            among them, and a surface of a file keeps its own faces. In 2-D it acts on edges, over
+            the body's thickness.
         size: the force for each area, a number. A negative one pulls.
         history: what multiplies ``size``. ``None`` is steady. It may be a function of t in
             `jax.numpy`; a record ``(ts, values)``, which is joined by straight lines; or
@@ -190,7 +205,7 @@ def support_pairs(supports: Any) -> list[tuple[Any, Any]]:
     if supports is None:
         return []
     is_list = isinstance(supports, list | tuple)
-    if not is_list or not all(isinstance(x, Support) or _is_pair(x) for x in supports):
+    if not is_list or not all(isinstance(x, Support) or is_pair(x) for x in supports):
         raise TypeError(
             "supports must be a list of pairs (nodes, directions), as in [('mirror', 'x')] or "
             "[(lambda x: x[:, 0] == 0, 'xz')]."
@@ -231,7 +246,8 @@ def as_loads(loads: Any, points: np.ndarray) -> tuple[Load, ...]:
     for number, load in enumerate(load_list(loads)):
         if isinstance(load, NodalLoad):
             require_concrete(load.on, "The place of a load", "Sweep `level` instead.")
-            load = load.at(jnp.asarray(geometry.select(load.on, points, f"loads[{number}].on")))
+            nodes = geometry.select(load.on, points, f"loads[{number}].on")
+            load = with_fields(load, on=jnp.asarray(nodes))
         placed.append(load)
     return tuple(placed)
 
@@ -244,10 +260,12 @@ def region(
         return None
     nodes = np.intersect1d(load.on, topology.used_nodes(cells))
     if isinstance(load, Pressure):
-        found = {}
-        for kind, faces in geometry.surface(points, cells).items():
-            if (is_chosen := np.isin(faces.nodes, nodes).all(axis=1)).any():
-                found[kind] = faces.nodes[is_chosen], faces.owners[is_chosen]
+        found = {kind: tuple(x) for kind, x in geometry.faces_of(points, cells, load.place).items()}
+        if not found and load.faces is not None:
+            raise ValueError(
+                f"{label}, a Pressure, is on a surface with faces that are not on the boundary of "
+                "the body. Choose an outer surface, or use a Force."
+            )
         if not found:
             raise ValueError(
                 f"{label}, a Pressure, acts on no face: no face of the boundary has all its nodes "
@@ -255,7 +273,7 @@ def region(
                 "middles of its edges, or use a Force."
             )
     else:
-        found = geometry.region(points, cells, nodes) or nodes
+        found = geometry.region(points, cells, load.place)
     if not is_free[nodes].any():
         raise ValueError(
             f"No node of {label} is free to move. Choose others, or use an Acceleration."
@@ -313,7 +331,7 @@ def _integrals(
     return jax.ops.segment_sum(matmul(values.T, table).ravel(), faces.cells.ravel(), count)
 
 
-def _is_pair(value: Any) -> bool:
+def is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import Numbers, as_real, cast_floats, is_traced, map_states
-from jaxrom._core.checks import Check, count, enforce, require_concrete, suggestion
+from jaxrom._core.checks import Check, count, enforce, require_concrete
 from jaxrom._core.matrices import as_scipy, divider, times
 from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._meshes import geometry, topology
@@ -21,12 +21,20 @@ from jaxrom._meshes.reading import read_mesh
 from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom.problems import _elasticity as elasticity
 from jaxrom.problems import _integration as integration
-from jaxrom.problems import _loads
+from jaxrom.problems import _loads, _mass, _stiffness
+from jaxrom.problems._continuum import Continuum
 from jaxrom.problems._layout import Layout, Origin, free_mask, kinds_of
 from jaxrom.problems._loads import Acceleration, Load, Pressure, Support
+from jaxrom.problems._locking import warn_of_locking
+from jaxrom.problems._solid_arguments import are_shares, at_order, with_file
 from jaxrom.problems._solid_checks import require_shapes, require_valid
-from jaxrom.problems._solid_groups import from_groups
-from jaxrom.problems._solid_tables import exact_points, plain_cells, stored_cells, with_tables
+from jaxrom.problems._solid_tables import (
+    PLACED,
+    exact_points,
+    plain_cells,
+    stored_cells,
+    with_tables,
+)
 from jaxrom.problems._vibration import extreme_frequencies
 
 Place = Literal["cells", "nodes", "quadrature"]
@@ -77,11 +85,17 @@ class Solid(MechanicalSystem):
         supports: pairs of nodes and the directions in which they are held, such as ``"xz"``.
         loads: a list of `Pressure`, `Force` and `Acceleration`.
         level: a factor on all of ``loads``, or one for each. It is the one to sweep.
+        point_masses: pairs of nodes and a total mass, which they share equally.
+        element: the formulation of ``quad`` and ``hexahedron`` cells. ``"enhanced"`` ones do not
+            lock. ``"plain"`` ones are integrated in full, and are too stiff in bending.
+        order: 2 adds a node in the middle of each edge of cells of the first order. Nodes are
+            chosen among the given points, and a new one goes with the two ends of its edge.
 
     Raises:
         ValueError: for a flat, inverted or overlapping cell, a constant out of its range, a choice
             of no node, or a pressure on no face. A body in pieces that touch, or of which only
-            some are held, gives a warning.
+            some are held, gives a warning. So do linear triangles or tetrahedra that are too stiff
+            for the part, unless ``order`` is 1.
 
     Example:
         ```python
@@ -126,6 +140,8 @@ class Solid(MechanicalSystem):
     supports: tuple[Support, ...]
     loads: tuple[Load, ...]
     level: Array
+    point_masses: _mass.PointMasses
+    element: str = eqx.field(static=True)
     _layout: Layout = eqx.field(repr=False)
 
     def __init__(
@@ -151,9 +167,16 @@ class Solid(MechanicalSystem):
         supports: Any = (),
         loads: Any = (),
         level: Any = 1.0,
+        point_masses: Any = (),
+        element: str = "enhanced",
+        order: int | None = None,
     ) -> None:
         require_concrete((points, cells), "Solid", "Build it outside, and use `replace` inside.")
         mesh = geometry.as_mesh(points, cells)
+        self.point_masses = _mass.as_point_masses(point_masses, mesh)
+        mesh, (clamped, loaded, supports, loads) = at_order(
+            order, mesh, clamped=clamped, loaded=loaded, supports=supports, loads=loads
+        )
         unused = np.setdiff1d(np.arange(len(mesh.points)), topology.used_nodes(mesh.cells))
         clamped = np.union1d(geometry.select(clamped, mesh.points, "clamped"), unused)
         self.cells = stored_cells(mesh.cells)
@@ -161,13 +184,15 @@ class Solid(MechanicalSystem):
         self.supports = _loads.as_supports(supports, mesh, clamped)
         self.loads = _loads.as_loads(loads, mesh.points)
         self.law = law
+        self.element = element
         self.plane_stress = bool(plane_stress)
         is_free = free_mask(mesh.points.shape, clamped, self.supports)
-        if loaded is not None and (callable(loaded) or np.asarray(loaded).dtype.kind != "f"):
+        if loaded is not None and not are_shares(loaded):
             nodes = np.setdiff1d(geometry.select(loaded, mesh.points, "loaded"), unused)
             if not is_free[nodes].any():
                 raise ValueError("No loaded node is free to move. Choose others, or use `base`.")
-            region = geometry.region(mesh.points, mesh.cells, nodes) or nodes
+            place = loaded if isinstance(loaded, topology.Surface) else nodes
+            region = geometry.region(mesh.points, mesh.cells, place)
             loaded = _loads.shares(jnp.asarray(mesh.points - mesh.points[nodes[0]]), region)
         numbers = {
             "points": mesh.points,
@@ -190,29 +215,41 @@ class Solid(MechanicalSystem):
             setattr(self, name, None if value is None else as_real(value, f"Solid.{name}"))
         self._layout = Layout.of(mesh, is_free, self.loads, Origin.of(mesh))
         geometry.warn_of_pieces(mesh.points, mesh.cells, np.flatnonzero(~is_free.all(axis=1)))
+        if order is None and not isinstance(self.cells, Mapping):  # they are linear simplices
+            require_valid(self)
+            if not is_traced(body := self._continuum) and not is_traced(self.density):
+                warn_of_locking(mesh, is_free, body, np.asarray(self.density, float))
 
     def __check_init__(self) -> None:
         require_valid(self)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Self:
-        """The body in a mesh file. It needs the extra ``mesh``.
+    def from_file(
+        cls, path: str | os.PathLike[str], *args: Any, ignore: Any = (), **kwargs: Any
+    ) -> Self:
+        """The body in a mesh file, or the model in a deck. It needs the extra ``mesh``.
+
+        A deck of Abaqus, CalculiX or Nastran gives its materials, sections, fixed supports and
+        point masses too. Its loads and its steps are left out. Anything else in it is refused.
 
         Args:
-            path: a file of up to 1 GB, from Gmsh or Abaqus or in any other format of meshio's.
-            *args: the arguments of `Solid`, from ``young`` on.
-            **kwargs: the same, by name. Wherever nodes are chosen, one or more groups of the file
-                may be named, and a constant of the material may be a dict over groups.
+            path: a deck, or a mesh from Gmsh or in any other format of meshio's, of up to 1 GB.
+            *args: the arguments of `Solid`, from ``young`` on. Each overrides the deck.
+                ``clamped`` or ``supports`` replaces all its supports, so ``clamped=[]`` frees it.
+            ignore: the keywords, cards or types of element that may be lost, as in ``["RBE3"]``.
+            **kwargs: the same as ``args``, by name. Wherever nodes are chosen, one or more groups
+                of the file may be named, and a constant of the material may be a dict over groups.
 
         Raises:
-            ValueError: if the file cannot be read, holds cells of another kind, or has no group
-                of a given name; and as `Solid` does.
+            ValueError: if the file cannot be read, holds what a `Solid` lacks, leaves a constant
+                open, or has no group of a given name; and as `Solid` does.
         """
-        file = read_mesh(path)
+        file = read_mesh(path, ignore)
         names = list(inspect.signature(Solid.__init__).parameters)[3:]  # those after the mesh
-        leading = [from_groups(file, *pair) for pair in zip(names, args, strict=False)]
-        named = {name: from_groups(file, name, value) for name, value in kwargs.items()}
-        return cls(file.points, plain_cells(file.cells), *leading, *args[len(names) :], **named)
+        leading = dict(zip(names, args, strict=False))
+        named = with_file(file, dict(**leading, **kwargs))
+        values = [named.pop(name) for name in leading]
+        return cls(file.points, plain_cells(file.cells), *values, *args[len(names) :], **named)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed, as in ``solid.replace(level=2.0)``.
@@ -224,7 +261,7 @@ class Solid(MechanicalSystem):
         Raises:
             ValueError: for a name that is no parameter, or a value that `Solid` refuses.
         """
-        placing = changes.keys() & {"cells", "clamped", "supports", "loads"}
+        placing = changes.keys() & set(PLACED)
         if "points" in changes and not is_traced((changes["points"], self)):
             placing.add("points")
         placed = self
@@ -326,11 +363,12 @@ class Solid(MechanicalSystem):
         return _stresses(self, as_real(y, "y"), at, is_scalar=False)
 
     def von_mises(self, y: Numbers, at: Place = "cells") -> Float[Array, "*states places"]:
-        """The von Mises stress of the tensors that `stress` gives.
+        """The von Mises stress.
 
         Args:
             y: states, with any leading axes.
-            at: ``"cells"``, ``"nodes"`` or ``"quadrature"``.
+            at: ``"cells"`` gives the largest value in each cell, at its nodes and its quadrature
+                points. ``"nodes"`` and ``"quadrature"`` give that of the tensors of `stress`.
 
         Raises:
             ValueError: as `stress` does.
@@ -338,17 +376,16 @@ class Solid(MechanicalSystem):
         return _stresses(self, as_real(y, "y"), at, is_scalar=True)
 
     def quadrature_points(self, values: Numbers | None = None) -> Float[Array, "places components"]:
-        """Where the energy is evaluated, at rest: the points of the first cell, then the next's.
+        """Where the stress is computed, at rest: the points of the first cell, then the next's.
 
         Args:
             values: a field at the nodes, ``(nodes, components)``, to interpolate to those points
                 in place of the coordinates.
         """
-        blocks = self._blocks()
         field = self.points if values is None else as_real(values, "values")
         if field.ndim != 2 or len(field) != len(self.points):
             raise ValueError(f"values has shape {field.shape}. Pass one row for each point.")
-        return _interpolated(field, blocks)
+        return _interpolated(field, self._continuum.blocks)
 
     def nearest(self, point: Numbers) -> int:
         """The node of the body that is nearest a point.
@@ -361,9 +398,8 @@ class Solid(MechanicalSystem):
 
     def stiffness(self) -> Any:
         """K, the Hessian of V at rest, as a SciPy sparse matrix."""
-        lam, mu = (x * self.thickness for x in self._lame)
         free = np.asarray(self._free)
-        return integration.stiffness(self._rest, self._blocks(), lam, mu)[free][:, free]
+        return _stiffness.stiffness(self._continuum)[free][:, free]
 
     def frequencies(self, number: int = 6) -> Float[np.ndarray, " number"]:
         """The lowest angular frequencies of small vibrations about rest, without the loads.
@@ -398,10 +434,18 @@ class Solid(MechanicalSystem):
             x for i, load in enumerate(self.loads) for x in load.covers(start, end, f"loads[{i}]")
         ]
 
-    def _blocks(self) -> list[integration.Block]:
-        """The cells of each kind, with the rule for their energy."""
+    @property
+    def _continuum(self) -> Continuum:
+        """λ = Eν/((1 + ν)(1 − 2ν)) and μ = E/2(1 + ν). Plane stress has 1 − ν for 1 − 2ν."""
         is_curved = self._layout.is_curved
-        return integration.blocks_of(kinds_of(self.cells), lambda x: x.energy_degree(is_curved))
+        blocks = integration.blocks_of(
+            kinds_of(self.cells), lambda x: x.energy_degree(is_curved), self.element == "enhanced"
+        )
+        is_thin = self.plane_stress and self.points.shape[1] == 2
+        nu = self.poisson
+        lam = self.young * (nu / ((1 + nu) * (1 - nu if is_thin else 1 - 2 * nu)))
+        mu = self.young / (2 * (1 + nu))
+        return Continuum(self._rest, blocks, lam, mu, self.thickness, is_thin)
 
     @property
     def _rest(self) -> Float[Array, "points dimension"]:
@@ -414,17 +458,6 @@ class Solid(MechanicalSystem):
         """The place of each entry of q in the flattened displacements of all points."""
         return _free(self.points, self.clamped, self.supports, self.state_size // 2)
 
-    @property
-    def _is_thin(self) -> bool:
-        return self.plane_stress and self.points.shape[1] == 2
-
-    @property
-    def _lame(self) -> tuple[Array, Array]:
-        """λ = Eν/((1 + ν)(1 − 2ν)) and μ = E/2(1 + ν). Plane stress has 1 − ν for 1 − 2ν."""
-        nu = self.poisson
-        lam = nu / ((1 + nu) * (1 - nu if self._is_thin else 1 - 2 * nu))
-        return self.young * lam, self.young / (2 * (1 + nu))
-
     def _nodal(self, q: Float[Array, " unknowns"]) -> Float[Array, "dimension points"]:
         """The components of a field at all points. Held ones read a zero past the end of q."""
         free = self._free
@@ -434,51 +467,30 @@ class Solid(MechanicalSystem):
         return jnp.pad(q, (0, 1)).at[places].get(mode="promise_in_bounds")
 
     def _energy(self, law: Callable[..., Array], q: Array) -> Float[Array, ""]:
-        """Σ w W(∇u) over the quadrature points: one sum over sites, which `reduce` can sample."""
-        blocks = self._blocks()
-        h, volumes = integration.gradient(self._rest, self._nodal(q), blocks)
-        thickness, lam, mu = (
-            integration.at_sites(x, blocks) for x in (self.thickness, *self._lame)
-        )
-        return jnp.sum(volumes * thickness * law(h, lam, mu))
+        return self._continuum.energy(law, self._nodal(q))
 
-    def _stress(self, y: Float[Array, " state"], at: Place) -> elasticity.Tensor:
-        blocks = self._blocks()
-        h, volumes = integration.gradient(self._rest, self._nodal(self._split(y)[0]), blocks)
-        lam, mu = (integration.at_sites(x, blocks) for x in self._lame)
-        stress = elasticity.cauchy(elasticity.LAWS[self.law], h, lam, mu, self._is_thin)
-        placements = {
-            "cells": lambda x: integration.cell_means(x, volumes, blocks),
-            "nodes": lambda x: integration.nodal_means(x, blocks, len(self.points)),
-            "quadrature": lambda x: integration.by_cell(x, blocks),
-        }
-        if at not in placements:
-            raise ValueError(
-                f"at={at!r} is unknown.{suggestion(str(at), placements)} "
-                f"Use one of: {', '.join(placements)}."
-            )
-        return jax.tree.map(placements[at], stress)
+    def _stress(self, y: Float[Array, " state"], at: Place | None) -> elasticity.Tensor:
+        """With no place, it is each cell's own stress wherever that may peak."""
+        law = elasticity.LAWS[self.law]
+        u = self._nodal(self._split(y)[0])
+        if at is None:
+            return self._continuum.stress_within(law, u)
+        return self._continuum.stress(law, u, at)
 
     def _consistent_mass(self, density: Array) -> Any:
-        from jax.experimental.sparse import BCOO
-
         pattern = self._layout.pattern
-        shape = (self.state_size // 2,) * 2
         assert pattern is not None
         # A cell of the first order, in such a body, needs one degree more than for its row sums.
         blocks = integration.blocks_of(
             kinds_of(self.cells), lambda x: x.mass_degree + (not x.middles)
         )
-        entries = _consistent(pattern, self._rest, blocks, density)
-        return BCOO(
-            (entries, pattern.indices), shape=shape, indices_sorted=True, unique_indices=True
-        )
+        return _mass.consistent(pattern, self._rest, blocks, density, self.point_masses, self._free)
 
     def _divide(self, p: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         """M⁻¹p. Outside the sparse solve, a uniform density is a factor that is free to sweep."""
         density = self.density * self.thickness
         is_ours = type(self).mass is Solid.mass
-        if self._layout.pattern is None or density.ndim or not is_ours:
+        if self._layout.pattern is None or density.ndim or self.point_masses or not is_ours:
             return super()._divide(p)
         unit = cast_floats(self._consistent_mass(jnp.ones_like(density)), p.dtype)
         return divider(unit)(p) / density.astype(p.dtype)
@@ -486,7 +498,8 @@ class Solid(MechanicalSystem):
     def _inertia(self) -> Float[Array, " unknowns"]:
         """The force that gives the whole body, held nodes and all, a unit acceleration."""
         blocks = integration.blocks_of(kinds_of(self.cells), lambda x: x.mass_degree)
-        return _lumped(self._rest, blocks, self.density * self.thickness, self._free)
+        density = self.density * self.thickness
+        return _mass.lumped(self._rest, blocks, density, self.point_masses, self._free)
 
     def _spread(self, shares: Float[Array, " points"]) -> Float[Array, " unknowns"]:
         return shares[self._free // self.points.shape[1]]
@@ -518,9 +531,6 @@ class Solid(MechanicalSystem):
         return (self.level[number] if self.level.ndim else self.level) * forces
 
 
-_consistent = eqx.filter_jit(integration.MassPattern.entries)
-
-
 @eqx.filter_jit
 def _free(points: Array, clamped: Array, supports: tuple[Support, ...], size: int) -> Array:
     is_free = jnp.ones(points.shape, bool).at[clamped].set(False)
@@ -530,21 +540,20 @@ def _free(points: Array, clamped: Array, supports: tuple[Support, ...], size: in
 
 
 @eqx.filter_jit
-def _lumped(points: Array, blocks: list[integration.Block], density: Array, free: Array) -> Array:
-    return integration.nodal_masses(points, blocks, density)[free // points.shape[1]]
-
-
-@eqx.filter_jit
 def _interpolated(field: Array, blocks: list[integration.Block]) -> Array:
     return integration.by_cell(integration.positions(field, blocks), blocks)
 
 
 @eqx.filter_jit
 def _stresses(solid: Solid, states: Array, at: Place, is_scalar: bool) -> Array:
+    unit = jax.lax.stop_gradient(solid.young.max())
+
     def stress(y: Array) -> Array:
-        tensor = solid._stress(y, at)
-        if is_scalar:
-            return elasticity.von_mises(tensor, jax.lax.stop_gradient(solid.young.max()))
-        return jnp.moveaxis(jnp.array(tensor), -1, 0)
+        if not is_scalar:
+            return jnp.moveaxis(jnp.array(solid._stress(y, at)), -1, 0)
+        if at != "cells":
+            return elasticity.von_mises(solid._stress(y, at), unit)
+        within = elasticity.von_mises(solid._stress(y, None), unit)
+        return integration.cell_peaks(within, solid._continuum.blocks)
 
     return map_states(stress, states)

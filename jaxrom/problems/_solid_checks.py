@@ -21,12 +21,13 @@ _RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def require_valid(solid: Any) -> None:
-    """Refuse an unknown law, a body with nothing free, or a bad constant."""
-    if solid.law not in elasticity.LAWS:
-        raise ValueError(
-            f"law={solid.law!r} is unknown.{suggestion(str(solid.law), elasticity.LAWS)} "
-            f"Use one of: {', '.join(elasticity.LAWS)}."
-        )
+    """Refuse an unknown law or element, a body with nothing free, or a bad constant."""
+    for name, known in (("law", elasticity.LAWS), ("element", ("enhanced", "plain"))):
+        if (value := getattr(solid, name)) not in known:
+            raise ValueError(
+                f"{name}={value!r} is unknown.{suggestion(str(value), known)} "
+                f"Use one of: {', '.join(known)}."
+            )
     if not solid.state_size:
         raise ValueError("Every node is clamped. Leave some free.")
     if solid.loaded is None and (solid.load is not None or solid.load_noise is not None):
@@ -69,6 +70,8 @@ def _constants(solid: Any) -> Iterator[tuple[str, Any, list[Any], str]]:
     for name, shapes, wanted in rules:
         if (value := getattr(solid, name)) is not None:
             yield f"Solid.{name}", value, shapes, wanted
+    for i, (_, mass) in enumerate(solid.point_masses):
+        yield f"The mass of point_masses[{i}]", mass, number, "at least 0"
     for i, load in enumerate(solid.loads):
         shapes = number if isinstance(load, Pressure) else vector
         yield f"The size of loads[{i}], a {type(load).__name__},", load.size, shapes, "finite"

@@ -37,9 +37,10 @@ def solid_states(model: Any, ys: Numbers) -> tuple[Solid, Float[Array, "*states 
 def sampled_places(
     model: Any, points: Float[np.ndarray, "points dimension"]
 ) -> Float[np.ndarray, "samples dimension"]:
-    """The quadrature points that a reduced model evaluates, with the nodes at these points."""
+    """The sites that a reduced model evaluates, with the nodes at these points."""
     if not (samples := internals.samples(model)):
         return points[:0]
     sites = np.unique(np.concatenate([sample.sites for sample in samples]))
     solid: Any = contract.full(model)
-    return np.asarray(integration.positions(jnp.asarray(points), solid._blocks()))[sites]
+    blocks = solid._continuum.energy_blocks()
+    return np.asarray(integration.positions(jnp.asarray(points), blocks))[sites]

@@ -12,10 +12,12 @@ from jaxrom._core.checks import require_concrete
 from jaxrom._core.modules import with_fields
 from jaxrom._meshes import geometry, topology
 from jaxrom._meshes.elements import ELEMENTS
-from jaxrom.problems import _loads
+from jaxrom.problems import _loads, _mass
 from jaxrom.problems._layout import Layout, Origin, free_mask
 
 S = TypeVar("S")
+# The arguments that refer to nodes.
+PLACED = ("cells", "clamped", "supports", "loads", "point_masses")
 
 
 def plain_cells(cells: Mapping[str, Any]) -> Any:
@@ -32,8 +34,7 @@ def stored_cells(cells: topology.Cells) -> Any:
 def with_tables(original: S, origin: Origin | None, is_curved: bool | None, **changes: Any) -> S:
     """A copy with another mesh, supports or loads, or the same, and the tables that follow."""
     solid: Any = original
-    names = ("cells", "clamped", "supports", "loads")
-    cells, clamped, supports, loads = (changes.get(x, getattr(solid, x)) for x in names)
+    cells, clamped, supports, loads, masses = (changes.get(x, getattr(solid, x)) for x in PLACED)
     require_concrete(
         (solid.points, cells, clamped, supports),
         "Replacing the mesh, the supports or the loads of a Solid",
@@ -58,6 +59,7 @@ def with_tables(original: S, origin: Origin | None, is_curved: bool | None, **ch
         "clamped": jnp.asarray(clamped),
         "supports": supports,
         "loads": loads,
+        "point_masses": _mass.as_point_masses(masses, mesh),
         "_layout": Layout.of(mesh, is_free, loads, origin, is_curved),
     }
     return with_fields(solid, **fields)

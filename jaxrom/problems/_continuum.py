@@ -1,0 +1,108 @@
+"""The strain energy and the stress of a material on a mesh."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrom._core.checks import suggestion
+from jaxrom.problems import _elasticity as elasticity
+from jaxrom.problems import _integration as integration
+from jaxrom.problems._elasticity import Tensor
+from jaxrom.problems._enhanced import Deformation
+from jaxrom.problems._integration import Block, Points
+
+Displacements = Float[Array, "dimension points"]
+
+
+class Continuum(NamedTuple):
+    """Cells at rest, and their material. Each constant is a number, or one for each cell.
+
+    Attributes:
+        lam: Lamé's λ, lowered in plane stress.
+        mu: the shear modulus.
+        is_thin: whether it is in plane stress.
+    """
+
+    points: Points
+    blocks: list[Block]
+    lam: Array
+    mu: Array
+    thickness: Array
+    is_thin: bool
+
+    def energy(self, law: Callable[..., Array], u: Displacements) -> Float[Array, ""]:
+        """Σ w W(∇u) over the sites of `energy_blocks`, which `reduce` can sample."""
+        sites = self.energy_blocks()
+        parts = []
+        energies = []
+        for block in self._enhanced_first():
+            if not block.is_enhanced:
+                parts.append(integration.gradient(self.points, u, block))
+                continue
+            cells = Deformation.of(self.points, u, block)
+            parts.append((cells.mean, cells.volumes))
+            density = cells.energy(block.own(self.lam), block.own(self.mu))
+            energies.append(jnp.sum(cells.volumes * block.own(self.thickness) * density))
+        h, volumes = _joined(parts)
+        thickness, lam, mu = (
+            integration.at_sites(x, sites) for x in (self.thickness, self.lam, self.mu)
+        )
+        return elasticity.total([jnp.sum(volumes * thickness * law(h, lam, mu)), *energies])
+
+    def energy_blocks(self) -> list[Block]:
+        """The blocks with the sites of the energy, of which an enhanced cell has one."""
+        return [
+            Block(block.cells, block.element, 1, block.first) if block.is_enhanced else block
+            for block in self._enhanced_first()
+        ]
+
+    def stress(self, law: Callable[..., Array], u: Displacements, at: str) -> Tensor:
+        """Cauchy's stress at the ``cells``, the ``nodes``, or the points of ``quadrature``."""
+        stress, volumes = self._at_quadrature(law, u)
+        placements = {
+            "cells": lambda x: integration.cell_means(x, volumes, self.blocks),
+            "nodes": lambda x: integration.nodal_means(x, self.blocks, len(self.points)),
+            "quadrature": lambda x: integration.by_cell(x, self.blocks),
+        }
+        if at not in placements:
+            raise ValueError(
+                f"at={at!r} is unknown.{suggestion(str(at), placements)} "
+                f"Use one of: {', '.join(placements)}."
+            )
+        return jax.tree.map(placements[at], stress)
+
+    def stress_within(self, law: Callable[..., Array], u: Displacements) -> Tensor:
+        """Each cell's own stress, at the places where it may peak. `cell_peaks` takes them."""
+        stress = self._at_quadrature(law, u)[0]
+        return jax.tree.map(lambda x: integration.within_cells(x, self.blocks), stress)
+
+    def _enhanced_first(self) -> list[Block]:
+        """The hourglass energy is a sum of its own. In this order a site has one number in both."""
+        return sorted(self.blocks, key=lambda block: not block.is_enhanced)
+
+    def _at_quadrature(
+        self, law: Callable[..., Array], u: Displacements
+    ) -> tuple[Tensor, Float[Array, " sites"]]:
+        """The stress at the quadrature points, and their volumes."""
+        parts = []
+        for block in self.blocks:
+            h, volumes = integration.gradient(self.points, u, block)
+            varying = [[jnp.zeros_like(volumes)] * 3] * 3
+            if block.is_enhanced:
+                cells = Deformation.of(self.points, u, block)
+                h = [[jnp.tile(x, len(block.rule.weights)) for x in row] for row in cells.mean]
+                varying = cells.stress(block, block.own(self.lam), block.own(self.mu), self.is_thin)
+            parts.append((h, varying, volumes))
+        h, varying, volumes = _joined(parts)
+        lam, mu = (integration.at_sites(x, self.blocks) for x in (self.lam, self.mu))
+        stress = elasticity.cauchy(law, h, lam, mu, self.is_thin)
+        return jax.tree.map(jnp.add, stress, varying), volumes
+
+
+def _joined(parts: list[tuple]) -> tuple:
+    """The values of all blocks, end to end."""
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
