@@ -12,7 +12,7 @@ from jaxrom._core.checks import suggestion
 from jaxrom.problems import _elasticity as elasticity
 from jaxrom.problems import _integration as integration
 from jaxrom.problems._elasticity import Tensor
-from jaxrom.problems._enhanced import Deformation
+from jaxrom.problems._enhanced import Cells
 from jaxrom.problems._integration import Block, Points
 
 Displacements = Float[Array, "dimension points"]
@@ -43,9 +43,9 @@ class Continuum(NamedTuple):
             if not block.is_enhanced:
                 parts.append(integration.gradient(self.points, u, block))
                 continue
-            cells = Deformation.of(self.points, u, block)
-            parts.append((cells.mean, cells.volumes))
-            density = cells.energy(block.own(self.lam), block.own(self.mu))
+            cells, h, strains = self._enhanced(u, block)
+            parts.append((h, cells.volumes))
+            density = cells.energy(strains, block.own(self.lam), block.own(self.mu))
             energies.append(jnp.sum(cells.volumes * block.own(self.thickness) * density))
         h, volumes = _joined(parts)
         thickness, lam, mu = (
@@ -80,6 +80,11 @@ class Continuum(NamedTuple):
         stress = self._at_quadrature(law, u)[0]
         return jax.tree.map(lambda x: integration.within_cells(x, self.blocks), stress)
 
+    def _enhanced(self, u: Displacements, block: Block) -> tuple[Cells, Tensor, list]:
+        """A block's cells, with their mean displacement gradients and the strains that vary."""
+        cells = Cells.of(integration.changes(self.points.T, block), block)
+        return cells, *cells.deformed([integration.changes(x, block) for x in u])
+
     def _enhanced_first(self) -> list[Block]:
         """The hourglass energy is a sum of its own. In this order a site has one number in both."""
         return sorted(self.blocks, key=lambda block: not block.is_enhanced)
@@ -93,9 +98,10 @@ class Continuum(NamedTuple):
             h, volumes = integration.gradient(self.points, u, block)
             varying = [[jnp.zeros_like(volumes)] * 3] * 3
             if block.is_enhanced:
-                cells = Deformation.of(self.points, u, block)
-                h = [[jnp.tile(x, len(block.rule.weights)) for x in row] for row in cells.mean]
-                varying = cells.stress(block, block.own(self.lam), block.own(self.mu), self.is_thin)
+                cells, mean, strains = self._enhanced(u, block)
+                h = [[jnp.tile(x, len(block.rule.weights)) for x in row] for row in mean]
+                lam, mu = block.own(self.lam), block.own(self.mu)
+                varying = list(map(list, cells.stress(mean, strains, block, lam, mu, self.is_thin)))
             parts.append((h, varying, volumes))
         h, varying, volumes = _joined(parts)
         lam, mu = (integration.at_sites(x, self.blocks) for x in (self.lam, self.mu))

@@ -24,9 +24,9 @@ _SERIES_DEGREE = 9
 def invert(matrix: Tensor) -> tuple[Tensor, Float[Array, " sites"]]:
     """The inverse and the determinant."""
     d = len(matrix)
-    cofactors = _cofactors(matrix)
-    determinant = dot(matrix[0], cofactors[0])
-    return [[cofactors[j][a] / determinant for j in range(d)] for a in range(d)], determinant
+    minors = cofactors(matrix)
+    determinant = dot(matrix[0], minors[0])
+    return [[minors[j][a] / determinant for j in range(d)] for a in range(d)], determinant
 
 
 def differences(
@@ -54,11 +54,6 @@ def deformation_gradient(h: Tensor) -> Tensor:
 def linear(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
     """The energy density at small strain, of the displacement gradient H."""
     return _hooke(lambda i, j: h[i][j] + h[j][i], len(h), lam, mu)
-
-
-def linear_stress(h: Tensor, lam: Array, mu: Array) -> Tensor:
-    """The stress at small strain."""
-    return jax.grad(lambda x: linear(x, lam, mu).sum())(h)
 
 
 def st_venant_kirchhoff(h: Tensor, lam: Array, mu: Array) -> Float[Array, " sites"]:
@@ -110,8 +105,7 @@ def von_mises(stress: Tensor, unit: Array) -> Float[Array, " sites"]:
 def _hooke(twice: Callable[[int, int], Array], d: int, lam: Array, mu: Array) -> Array:
     """½λ (tr E)² + μ E:E, given the entries of 2E."""
     normal = [twice(i, i) for i in range(d)]
-    shears = [twice(i, j) ** 2 for i, j in itertools.combinations(range(d), 2)]
-    shear = total(shears) if shears else 0
+    shear = total(twice(i, j) ** 2 for i, j in itertools.combinations(range(d), 2))
     return lam / 8 * total(normal) ** 2 + mu / 4 * (total(x**2 for x in normal) + 2 * shear)
 
 
@@ -121,10 +115,10 @@ def _beyond_trace(h: Tensor) -> Float[Array, " sites"]:
     minors = total(h[i][i] * h[j][j] - h[i][j] * h[j][i] for i, j in pairs)
     if len(h) == 2:
         return minors
-    return minors + dot(h[0], _cofactors(h)[0])
+    return minors + dot(h[0], cofactors(h)[0])
 
 
-def _cofactors(m: Tensor) -> Tensor:
+def cofactors(m: Tensor) -> Tensor:
     if len(m) == 2:
         return [[m[1][1], -m[1][0]], [-m[0][1], m[0][0]]]
     return [

@@ -16,138 +16,204 @@ and blind to a rotation, and their energy is quartic and never negative.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxrom._core.arrays import matmul
-from jaxrom._meshes.elements import Element
 from jaxrom.problems import _elasticity as elasticity
-from jaxrom.problems import _integration as integration
-from jaxrom.problems._elasticity import Tensor, dot, product, transposed
-from jaxrom.problems._integration import Block, Points
+from jaxrom.problems._elasticity import Tensor, dot, total
+from jaxrom.problems._integration import Block
 
 Axes: TypeAlias = tuple[int, ...]
 """The product of these reference coordinates: ``(0, 2)`` is ξζ."""
 
+# For one direction and for a plane: the strains whose energies add up with no coupling. Each is a
+# matrix in orthonormal tangents, with the factors on λ and μ that give its modulus.
+_UNCOUPLED = {
+    1: [([[1]], (1, 2))],
+    2: [([[1, 0], [0, 1]], (1, 1)), ([[1, 0], [0, -1]], (0, 1)), ([[0, 1], [1, 0]], (0, 1))],
+}
 
-class Bend(NamedTuple):
-    """The strain of each cell that varies as one product of reference coordinates.
+
+class Strain(NamedTuple):
+    """One component of the strains that vary as some products of equally many coordinates.
 
     Attributes:
-        axes: that product.
-        tangents: in rows, orthonormal vectors that span the cell's other axes.
-        rates: in rows, the derivative of the hourglass modes along each of those.
+        products: those products.
+        direction: the tensor whose component it is.
+        modes: for each product, the numbers of the hourglass modes that cause it.
+        weights: its weights on those modes.
+        factors: those on λ and on μ in its modulus.
     """
 
-    axes: Axes
-    tangents: Tensor
-    rates: Tensor
+    products: list[Axes]
+    direction: Float[Any, "products dimension dimension cells"]
+    modes: Int[np.ndarray, "products tangents"]
+    weights: Float[Any, "products tangents dimension cells"]
+    factors: tuple[int, int]
 
     @property
     def share(self) -> float:
-        """The mean square of the product over the cell."""
-        return 3.0 ** -len(self.axes)
+        """The mean square of such a product over the cell."""
+        return 3.0 ** -len(self.products[0])
 
     def relaxed(self, lam: Any, mu: Any) -> Any:
-        """Lamé's λ of a material that is free to swell along the `axes`."""
-        return lam / (1 + len(self.axes) * lam / (2 * mu))
+        """Its part of Lamé's λ, in a material that is free to swell along a product's axes."""
+        return self.factors[0] * lam / (1 + len(self.products[0]) * lam / (2 * mu))
 
-    def gradient(self) -> Tensor:
-        """The displacement gradient, in the basis of the `tangents`."""
-        return product(self.tangents, transposed(self.rates))
+    def modulus(self, lam: Any, mu: Any) -> Any:
+        shear = self.factors[1] * mu
+        return shear + self.relaxed(lam, mu) if self.factors[0] else shear
+
+    def of(self, hourglass: Tensor) -> list[Float[Array, " cells"]]:
+        """Its size for each product, given the vector of each hourglass mode."""
+        sizes = []
+        for modes, weights in zip(self.modes, self.weights, strict=True):
+            entries = [x for mode in modes for x in hourglass[mode]]
+            sizes.append(dot(jnp.unstack(jax.lax.collapse(weights, 0, 2)), entries))
+        return sizes
 
 
-class Deformation(NamedTuple):
-    """The mean displacement gradient H of each cell, its volume, and the strains that vary."""
+class Cells(NamedTuple):
+    """What follows from the shapes of the cells at rest, in arrays of JAX or of NumPy.
 
-    mean: Tensor
-    volumes: Float[Array, " cells"]
-    bends: list[Bend]
+    A field is given by its values at a cell's later nodes, less that at its first.
+
+    Attributes:
+        mean: the weights of those values in the field's mean gradient.
+        hourglass: their weights in its hourglass modes, which no linear field has.
+    """
+
+    volumes: Float[Any, " cells"]
+    mean: Float[Any, "dimension later_nodes cells"]
+    hourglass: Float[Any, "modes later_nodes cells"]
+    strains: list[Strain]
 
     @classmethod
-    def of(cls, points: Points, u: Float[Array, "dimension points"], block: Block) -> "Deformation":
-        h, volumes = integration.gradient(points, u, block)
-        weights = volumes.reshape(-1, len(block.cells))
-        shares = weights / weights.sum(axis=0)
-        mean = jax.tree.map(lambda x: (shares * x.reshape(shares.shape)).sum(axis=0), h)
-        shape = _amplitudes(points.T, block)
-        hourglass = {}
-        for axes, amplitude in _amplitudes(u, block).items():
-            if len(axes) > 1:
-                left = [x - dot(row, shape[axes]) for x, row in zip(amplitude, mean, strict=True)]
-                columns = zip(left, transposed(mean), strict=True)
-                hourglass[axes] = [x + dot(column, left) for x, column in columns]
-        return cls(mean, weights.sum(axis=0), list(bends(shape, hourglass)))
+    @jax.default_matmul_precision("highest")
+    def of(cls, nodes: Float[Any, "dimension later_nodes cells"], block: Block) -> "Cells":
+        xp = nodes.__array_namespace__()
+        element = block.element
+        at, weights = block.rule
+        slopes = element.gradients(at)[..., 1:].astype(nodes.dtype)
+        jacobian = xp.einsum("aqn,inc->iaqc", slopes, nodes)
+        # The cofactors are the inverse times the determinant, whose sign then cancels.
+        cofactors = xp.asarray(elasticity.cofactors([list(row) for row in jacobian]))
+        weighted = slopes * weights[:, None].astype(nodes.dtype)
+        integrals = xp.einsum("aqn,iaqc->inc", weighted, cofactors)
+        volumes = (integrals[0] * nodes[0]).sum(axis=0)
+        mean = integrals / volumes
 
-    def energy(self, lam: Array, mu: Array) -> Float[Array, " cells"]:
+        d = element.dimension
+        products = [x for n in range(1, d + 1) for x in itertools.combinations(range(d), n)]
+        table = np.array([_values(element.nodes[1:], x) for x in products], nodes.dtype)
+        amplitudes = xp.einsum("mn,inc->mic", table / element.size, nodes)
+        linear = (amplitudes[d:, :, None] * mean).sum(axis=1)
+        hourglass = table[d:, :, None] / element.size - linear
+        return cls(xp.abs(volumes), mean, hourglass, list(_strains(amplitudes[:d], products)))
+
+    def deformed(self, u: list[Float[Array, "later_nodes cells"]]) -> tuple[Tensor, list[Any]]:
+        """The mean displacement gradient H, and the sizes of each of the `strains`."""
+        d = len(u)
+        table = jnp.concatenate([self.mean, self.hourglass])
+        found = []
+        for component in u:
+            # Unlike a broadcast, a stack has no reduction for its derivative, which would be slow.
+            copies = [jnp.stack([x] * len(table)) for x in jnp.unstack(component)]
+            found.append(_stored_rows(dot(jnp.unstack(table, axis=1), copies)))
+        h = [row[:d] for row in found]
+        modes = elasticity.transposed([row[d:] for row in found])
+        turned = jax.tree.map(jnp.add, modes, elasticity.product(modes, h))
+        entries, structure = jax.tree.flatten(turned)
+        turned = jax.tree.unflatten(structure, _stored_rows(jnp.stack(entries)))
+        return h, [strain.of(turned) for strain in self.strains]
+
+    def energy(self, sizes: list[Any], lam: Array, mu: Array) -> Float[Array, " cells"]:
         """The mean energy density of the hourglass modes."""
-        return elasticity.total(
-            bend.share * elasticity.linear(bend.gradient(), bend.relaxed(lam, mu), mu)
-            for bend in self.bends
+        return total(
+            strain.share / 2 * strain.modulus(lam, mu) * total(x**2 for x in own)
+            for strain, own in zip(self.strains, sizes, strict=True)
         )
 
-    def stress(self, block: Block, lam: Array, mu: Array, is_thin: bool) -> Tensor:
-        """Cauchy's stress of the hourglass modes, 3 × 3, at the block's quadrature points."""
-        f = elasticity.deformation_gradient(self.mean)
-        volume = jnp.abs(elasticity.invert(f)[1])
-        parts = []
-        for bend in self.bends:
-            relaxed = bend.relaxed(lam, mu)
-            piola = elasticity.linear_stress(bend.gradient(), relaxed, mu)
-            moved = product(f, transposed(bend.tangents))
-            stress = product(product(moved, piola), transposed(moved))
-            if len(f) == 2:
-                zero = jnp.zeros_like(volume)
-                across = zero if is_thin else relaxed * bend.gradient()[0][0]
-                stress = [*([*row, zero] for row in stress), [zero, zero, across]]
-            heights = _product(block.rule.points, bend.axes).astype(volume.dtype)
-            parts.append([[jnp.outer(heights, x / volume).ravel() for x in row] for row in stress])
-        return jax.tree.map(lambda *terms: elasticity.total(terms), *parts)
+    @jax.default_matmul_precision("highest")
+    def stress(
+        self, h: Tensor, sizes: list[Any], block: Block, lam: Array, mu: Array, is_thin: bool
+    ) -> Float[Array, "3 3 sites"]:
+        """Cauchy's stress of the hourglass modes, at the block's quadrature points."""
+        f = elasticity.deformation_gradient(h)
+        d = len(f)
+        piola = across = 0
+        for strain, own in zip(self.strains, sizes, strict=True):
+            heights = np.array([_values(block.rule.points, x) for x in strain.products], mu.dtype)
+            field = heights[:, :, None] * jnp.array(own)[:, None]
+            stress = strain.modulus(lam, mu) * field
+            piola += (strain.direction[:, :, :, None] * stress[:, None, None]).sum(axis=0)
+            across += strain.relaxed(lam, mu) * field.sum(axis=0)
+        cauchy = jnp.einsum("ikc,klqc,jlc->ijqc", jnp.array(f), piola, jnp.array(f))
+        if d == 2:
+            cauchy = jnp.pad(cauchy, ((0, 1), (0, 1), (0, 0), (0, 0)))
+            cauchy = cauchy if is_thin else cauchy.at[2, 2].set(across)
+        return (cauchy / jnp.abs(elasticity.invert(f)[1])).reshape(3, 3, -1)
 
 
-def bends(shape: Mapping[Axes, list[Any]], hourglass: Mapping[Axes, list[Any]]) -> Iterator[Bend]:
-    """The strains that vary, from the amplitudes of the coordinates and of the hourglass modes.
+def _stored_rows(rows: Float[Array, "rows cells"]) -> list[Array]:
+    """The same rows, through a product that XLA must store.
 
-    The arrays may be JAX's or NumPy's.
+    It would otherwise compute them again in each expression that reads them, which makes a force
+    several times slower, and its compilation far longer.
     """
-    d = max(map(len, shape))
-    for axes in (x for x in shape if len(x) < d):
-        bend = Bend(axes, [], [])
-        for other in (a for a in range(d) if a not in axes):
-            # Gram and Schmidt's steps on the cell's axes apply to the derivatives along them too.
-            tangent = shape[(other,)]
-            rate = hourglass[tuple(sorted((*axes, other)))]
-            for earlier, its_rate in zip(bend.tangents, bend.rates, strict=True):
-                overlap = dot(tangent, earlier)
-                tangent = [x - overlap * y for x, y in zip(tangent, earlier, strict=True)]
-                rate = [x - overlap * y for x, y in zip(rate, its_rate, strict=True)]
-            inverse_length = dot(tangent, tangent) ** -0.5
-            bend.tangents.append([x * inverse_length for x in tangent])
-            bend.rates.append([x * inverse_length for x in rate])
-        yield bend
+    return list(jnp.unstack(matmul(np.eye(len(rows), dtype=rows.dtype), rows)))
 
 
-def amplitude_weights(element: Element) -> dict[Axes, Float[np.ndarray, " nodes"]]:
-    """For each product but 1, the weights of the nodes that give its amplitude in a field."""
-    d = element.dimension
-    products = (x for size in range(1, d + 1) for x in itertools.combinations(range(d), size))
-    return {axes: _product(element.nodes, axes) / element.size for axes in products}
+def _strains(
+    axes: Float[Any, "dimension dimension cells"], products: list[Axes]
+) -> Iterator[Strain]:
+    """The strains of cells with these axes. ``products`` lists the axes and then the modes."""
+    xp = axes.__array_namespace__()
+    d = len(axes)
+    for count in range(1, d):
+        own = [x for x in products if len(x) == d - count]
+        others = [[a for a in range(d) if a not in x] for x in own]
+        # The derivative along one of the other axes takes a mode down to the product.
+        modes = [
+            [products.index(tuple(sorted((*x, a)))) - d for a in rest]
+            for x, rest in zip(own, others, strict=True)
+        ]
+        spanning = [xp.stack([axes[a] for a in column]) for column in zip(*others, strict=True)]
+        tangents, recipes = _orthonormal(spanning)
+        for matrix, factors in _UNCOUPLED[count]:
+            images = [
+                total(m * t for m, t in zip(row, tangents, strict=True) if m) for row in matrix
+            ]
+            direction, weights = (
+                total(x[:, :, None] * y[:, None] for x, y in zip(left, images, strict=True))
+                for left in (tangents, recipes)
+            )
+            yield Strain(own, direction, np.array(modes), weights, factors)
 
 
-def _amplitudes(values: Float[Array, "components points"], block: Block) -> dict[Axes, list[Array]]:
-    """The amplitude of each product in each component of a field."""
-    weights = amplitude_weights(block.element)
-    table = np.array(list(weights.values()))[:, 1:].astype(values.dtype)
-    found = [matmul(table, integration.changes(component, block)) for component in values]
-    return {axes: [x[row] for x in found] for row, axes in enumerate(weights)}
+def _orthonormal(vectors: list[Float[Any, "products dimension cells"]]) -> tuple[list, list]:
+    """Gram and Schmidt's basis, and each of its vectors as a combination of the given ones."""
+    basis = []
+    recipes = []
+    for vector, recipe in zip(vectors, np.eye(len(vectors), dtype=vectors[0].dtype), strict=True):
+        recipe = recipe[:, None]
+        for earlier, its_recipe in zip(basis, recipes, strict=True):
+            overlap = (vector * earlier).sum(axis=1, keepdims=True)
+            vector = vector - overlap * earlier
+            recipe = recipe - overlap * its_recipe
+        inverse_length = (vector**2).sum(axis=1, keepdims=True) ** -0.5
+        basis.append(vector * inverse_length)
+        recipes.append(recipe * inverse_length)
+    return basis, recipes
 
 
-def _product(at: Float[np.ndarray, "places dimension"], axes: Axes) -> Float[np.ndarray, " places"]:
-    """Its values at places in an element's own reference cell, which is [0, 1]ᵈ."""
+def _values(at: Float[np.ndarray, "places dimension"], axes: Axes) -> Float[np.ndarray, " places"]:
+    """Those of a product, at places in an element's own reference cell, which is [0, 1]ᵈ."""
     return np.prod(2 * at[:, axes] - 1, axis=1)

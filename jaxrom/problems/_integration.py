@@ -64,14 +64,16 @@ def blocks_of(
     return blocks
 
 
-def changes(values: Float[Array, " points"], block: Block) -> Float[Array, "later_nodes cells"]:
+def changes(
+    values: Float[Array, "*field points"], block: Block
+) -> Float[Array, "*field later_nodes cells"]:
     """A field at the nodes of each cell, less its value at the first.
 
     A derivative does not feel a constant. Taking it out keeps the digits that a large common
     displacement would take.
     """
-    nodes = values.at[block.cells.T].get(mode="promise_in_bounds")
-    return nodes[1:] - nodes[:1]
+    nodes = values.at[..., block.cells.T].get(mode="promise_in_bounds")
+    return nodes[..., 1:, :] - nodes[..., :1, :]
 
 
 def slopes(values: Float[Array, "components points"], block: Block) -> Tensor:

@@ -3,110 +3,78 @@
 import warnings
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxrom._meshes import geometry
 from jaxrom._meshes.elements import ELEMENTS
-from jaxrom.problems._continuum import Continuum
-from jaxrom.problems._integration import blocks_of
-from jaxrom.problems._stiffness import assembled, stiffness
-from jaxrom.problems._vibration import extreme_frequencies
 
 # A frequency that is too high by more than this is worth a warning.
 _TOLERATED = 0.05
-# Up to this many unknowns, the same body is solved at both orders within about a second.
-_SOLVED = 2000
-# A body has at most six rigid motions. Against its stiffest entry, their ω² is below this.
-_RIGID_MOTIONS = 6
-_ROUND_OFF = 1e-13
-# In bending, cells with edges h add about this times (h / thickness)² to a part's stiffness.
-# It is fitted to strips and plates in both dimensions, which it matches within a factor of 2.
-_PARASITIC = 1.3
+# Linear cells cannot bend without straining in other ways too. In a wall of thickness t, that adds
+#     (a · the mean square edge + b · λ/μ · the square of the shortest edge) / t²
+# to the stiffness. These a and b are fitted to strips, bars and plates in both dimensions.
+_SHEARING = 1.45
+_SWELLING = 0.45
+# The thinnest walls, with this share of the surface, stand for the part.
+_THINNEST = 0.25
+# Two faces bound a wall if the cosine between their normals is below this.
+_OPPOSITE = -0.8
+# The thickness is measured from at most about so many faces.
+_PROBES = 2000
 
 
-def warn_of_locking(
-    mesh: geometry.Mesh,
-    is_free: Bool[np.ndarray, "points dimension"],
-    body: Continuum,
-    density: Float[np.ndarray, "*cells"],
-) -> None:
-    """The mesh must be of linear simplices alone."""
-    if is_free.size <= _SOLVED:
-        excess = _against_second_order(mesh, is_free, body, density) - 1
-        what = "its lowest frequency is about"
-    else:
-        excess = _in_bending(mesh, body) - 1
-        what = "by its thickness, a frequency of bending is roughly"
+def warn_of_locking(mesh: geometry.Mesh, swelling: Float[np.ndarray, "*cells"]) -> None:
+    """The mesh must be of linear simplices alone. ``swelling`` is λ/μ."""
+    excess = _frequency_ratio(mesh, swelling) - 1
     if excess > _TOLERATED:
         amount = f"{excess:.0%}" if excess < 1 else f"{1 + excess:.1f} times"
         cells = "triangles" if "triangle" in mesh.cells else "tetrahedra"
         warnings.warn(
-            f"Linear {cells} are too stiff for this part: {what} {amount} too high. Pass order=2, "
-            "which adds a node in the middle of each edge, or order=1 to keep them.",
+            f"Linear {cells} are too stiff for this part: by the thickness of its walls, a "
+            f"frequency of bending is roughly {amount} too high. Pass order=2, which adds a node "
+            "in the middle of each edge, or order=1 to keep them.",
             stacklevel=5,
         )
 
 
-def _against_second_order(
-    mesh: geometry.Mesh, is_free: np.ndarray, body: Continuum, density: np.ndarray
-) -> float:
-    """The lowest frequency that is no rigid motion's, over that on the raised mesh."""
-    richer, carried = geometry.raised(mesh)
-    is_free_too = np.ones(richer.points.shape, bool)
-    for axis, along in enumerate(is_free.T):
-        is_free_too[carried(np.flatnonzero(~along), "supports"), axis] = False
-    masses = _cells(mesh)[1] * density * np.asarray(body.thickness, float)
-    (linear, floor), (quadratic, _) = (
-        _lowest(*pair, body, masses) for pair in ((mesh, is_free), (richer, is_free_too))
-    )
-    elastic = np.flatnonzero(linear > floor)
-    return linear[elastic[0]] / quadratic[elastic[0]] if len(elastic) else 1.0
-
-
-def _lowest(
-    mesh: geometry.Mesh, is_free: np.ndarray, body: Continuum, masses: Float[np.ndarray, " cells"]
-) -> tuple[np.ndarray, float]:
-    """Some frequencies, and the size of their round-off. The mass is consistent at both orders."""
-    import scipy.sparse
-
-    [block] = blocks_of(mesh.cells, lambda element: element.degree)
-    at, weights = block.element.rule(2 * block.element.order)
-    values = block.element.values(at)
-    shares = values.T * weights @ values / weights.sum()
-    nodal = assembled(np.multiply.outer(masses, shares), np.asarray(block.cells), len(mesh.points))
-    free = np.flatnonzero(is_free)
-    matrices = (
-        stiffness(body._replace(points=mesh.points, blocks=[block])),
-        scipy.sparse.kron(nodal, np.eye(is_free.shape[1]), "csr"),
-    )
-    k, m = (scipy.sparse.csr_array(x)[free][:, free] for x in matrices)
-    floor = np.sqrt(_ROUND_OFF * (k.diagonal() / m.diagonal()).max())
-    return extreme_frequencies(k, m, _RIGID_MOTIONS + 1, lowest=True, is_lumped=False), floor
-
-
-def _in_bending(mesh: geometry.Mesh, body: Continuum) -> float:
-    """The same ratio for a plate or a beam that is as thick as the body, without any solve."""
+def _frequency_ratio(mesh: geometry.Mesh, swelling: np.ndarray) -> float:
+    """A frequency of bending, over its true value. It takes no solve, so any mesh can afford it."""
     points = mesh.points.astype(float)
-    d = points.shape[1]
-    squares, volumes = _cells(mesh)
-    [faces] = geometry.surface(points, mesh.cells).values()
-    edges = points[faces.nodes[:, 1:]] - points[faces.nodes[:, :1]]
-    normals = np.cross(edges[:, 0], edges[:, 1]) / 2 if d == 3 else edges[:, 0, ::-1] * [1, -1]
-    # The largest eigenvalue of ∫nnᵀ is the area of the two broad sides of a box.
-    spread = normals.T / np.linalg.norm(normals, axis=1) @ normals
-    thickness = 2 * volumes.sum() / np.linalg.eigvalsh(spread)[-1]
-    # The parasitic strain changes the volume too, so it costs more as Poisson's ratio nears ½.
-    lam, mu = (np.asarray(x, float) for x in (body.lam, body.mu))
-    stiffening = (lam + 2 * mu) ** 2 / (4 * mu * (lam + mu))
-    excess = np.average(stiffening * squares, weights=volumes) / thickness**2
-    return float(np.sqrt(1 + _PARASITIC * excess))
-
-
-def _cells(mesh: geometry.Mesh) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
-    """The mean square of the edges of each cell, and its volume."""
+    points /= np.ptp(points, axis=0).max()
     [(kind, cells)] = mesh.cells.items()
-    element = ELEMENTS[kind]
-    nodes = mesh.points.astype(float)[cells]
-    edges = np.diff(nodes[:, element.shape.edges], axis=2)
-    volumes = np.abs(np.linalg.det(nodes[:, 1:] - nodes[:, :1])) * element.rule(1).weights.sum()
-    return (edges**2).sum(axis=(2, 3)).mean(axis=1), volumes
+    [(faces, owners)] = geometry.surface(points, mesh.cells).values()
+    squares = (np.diff(points[cells[owners]][:, ELEMENTS[kind].shape.edges], axis=2) ** 2).sum(
+        (2, 3)
+    )
+    swelling = np.broadcast_to(swelling, len(cells))[owners].clip(0)
+    parasitic = _SHEARING * squares.mean(axis=1) + _SWELLING * swelling * squares.min(axis=1)
+    probes = slice(None, None, 1 + len(faces) // _PROBES)
+    thickness, areas = _walls(points[faces], probes, reach=np.sqrt(squares.mean()))
+    added = parasitic[probes] / thickness**2
+    return np.sqrt(1 + np.quantile(added, 1 - _THINNEST, weights=areas, method="inverted_cdf"))
+
+
+def _walls(
+    corners: Float[np.ndarray, "faces corners dimension"], probes: slice, reach: float
+) -> tuple[Float[np.ndarray, " probes"], Float[np.ndarray, " probes"]]:
+    """The thickness behind some faces, which is infinite if no face is opposite; and their areas.
+
+    ``reach`` is the size of a face.
+    """
+    import scipy.spatial
+
+    d = corners.shape[2]
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1]) if d == 3 else edges[:, 0, ::-1] * [1, -1]
+    areas = np.linalg.norm(normals, axis=1)
+    normals /= areas[:, None]
+    centres = corners.mean(axis=1)
+    # By Gauss's theorem this is the side of a cube, and a few times the thickness of a plate.
+    depth = 2 * np.average(((centres - centres[0]) * normals).sum(axis=1), weights=areas)
+    # The far side of a wall is near, and faces the other way. Both are searched for at once.
+    pointers = max(depth, reach) * normals
+    tree = scipy.spatial.KDTree(np.hstack([centres, -pointers]))
+    far = tree.query(np.hstack([centres, pointers])[probes])[1]
+    thickness = ((centres[probes] - centres[far]) * normals[probes]).sum(axis=1)
+    is_wall = (thickness > 0) & ((normals[probes] * normals[far]).sum(axis=1) < _OPPOSITE)
+    return np.where(is_wall, thickness, np.inf), areas[probes]

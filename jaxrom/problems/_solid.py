@@ -217,8 +217,9 @@ class Solid(MechanicalSystem):
         geometry.warn_of_pieces(mesh.points, mesh.cells, np.flatnonzero(~is_free.all(axis=1)))
         if order is None and not isinstance(self.cells, Mapping):  # they are linear simplices
             require_valid(self)
-            if not is_traced(body := self._continuum) and not is_traced(self.density):
-                warn_of_locking(mesh, is_free, body, np.asarray(self.density, float))
+            if not is_traced(self.poisson):
+                nu = np.asarray(self.poisson, float)
+                warn_of_locking(mesh, 2 * nu / (1 - (1 if self._is_thin else 2) * nu))
 
     def __check_init__(self) -> None:
         require_valid(self)
@@ -441,11 +442,10 @@ class Solid(MechanicalSystem):
         blocks = integration.blocks_of(
             kinds_of(self.cells), lambda x: x.energy_degree(is_curved), self.element == "enhanced"
         )
-        is_thin = self.plane_stress and self.points.shape[1] == 2
         nu = self.poisson
-        lam = self.young * (nu / ((1 + nu) * (1 - nu if is_thin else 1 - 2 * nu)))
+        lam = self.young * (nu / ((1 + nu) * (1 - nu if self._is_thin else 1 - 2 * nu)))
         mu = self.young / (2 * (1 + nu))
-        return Continuum(self._rest, blocks, lam, mu, self.thickness, is_thin)
+        return Continuum(self._rest, blocks, lam, mu, self.thickness, self._is_thin)
 
     @property
     def _rest(self) -> Float[Array, "points dimension"]:
@@ -457,6 +457,10 @@ class Solid(MechanicalSystem):
     def _free(self) -> Int[Array, " unknowns"]:
         """The place of each entry of q in the flattened displacements of all points."""
         return _free(self.points, self.clamped, self.supports, self.state_size // 2)
+
+    @property
+    def _is_thin(self) -> bool:
+        return self.plane_stress and self.points.shape[1] == 2
 
     def _nodal(self, q: Float[Array, " unknowns"]) -> Float[Array, "dimension points"]:
         """The components of a field at all points. Held ones read a zero past the end of q."""
