@@ -161,7 +161,7 @@ def against_scikit_fem(kind: str) -> tuple[float, float]:
     x = x + 0.1 * np.sin(2 * np.roll(x, 1, axis=1) + 3 * x * x[:, ::-1])
     corners = cells[kind][:, : element.first_order.size]
     x[cells[kind]] = element.first_order.values(element.nodes) @ x[corners]
-    solid = Solid(x, cells, 1.0, POISSON, 1.0)
+    solid = Solid(x, cells, 1.0, POISSON, 1.0, element="plain")
 
     used, numbers = np.unique(corners, return_inverse=True)
     mesh_type = getattr(skfem, mesh_type)
@@ -213,6 +213,26 @@ def tapered_membrane() -> Comparison:
     solid = Solid(points, cells, 200e9, 0.3, 8000.0, _at_root, thickness=0.05, plane_stress=True)
     published = [44.623, 130.03, 162.70, 246.05, 379.90, 391.44]
     return Comparison(solid.frequencies(6) / (2 * np.pi), published)
+
+
+def thin_cantilever(**options: Any) -> Comparison:
+    """One layer of bricks at 100 to 1: the two lowest frequencies, in Hz.
+
+    The reference is CalculiX 2.20 on 60 × 12 × 3 C3D20R.
+    """
+    points, cells = box("hexahedron", (20, 2, 1), [100, 20, 1])
+    solid = Solid(points, cells, 210e3, 0.3, 7.8e-9, _at_root, **options)
+    return Comparison(solid.frequencies(2) / (2 * np.pi), [84.872, 531.05])
+
+
+def rubber_block(**options: Any) -> Comparison:
+    """A post with ν = 0.4995: its lowest frequency, in Hz.
+
+    The reference is CalculiX 2.20 on 60 × 10 × 10 C3D20R.
+    """
+    points, cells = box("hexahedron", (20, 4, 4), [50, 10, 10])
+    solid = Solid(points, cells, 3.0, 0.4995, 1.1e-9, _at_root, **options)
+    return Comparison(solid.frequencies(1) / (2 * np.pi), [33.574])
 
 
 def cooks_membrane() -> Comparison:
@@ -373,6 +393,8 @@ def main() -> None:
     print(table(["Kind", "Patch test", "Rotation", "Order", "Stiffness", "Mass"], rows), end="\n\n")
     problems = [
         tapered_membrane,
+        thin_cantilever,
+        rubber_block,
         cooks_membrane,
         bar_at_rest,
         swinging_bar,

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxrom._io import clocks, names
 from jaxrom._io.limits import refusal, require_file
 from jaxrom._io.profiles import Entry, join
-from jaxrom._io.quantities import Line, Quantity, Sheet, read_sheet
+from jaxrom._io.quantities import Line, Quantity, Sheet, is_spoilt, read_sheet
 from jaxrom._noise.spectra import marked_as_rows, table_rms
 
 # Room for a measured spectrum of some 100,000 lines, which takes seconds to read.
@@ -28,6 +28,7 @@ _DENSITY = re.compile(r"/\s*\(?(k?hz|√|sqrt|rt)|per hz|hz\^?-1|[ap]sd|dens|dic
 _FREQUENCY = re.compile(r"hz|freq|cps|rad/s|rpm|^(f\d?|from|to|start|end|stop|band|range)$")
 _NUMBER_IN_TITLE = re.compile(r"\d\s*(k?hz\b|g?[ _-]?rms)|^[\d.]+$")
 _IGNORED = re.compile(r"tol|abort|alarm|rms|area|octaves|^db$")
+_NOTES = re.compile(r"^(notes?|comments?|remarks?|description|bemerkung|kommentar)")
 
 Role = Literal["frequency", "level", "slope", "other"]
 
@@ -86,17 +87,20 @@ def _upright(sheet: Sheet) -> Sheet:
     if len(sheet.lines) != 2:
         return sheet
     top, bottom = (line.cells for line in sheet.lines)
-    pairs = [[a, b] for a, b in zip(top, bottom, strict=False) if isinstance(a, Quantity)]
+    # A flawed frequency is kept, to be refused. A label has no digit.
+    pairs = [[a, b] for a, b in zip(top, bottom, strict=False) if re.search(r"(?<!\w)\d", str(a))]
     labels = [cell.lower() for cell in (top[0], bottom[0]) if isinstance(cell, str)]
     is_labelled = len(labels) == 2 and _role(labels[0]) == "frequency"
     is_headed = any(_role(cell) == "level" for cells in sheet.above[-2:] for cell in cells[1:])
-    if not is_labelled and (is_headed or len(pairs) < 3):
+    if not is_labelled and (is_headed or sum(type(a) is Quantity for a, _ in pairs) < 3):
         return sheet
     lines = [Line(sheet.lines[0].number, pair) for pair in pairs]
     return Sheet(lines, [labels], sheet.notes)
 
 
 def _role(heading: str) -> Role | None:
+    if _NOTES.search(heading):
+        return "other"
     is_density = bool(_DENSITY.search(heading))
     if _SLOPE.search(heading) and not is_density:
         return "slope"
@@ -119,10 +123,15 @@ def _columns(path: Path, sheet: Sheet, wanted: str | int | None) -> list[_Column
     ]
     used = [i for i in range(width) if numbers[i]]
     headings = _headings(sheet.above, width, used)
+    for i in range(1, width):
+        if not headings[i] and _NOTES.search(headings[i - 1]):  # a note held a delimiter
+            headings[i] = headings[i - 1]
     roles: list[Role | None] = [_role(heading) for heading in headings]
-    for i in range(width):
-        if i not in used:
-            roles[i] = "other"
+    for i in (x for x in range(width) if x not in used):
+        # Notes follow the numbers. Anywhere else, "0.04 g" is a number that is spoilt.
+        if roles[i] != "other" and (roles[i] or len([x for x in used if x < i]) < 2):
+            _require_words(path, sheet.lines, i)
+        roles[i] = "other"
     unknown = [i for i in used if roles[i] is None]
     if "frequency" not in roles and unknown:
         first = np.array([cell.values[0] for cell in numbers[unknown[0]]])
@@ -153,6 +162,20 @@ def _columns(path: Path, sheet: Sheet, wanted: str | int | None) -> list[_Column
         _Column("other" if i in levels and i != chosen else roles[i], headings[i])
         for i in range(width)
     ]
+
+
+def _require_words(path: Path, lines: list[Line], column: int) -> None:
+    for line in lines:
+        for cell in line.cells[column : column + 1]:
+            if isinstance(cell, str) and is_spoilt(cell):
+                raise _no_number(f"{path}, line {line.number}", cell)
+
+
+def _no_number(where: str, cell: str) -> ValueError:
+    return refusal(
+        f"{where}: {cell[:40]!r} is not a number, a band such as 20-80, or a slope such as "
+        "+3 dB/oct. Correct it or, if the line is no data, start it with #."
+    )
 
 
 def _headings(above: list[list[str]], width: int, used: list[int]) -> list[str]:
@@ -207,7 +230,7 @@ def _entry(path: Path, line: Line, columns: list[_Column]) -> Entry:
         if isinstance(cell, str):
             if role == "frequency" and re.fullmatch("(?i)slope|ramp", cell):
                 continue
-            raise refusal(f"{where}: {cell[:40]!r} is not a number. Correct it, or start with #.")
+            raise _no_number(where, cell)
         unit = cell.unit or heading
         value = cell.values[0]
         is_slope = cell.unit.startswith("db") or role == "slope"

@@ -230,7 +230,7 @@ class _MeshReader:
         if not kind and name != "MASS":
             what = next((x for key, x in _LACKED.items() if re.match(key, name)), "elements")
             self.deck.lacks(name, f"{what}, {card.place}")
-        order = None
+        order = [0, 2, 1] if kind == "line3" else None  # its middle is listed second
         if kind in _MIDDLES:
             order = ELEMENTS[kind].order_from(corner_lists(_MIDDLES[kind]))
         keys = []

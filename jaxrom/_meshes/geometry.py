@@ -1,5 +1,6 @@
 """Checks and measures of a concrete mesh."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -181,7 +182,14 @@ def raised(mesh: Mesh) -> tuple[Mesh, Callable[[Any, str], Any]]:
 
     def carried(given: Any, name: str) -> Any:
         nodes = select(given, points, name)
-        nodes = np.append(nodes, len(points) + np.flatnonzero(np.isin(ends, nodes).all(axis=1)))
+        is_chosen = np.isin(ends, nodes).all(axis=1)
+        if isinstance(given, Surface):  # an edge may join two of its faces, and lie in neither
+            faces = np.asarray(given.faces)
+            pairs = faces[:, list(itertools.combinations(range(faces.shape[1]), 2))].reshape(-1, 2)
+            both = topology.row_labels(np.vstack([ends, pairs]))
+            in_a_face = np.isin(both[: len(ends)], both[len(ends) :])
+            is_chosen &= in_a_face | ~np.isin(ends, faces).all(axis=1)
+        nodes = np.append(nodes, len(points) + np.flatnonzero(is_chosen))
         return Surface(nodes, given.faces) if isinstance(given, Surface) else nodes
 
     return Mesh(np.vstack([points, points[ends].mean(axis=1)]), richer, axes), carried

@@ -142,11 +142,12 @@ def within_cells(
     return jnp.concatenate([matmul(table.astype(own.dtype), own).ravel() for table, own in parts])
 
 
-def cell_peaks(values: Float[Array, " places"], blocks: Sequence[Block]) -> Float[Array, " cells"]:
-    """The largest in each cell, of values at the places of `within_cells`."""
+def cell_peaks(values: Float[Any, " places"], blocks: Sequence[Block]) -> Float[Any, " cells"]:
+    """The largest in each cell, of values at the places of `within_cells`, in JAX or NumPy."""
+    xp = values.__array_namespace__()
     ends = np.cumsum([len(_within(block)) * len(block.cells) for block in blocks])
-    parts = zip(blocks, jnp.split(values, ends[:-1]), strict=True)
-    return jnp.concatenate([own.reshape(-1, len(block.cells)).max(axis=0) for block, own in parts])
+    parts = zip(blocks, xp.split(values, ends[:-1]), strict=True)
+    return xp.concatenate([own.reshape(-1, len(block.cells)).max(axis=0) for block, own in parts])
 
 
 def _within(block: Block) -> Float[np.ndarray, "places rule"]:

@@ -16,7 +16,7 @@ _TOLERATED = 0.05
 _SHEARING = 1.45
 _SWELLING = 0.45
 # The thinnest walls, with this share of the surface, stand for the part.
-_THINNEST = 0.25
+_THINNEST = 0.4
 # Two faces bound a wall if the cosine between their normals is below this.
 _OPPOSITE = -0.8
 # The thickness is measured from at most about so many faces.

@@ -14,6 +14,7 @@ from jaxrom._core.checks import require_concrete
 from jaxrom._reduction.averaging import Averages, averages
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.solution import Solution
+from jaxrom.problems._integration import cell_peaks
 from jaxrom.problems._solid import Place, Solid
 from jaxrom.problems._solid_states import solid_states
 
@@ -37,7 +38,7 @@ class RMSFields(eqx.Module):
     Attributes:
         displacement: the root mean square of each component, at every point.
         stress: that of each entry of Cauchy's tensor.
-        von_mises: that of the von Mises stress.
+        von_mises: that of the von Mises stress. At the cells, it is the largest in each.
         mean_displacement: the mean, which is the static part.
         mean_stress: the same of the stress.
         error: how far any of these is likely to be from its value over all saves, as a share of
@@ -117,7 +118,7 @@ def rms_fields(
     values = functools.partial(_in_batches, model, solid, at)
 
     def fields(found: Averages) -> RMSFields:
-        return _fields(found, solid.points.shape, at, about_mean, states.dtype)
+        return _fields(found, solid, at, about_mean, states.dtype)
 
     def is_enough(found: Averages) -> bool:
         return fields(found).error < tolerance
@@ -169,15 +170,18 @@ def _values(
     solid: Solid, ys: Float[Array, "saves state"], at: Place
 ) -> Float[Array, "saves values"]:
     """The displacements of all points, and then nine numbers for each place."""
-    entries = solid.stress(ys, at)[..., _ROWS, _COLUMNS]
+    stress = solid.stress(ys, at)
+    if at == "cells":  # after their means come the places where von Mises stress may peak
+        within = jax.vmap(lambda y: jnp.array(solid._stress(y, None)))(ys)
+        stress = jnp.concatenate([stress, jnp.moveaxis(within, -1, 1)], axis=1)
+    entries = stress[..., _ROWS, _COLUMNS]
     differences = entries[..., :3] - jnp.roll(entries[..., :3], 1, axis=-1)
     parts = solid.displacement(ys), jnp.concatenate([entries, differences], axis=-1)
     return jnp.concatenate([x.reshape(len(ys), -1) for x in parts], axis=1)
 
 
-def _fields(
-    found: Averages, shape: tuple[int, ...], at: Place, about_mean: bool, dtype: Any
-) -> RMSFields:
+def _fields(found: Averages, solid: Solid, at: Place, about_mean: bool, dtype: Any) -> RMSFields:
+    shape = solid.points.shape
     squares = found.variance
     stderrs = found.variance_stderr
     if not about_mean:
@@ -189,6 +193,11 @@ def _fields(
     stresses = stresses.reshape(len(rows), -1, len(_VON_MISES))
     von_mises = stresses[:2] @ _VON_MISES
     tensors = stresses[..., _TENSOR]
+    if at == "cells":
+        blocks = solid._continuum.blocks
+        count = sum(len(block.cells) for block in blocks)
+        tensors = tensors[:, :count]
+        von_mises = np.stack([cell_peaks(row[count:], blocks) for row in von_mises])
 
     errors = [0.0]
     for square, stderr, *mean in (moves, tensors, von_mises):

@@ -51,6 +51,12 @@ def test_the_standards_have_their_published_rms(text, rms, read):
         "800 to 2000  -6 dB per octave\n2000  0.026\nOverall  14.1 Grms",
         "| Hz | g²/Hz | dB/oct |\n|--|--|--|\n| 20 | 0.026 | - |\n| 50 | 0.16 | 5.97 |\n"
         "| 800 | 0.16 | 0 |\n| 2 000 | 0.026 | -5.97 |",
+        'Hz,PSD,Note\n20,0.026,"72 °C, 8 µm"\n50,0.16,5\n800,0.16,20 Hz off\n2000,0.026,2 h',
+        "Hz,PSD,Note\n20,0.026,72 °C, 8 µm\n50,0.16,72 °C, 8\n800,0.16,1 h\n2000,0.026,2 h",
+        "20;0,026;72 °C, 8 µm\n50;0,16;3 dB\n800;0,16;1 h\n2000;0,026;2 h",
+        "20,0.026,14.1 grms in all\n50,0.16,\n800,0.16,\n2000,0.026,to the end",
+        "Method 514.8, Category 24\n20,0.026\n50,0.16\n800,0.16\n2000,0.026\nDuration,60 s",
+        "20-2000 Hz, 14.1 Grms\n20,0.026\n50,0.16\n800,0.16\n2000,0.026\nAxes 3, 2 min each",
         "20,0.026\n,+6 dB/oct\n50,0.16  # the plateau\n800,0.16\n,-6 dB/oct\n2000,0.026",
     ],
 )
@@ -95,6 +101,15 @@ def test_steps_axes_and_two_breakpoints(read):
         ("20,O.01\n80,0.04\n350,0.04", "line 1: 'O.01' is not a number"),
         ("2O,0.01\n80,0.04\n350,0.04", "line 1: '2O' is not a number"),
         ("20,low\n80,0.04\n350,0.04", "line 1: 'low' is not a number"),
+        ("Hz,PSD,Note\n10,min 0.04,a\n500,0.04,b\n900,0.01,c", "line 2: 'min 0.04' is not"),
+        ("Hz,PSD,Note\n10,0.04,a\n500,0.04,b\n900,see below,c", "line 4: 'see below' is not"),
+        ("from 10,0.04,a\n500,0.04,b\n900,0.01,c", "line 1: 'from 10' is not"),
+        ("10,0.04\n500,0.04\nup to 900,about 0.01", "line 3: 'up to 900' is not"),
+        ("Hz,PSD\nDC,0.04\n500,0.04\n900,0.01", "line 2: 'DC' is not"),
+        ("10 min 0.04\n500 0.04\n900 0.01", "line 1: 'min' is not|could be densities"),
+        ("10 0.04\n500 0.04\nabout 900 0.01", "line 3: 'about' is not|could be densities"),
+        ("Hz,10,500,900,up to 2000\nPSD,1,1,1,1", "'up to 2000' is not"),
+        ("10,0.04 g,3\n500,0.04 g,3\n900,0.01 g,3", "line 1: '0.04 g' is not"),
         ("20,0.01\n80,\n350,0.04", "line 2: nothing settles the density at 80"),
         ("20,0.01\n80,0.04\n350", "line 3: nothing settles the density at 350"),
         ("20,0.01\n80,0.04\n2000,-3", "write dB/oct"),
@@ -113,6 +128,13 @@ def test_steps_axes_and_two_breakpoints(read):
 def test_what_is_ambiguous_or_wrong_is_refused(text, message, read):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_note_may_hold_any_symbol_or_the_word_rms(read):
+    table = read("Hz,PSD,Note\n10,0.04,72 ℃, 8 µm\n500,0.04,72 ℃\n2000,0.001,≥ 3 × 8 µm")
+    np.testing.assert_array_equal(table, [(10, 0.04), (500, 0.04), (2000, 0.001)])
+    table = read("Hz,PSD,Note\n10,0.04,rms\n500,0.04,RMS control\n2000,0.001,")
+    np.testing.assert_array_equal(table, [(10, 0.04), (500, 0.04), (2000, 0.001)])
 
 
 def test_a_stated_rms_is_checked(read):

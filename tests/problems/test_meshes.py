@@ -131,7 +131,7 @@ MSH = (FILES / "hexahedron20.msh").read_text()
         ("a.msh", "not a mesh", "cannot read"),
         ("a.msh", "", "it is empty"),
         ("a.txt", MSH, "no known format"),
-        ("a.inp", SQUARE + "*NGEN\n1,4\n", r"\*NGEN on line 9"),
+        ("a.inp", SQUARE + "*NGEN\n1,4\n", r"\*NGEN \(line 9"),
         ("a.inp", SQUARE + "*NODE\n1,5,5\n", "defines 1 a second time"),
         ("a.inp", SQUARE + "3,1,3,7\n", "element 3 has the node 7"),
         ("a.inp", SQUARE + "3,1,3\n", "element 3 does not have 3 nodes"),
