@@ -71,7 +71,7 @@ def read_sheet(path: Path) -> Sheet:
         return {n: cells for n, cells in rows.items() if _is_data(cells)}
 
     def fitness(delimiter: str | None) -> tuple[int, int, int]:
-        """How many of the last lines it cuts into quantities up to any notes, throughout, at all."""
+        """How many of the last lines it cuts well up to their notes, well throughout, or at all."""
         rows = data(delimiter, _SAMPLE).values()
         numeric = [
             [_is_quantity(x) for x in row if _is_quantity(x) or is_spoilt(x)] for row in rows
