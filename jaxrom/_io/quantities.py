@@ -11,7 +11,7 @@ from jaxrom._io.decoding import decode
 from jaxrom._io.foreign import require_table
 from jaxrom._io.limits import refusal
 
-_NUMBER = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})+(?![\d.,])|\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})+(?![\d.,])|\d(?:[\d.,]*[\d.])?|[.,]\d+)(?:[ed][-+]?\d+)?"
 _HERTZ = r"k?hz|cps"
 _SLOPE = r"db(?:\s*(?:/|per|an?)\s*|\s+)(?:oct|okt|dec|dek)[a-z]*\.?"
 _DENSITY = r"[a-zµ(][^\s,;|]*\s*/\s*(?:hz|√hz|sqrt\(hz\)|rthz)"

@@ -94,7 +94,7 @@ def _understanding(card: Card, deck: Deck) -> Iterator[None]:
         if isinstance(error, Unreadable):
             raise
         raise Unreadable(
-            f"the *{card.keyword} on {card.place} is not understood ({error}). Check its "
+            f"the {card.name} on {card.place} is not understood ({error}). Check its "
             "options, and that commas part its numbers."
         ) from None
 

@@ -184,9 +184,13 @@ class _Reader:
             is_property = card.name.startswith("P") and card.field(0).isdigit()
             users = self.users.get(card.whole(0), []) if is_property else []
             if (own := _section(card)) is not None:
+                # Gmsh numbers each dimension on its own, so a group of faces may share the number.
+                dimension = 3 if card.name == "PSOLID" else 2
+                kinds = {x: self.deck.elements[x].kind for x in users}
+                users = [x for x in users if contents.measures(kinds[x])[0] == dimension]
                 self.deck.sections.append((users, materials.get(card.whole(1), {}) | own))
                 # Nastran's own brick does not lock, unless it is told to integrate in full.
-                bricks = [x for x in users if self.deck.elements[x].kind == "hexahedron"]
+                bricks = [x for x in users if kinds[x] == "hexahedron"]
                 element = "plain" if card.field(5) in ("FULL", "1") else "enhanced"
                 self.deck.constants.append((bricks, {"element": element}))
                 continue

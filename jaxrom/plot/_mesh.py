@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # The intervals along the longest axis of a picture in space.
 _TICKS = 4
 # In points, how far that axis's label stands off, so that it clears the numbers.
-_LABEL_GAP = 24
+_LABEL_GAP = 36
 # A shaded picture has about this many triangles, and at most so many from one node to the next.
 _TRIANGLES = 50_000
 _MOST_PIECES = 8

@@ -53,6 +53,7 @@ def test_the_standards_have_their_published_rms(text, rms, read):
         "| 800 | 0.16 | 0 |\n| 2 000 | 0.026 | -5.97 |",
         'Hz,PSD,Note\n20,0.026,"72 °C, 8 µm"\n50,0.16,5\n800,0.16,20 Hz off\n2000,0.026,2 h',
         "Hz,PSD,Note\n20,0.026,72 °C, 8 µm\n50,0.16,72 °C, 8\n800,0.16,1 h\n2000,0.026,2 h",
+        "Hz, PSD, Note\n20, 0.026, start\n50, 0.16, 72 °C\n800, 0.16, knee\n2000, 0.026, end",
         "20;0,026;72 °C, 8 µm\n50;0,16;3 dB\n800;0,16;1 h\n2000;0,026;2 h",
         "20,0.026,14.1 grms in all\n50,0.16,\n800,0.16,\n2000,0.026,to the end",
         "Method 514.8, Category 24\n20,0.026\n50,0.16\n800,0.16\n2000,0.026\nDuration,60 s",
