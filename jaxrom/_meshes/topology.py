@@ -78,7 +78,7 @@ def listed(faces: Mapping[str, Faces], keys: FaceKeys) -> dict[str, Faces]:
     return _kept(faces, [np.isin(own, wanted) for own in labels])
 
 
-def _kept(faces: Mapping[str, Faces], masks: list[np.ndarray]) -> dict[str, Faces]:
+def _kept(faces: Mapping[str, Faces], masks: list[Any]) -> dict[str, Faces]:
     pairs = zip(faces.items(), masks, strict=True)
     return {kind: Faces(x.nodes[mask], x.owners[mask]) for (kind, x), mask in pairs if mask.any()}
 

@@ -32,7 +32,8 @@ class ShadedTriangles(Collection):
     def do_3d_projection(self) -> float:
         """Axes in space call this before they draw. The nearest triangles are then drawn last."""
         axes: Any = self.axes
-        projected = proj3d.proj_transform(*self.corners.reshape(-1, 3).T, axes.M)
+        x, y, z = self.corners.reshape(-1, 3).T
+        projected = proj3d.proj_transform(x, y, z, axes.M)
         projected = np.stack(projected, axis=1).reshape(self.corners.shape)
         depths = projected[..., 2].mean(axis=1)
         self.on_screen = projected[..., :2]
