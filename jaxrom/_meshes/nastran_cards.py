@@ -86,7 +86,7 @@ def _free_fields(line: str, count: int) -> list[str]:
     own = [word for word in words if not re.match(r"[+*]([A-Z]|$)", word)]
     if not any(own[count + 1 :]) and re.match(r"[+*]|$", "".join(own[count:])):
         own = own[:count]
-    return own + [""] * (-len(own) % count if own else count)
+    return own + [""] * (count - len(own))
 
 
 def _replicated(cards: Iterable[Card]) -> Iterator[Card]:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The intervals along the longest axis of a picture in space.
 _TICKS = 4
-# In points, how far that axis's label stands off, so that it clears the numbers.
+# In points, how far a slender part's long axis sets its label off, so that it clears the numbers.
 _LABEL_GAP = 36
 # A shaded picture has about this many triangles, and at most so many from one node to the next.
 _TRIANGLES = 50_000
@@ -148,7 +148,8 @@ def _frame(axes: Any, points: Float[np.ndarray, "points dimension"]) -> None:
         if len(extents) == 3:  # in space, the short axes of a thin part would pile up their ticks
             ticks = max(1, round(_TICKS * extent / extents.max()))
             axes.locator_params(name, nbins=ticks, min_n_ticks=1)
-            getattr(axes, f"{name}axis").labelpad = _LABEL_GAP * extent / extents.max()
+            slenderness = max(0, extent - np.median(extents)) / extents.max()
+            getattr(axes, f"{name}axis").labelpad = _LABEL_GAP * (0.1 + slenderness)
     axes.set_aspect("equal")
 
 
