@@ -28,7 +28,7 @@ _KEPT = 12
 # dense arrays, and up to twice as slow on a mesh.
 BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # These compile several times faster, into code that runs a few times slower.
-_HASTY = BRISK | {"xla_backend_optimization_level": 0}
+_HASTY: dict[str, Any] = BRISK | {"xla_backend_optimization_level": 0}
 
 
 class _Version:

@@ -121,7 +121,7 @@ def _text(value: Any) -> str:
         return f"({','.join(map(_text, value))})"
     if hasattr(value, "eqns"):
         return _program(getattr(value, "jaxpr", value)) + _text(getattr(value, "consts", ()))
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return _text(jax.random.key_data(value))
     if hasattr(value, "__array__"):
         array = np.ascontiguousarray(value)
@@ -144,12 +144,13 @@ def _program(jaxpr: Any) -> str:
     names: dict[Any, int] = {}
 
     def named(atom: Any) -> str:
+        aval = atom.aval
         if isinstance(atom, Literal):
-            return _text(np.asarray(atom.val, atom.aval.dtype))
+            return _text(np.asarray(atom.val, aval.dtype))
         if atom in names:
             return str(names[atom])
         names[atom] = len(names)
-        return f"{atom.aval.dtype}{atom.aval.shape}"
+        return f"{aval.dtype}{aval.shape}"
 
     words = [named(x) for x in (*jaxpr.constvars, *jaxpr.invars)]
     for equation in jaxpr.eqns:

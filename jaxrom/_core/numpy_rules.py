@@ -40,7 +40,7 @@ def _shift_right_logical(x: np.ndarray, bits: np.ndarray) -> np.ndarray:
 
 
 def _convert(x: np.ndarray, *, new_dtype: Any, **_: Any) -> np.ndarray:
-    return x if np.dtype(new_dtype).kind in "cb" else x.real
+    return x if np.dtype(new_dtype).kind in "cb" else np.real(x)
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:

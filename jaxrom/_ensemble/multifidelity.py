@@ -144,7 +144,8 @@ def multifidelity(
         )
     every = count(save_every or noise.steps, "save_every")
     z0 = rom.project(y0)
-    lifted = rom.output(crossed or observe) if crossed or observe else rom.lift
+    function = crossed or observe
+    lifted = rom.lift if function is None else rom.output(function)
     if crossed is not None and observe is not None:
         raise ValueError("Both observe and crossed were given. Estimate one at a time.")
     steps = np.minimum(np.arange(count_saves(noise.steps, every)) * every, noise.steps)
@@ -158,7 +159,7 @@ def multifidelity(
 
     def full(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _FULL_BATCH)
-        return outputs(rom.system, y0, paths, method, crossed or observe, throw=True)
+        return outputs(rom.system, y0, paths, method, function, throw=True)
 
     def reduced(source: Wiener, first: int) -> np.ndarray:
         paths = select_paths(source, first, _REDUCED_BATCH)

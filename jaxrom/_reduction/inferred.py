@@ -140,7 +140,8 @@ class InferredModel(HamiltonianSystem):
         Returns:
             The same function of a reduced state.
         """
-        return output(function, OnBasis(self.basis))
+        like = jax.ShapeDtypeStruct((self.basis.state_size,), self.basis.matrix.dtype)
+        return output(function, OnBasis(self.basis), like)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the parameters of `infer`'s ``cases`` changed.

@@ -48,7 +48,7 @@ def lazily(function: Callable[..., Any], job: Any, *rest: Any) -> Any:
 
     @jax.custom_jvp
     def run(numbers: list[Array]) -> list[Array]:
-        results, other = _floats(*thorough, numbers)
+        results, other = _floats(thorough, numbers)
         others.append(other)
         return results
 
@@ -56,27 +56,27 @@ def lazily(function: Callable[..., Any], job: Any, *rest: Any) -> Any:
     def pushed(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> Any:
         [numbers] = primals
         if is_traced(numbers):  # a higher derivative
-            *pair, other = _push(*thorough, numbers, *tangents)
+            *pair, other = _push(thorough, numbers, tangents[0])
             others.append(other)
             return tuple(pair)
         if not is_traced(tangents):  # forward mode, which needs no record
-            *pair, other = _push(*hopeful, numbers, *tangents)
+            *pair, other = _push(hopeful, numbers, tangents[0])
             if not (has_succeeded(other, pair[0]) and _is_finite(pair[1])):
-                *pair, other = _push(*thorough, numbers, *tangents)
+                *pair, other = _push(thorough, numbers, tangents[0])
             others.append(other)
             return tuple(pair)
         first = hopeful
-        results, pull_back, other = _record(*first, numbers)
+        results, pull_back, other = _record(first, numbers)
         if not has_succeeded(other, results):
             first = thorough
-            results, pull_back, other = _record(*first, numbers)
+            results, pull_back, other = _record(first, numbers)
         others.append(other)
 
         def pull_thoroughly(cotangents: list[Array]) -> list[Array]:
-            return _pull(_record(*thorough, numbers)[1], cotangents)
+            return _pull(_record(thorough, numbers)[1], cotangents)
 
         linear = _Map(
-            (lambda x: _push(*first, numbers, x)[1], lambda x: _push(*thorough, numbers, x)[1]),
+            (lambda x: _push(first, numbers, x)[1], lambda x: _push(thorough, numbers, x)[1]),
             (functools.partial(_pull, pull_back), pull_thoroughly),
             *([ShapedArray(x.shape, x.dtype) for x in side] for side in (numbers, results)),
         )
@@ -97,9 +97,9 @@ class _Others(eqx.Module):
         return jax.tree.unflatten(self.tree, [next(given) if x is None else x for x in self.leaves])
 
 
-def _floats(
-    function: Callable[..., Any], job: Any, places: tuple[int, ...], rest: Any, numbers: list[Array]
-) -> tuple[list[Array], _Others]:
+def _floats(call: Any, numbers: list[Array]) -> tuple[list[Array], _Others]:
+    """The results of a call, with these numbers in the job's differentiated places."""
+    function, job, places, rest = call
     leaves, tree = jax.tree.flatten(job)
     for place, number in zip(places, numbers, strict=True):
         leaves[place] = number
@@ -113,7 +113,7 @@ def _staged(transform: Callable[..., Any], call: Any, *operands: Any) -> Any:
     constants = []
 
     def floats(numbers: list[Array]) -> tuple[list[Array], Any]:
-        results, other = _floats(*call, numbers)
+        results, other = _floats(call, numbers)
         arrays, constant = eqx.partition(other, eqx.is_array)
         constants.append(constant)
         return results, arrays
@@ -123,15 +123,15 @@ def _staged(transform: Callable[..., Any], call: Any, *operands: Any) -> Any:
 
 
 @compiled
-def _record(*args: Any) -> Any:
+def _record(call: Any, numbers: list[Array]) -> Any:
     """The results, what a reverse pass needs of the run, and the others."""
-    return _staged(jax.vjp, args[:-1], args[-1])
+    return _staged(jax.vjp, call, numbers)
 
 
 @compiled
-def _push(*args: Any) -> Any:
+def _push(call: Any, numbers: list[Array], tangents: list[Array]) -> Any:
     """The results, their tangents, and the others."""
-    return _staged(jax.jvp, args[:-2], (args[-2],), (args[-1],))
+    return _staged(jax.jvp, call, (numbers,), (tangents,))
 
 
 @compiled
@@ -157,13 +157,10 @@ def _transpose(cotangents: list[Any], *args: Any, linear: _Map) -> list[Any]:
 def _batch(args: list[Array], axes: list[int | None], *, linear: _Map) -> Any:
     pairs = list(zip(args, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    batched = _Map(
-        *((jax.vmap(a), jax.vmap(b)) for a, b in (linear.forward, linear.backward)),
-        *(
-            [ShapedArray((size, *x.shape), x.dtype) for x in side]
-            for side in (linear.inputs, linear.outputs)
-        ),
-    )
+    forward, backward = ((jax.vmap(a), jax.vmap(b)) for a, b in (linear.forward, linear.backward))
+    sides = linear.inputs, linear.outputs
+    inputs, outputs = ([ShapedArray((size, *x.shape), x.dtype) for x in side] for side in sides)
+    batched = _Map(forward, backward, inputs, outputs)
     moved = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
     return _linear.bind(*moved, linear=batched), [0] * len(linear.outputs)
 

@@ -148,7 +148,7 @@ class MechanicalSystem(HamiltonianSystem):
         if slot is not HAMILTONIAN:
             return super()._slot_value(slot, state, t)
         matrices = [self._matrix(name, state[1]) for name in ("mass", "damping")]
-        return self._potential(*state, t), jax.tree.leaves(matrices)
+        return self._potential(state[0], state[1], t), jax.tree.leaves(matrices)
 
     def _pieces(self, like: Array) -> list[Piece]:
         state = self._split(like)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxrom
 from jaxrom._core.digest import digest_of
+from jaxrom._meshes.shapes import box
 from tests.helpers import compilations
 
 NOISE = jaxrom.Wiener(0, 0.01, 100, channels=0)
@@ -129,3 +130,22 @@ def test_a_fitted_model_is_not_trusted_once_its_equation_or_its_output_is_edited
             assert not run(model).trusted
     scope["SPRING"] = 1.0
     assert run(rom).trusted
+
+
+@pytest.mark.slow
+def test_a_load_history_and_a_start_are_read_again():
+    level = [1.0]
+    points, cells = box("triangle", (1, 1), [1.0, 1.0])
+    load = jaxrom.problems.Acceleration([1.0, 0.0], lambda t: level[0] + 0 * t)
+    body = jaxrom.problems.Solid(points, cells, 1.0, 0.3, 1.0, loads=[load], order=1)
+
+    def shift():
+        def start(solid):
+            return solid.state().at[:8:2].set(level[0])
+
+        return float(jaxrom.solve(body, start, NOISE, VERLET).ys[-1, 0])
+
+    first = shift()
+    assert abs(first - 1) == pytest.approx(0.5, abs=1e-6)  # a free body falls by t²/2
+    level[0] = 3.0
+    assert shift() == pytest.approx(3 * first)
