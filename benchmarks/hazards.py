@@ -123,7 +123,7 @@ def resonances() -> dict[str, Job]:
             Pressed(0.2), REST, Wiener(0, 0.25, 8000, 0), {"omega": [0.06, 0.5]}, 2e-2, 40
         ),
         "Parametric": Job(
-            Pumped(0.5), REST, Wiener(0, 0.5, 5000), {"omega": [0.35, 0.85]}, 5e-2, 20
+            Pumped(0.5), REST, Wiener(0, 0.5, 5000), {"omega": [0.35, 0.85]}, 0.1, 20
         ),
         "3:1": Job(Beam(0.06), REST, Wiener(0, 0.25, 12000, 0), {"omega": [0.055, 0.09]}, 2e-2, 40),
     }

@@ -148,7 +148,7 @@ def _condensed(
     for seed in range(policy.ROUNDS):
         chosen, stepping = _choose(search, checks, judge.margin * tolerance)
         larger = functools.partial(larger_in, chosen.family, chosen.model.dim, tolerance)
-        if chosen.score.error > tolerance or chosen.model is examined:
+        if chosen.model is examined or checks.total(chosen.model, stepping).error > tolerance:
             break
         examined = chosen.model
         if not checks.examine(chosen.model, stepping, larger, seed):

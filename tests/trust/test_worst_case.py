@@ -15,7 +15,7 @@ from tests.helpers import further
 
 # Twice the frequency of the second mode, as Störmer–Verlet has it at a step of 0.5.
 PARAMETRIC = 8 * np.arcsin(0.5 * np.sin(np.pi / (N + 1)))
-PUMPED = hazards.resonances()["Parametric"]._replace(save_every=100)
+PUMPED = hazards.resonances()["Parametric"]._replace(tolerance=5e-2, save_every=100)
 
 
 def assert_right_where_trusted(rom, job, trainer):
