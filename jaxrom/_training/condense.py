@@ -144,21 +144,7 @@ def _condensed(
     bar.set_description_str("condense: choosing")
     checks = Estimator(problem, stride, judge.for_choosing(), source, full)
     search = Search(rounds_of(source, checks), Stepper(problem, tolerance, 2), False, bar)
-    examined = None
-    for seed in range(policy.ROUNDS):
-        chosen, stepping = _choose(search, checks, judge.margin * tolerance)
-        larger = functools.partial(larger_in, chosen.family, chosen.model.dim, tolerance)
-        if chosen.model is examined or checks.total(chosen.model, stepping).error > tolerance:
-            break
-        examined = chosen.model
-        if not checks.examine(chosen.model, stepping, larger, seed):
-            break
-        if checks.total(chosen.model, stepping).error <= tolerance or seed + 1 == policy.ROUNDS:
-            break
-        # Unless only the step was too long, the modes must hold what those cases have shown.
-        if checks.flaws(chosen.model).score.error > judge.margin * tolerance:
-            source.learn([window.states for window in (*checks.trials, *checks.windows)])
-            search.restart(rounds_of(source, checks))
+    chosen, stepping = _choose_for_worst_cases(search, checks, source, judge.margin * tolerance)
 
     bar.set_description_str("condense: estimating")
     verdict = vouch(chosen.model, stepping, checks, judge, tolerance)
@@ -175,6 +161,30 @@ def _condensed(
         estimate=advice,
     )
     return model, report
+
+
+def _choose_for_worst_cases(
+    search: Search, checks: Estimator, source: ModalSource, goal: float
+) -> tuple[Candidate, Stepping]:
+    """Choose again for as long as a search of the range finds cases that the model misses."""
+    tolerance = checks.tolerance
+    examined = None
+    rounds = 0
+    while True:
+        chosen, stepping = _choose(search, checks, goal)
+        model = chosen.model
+        if model is examined or checks.total(model, stepping).error > tolerance:
+            return chosen, stepping
+        examined = model
+        larger = functools.partial(larger_in, chosen.family, model.dim, tolerance)
+        checks.examine(model, stepping, larger, rounds)
+        rounds += 1
+        if checks.total(model, stepping).error <= tolerance or rounds == policy.ROUNDS:
+            return chosen, stepping
+        # Unless only the step was too long, the modes must hold what those cases have shown.
+        if checks.flaws(model).score.error > goal:
+            source.learn([window.states for window in (*checks.trials, *checks.windows)])
+            search.restart(rounds_of(source, checks))
 
 
 def _choose(search: Search, checks: Estimator, goal: float) -> tuple[Candidate, Stepping]:

@@ -133,12 +133,12 @@ class Estimator:
         """The runs of the job that the estimate stands for."""
         return self.reduced.draws
 
-    def examine(self, model: ReducedModel, stepping: Stepping, larger: Larger, seed: int) -> bool:
-        """Let the estimate cover a model's worst cases. False if there are none to look for."""
+    def examine(self, model: ReducedModel, stepping: Stepping, larger: Larger, seed: int) -> None:
+        """Let the estimate cover a model's worst cases, if the range can resonate."""
         grid = Grid(self.stride, stepping.step)
         hunt = Hunt(self.problem, self.runner(model, stepping.method), grid, self.tolerance, seed)
         if not hunt.can_resonate():
-            return False
+            return
 
         def truth(draws: Sequence[Draw]) -> Iterator[States]:
             # A costly model is never asked, and so is not compiled for whole runs.
@@ -153,7 +153,6 @@ class Estimator:
             suspects = [x for x in suspects if x.gap > policy.IN_DOUBT * self.tolerance]
         if suspects:
             self.trials += self.full.whole.run([suspect.draw for suspect in suspects])
-        return True
 
     def beside(self, model: ReducedModel, windows: Sequence[Window], grid: Grid) -> list[Saves]:
         """The model's runs on the draws of some runs of the full one."""

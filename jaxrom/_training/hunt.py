@@ -110,7 +110,7 @@ class Hunt(NamedTuple):
             return True
         if self.problem.match == "statistics":  # whose paths may part for any cause
             return False
-        return any(self._turns_quickly(axis) for axis in np.flatnonzero(ordered))
+        return any(self._turns_quickly(axis) for axis in np.flatnonzero(ordered).tolist())
 
     def suspects(
         self, criterion: PathError | StatisticsError, truth: Truth, larger: Larger

@@ -83,9 +83,9 @@ class Outputs:
 @short_lived
 def _holds(
     observe: Callable[[Array], Any],
-    states: Float[Array, "runs saves state"],
-    reduced: Float[Array, "runs saves dim"],
-    tolerance: Float[Array, ""],
+    states: Float[Array | np.ndarray, "runs saves state"],
+    reduced: Float[Array | np.ndarray, "runs saves dim"],
+    tolerance: Any,
     parts: int,
     is_statistical: bool,
 ) -> Bool[Array, ""]:
