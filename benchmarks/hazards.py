@@ -72,15 +72,17 @@ class Beam(jaxrom.MechanicalSystem):
         return 2e-3 * np.sin(np.pi * X) * jnp.sin(self.omega * t)
 
 
-class Shaken(jaxrom.MechanicalSystem):
-    """A chain with a shaker under each half."""
-
+class Chain(jaxrom.MechanicalSystem):
     k: Any
     damping: Any = 0.05
     mass = 1.0
 
     def potential(self, q: Array) -> Array:
         return self.k * jnp.sum(_stretch(q) ** 2 / 2 + _stretch(q) ** 4 / 40)
+
+
+class Shaken(Chain):
+    """With a shaker under each half."""
 
     def noise_forces(self, q: Array, p: Array) -> Array:
         return 0.01 * np.stack([X < 0.5, X > 0.5], axis=1)
@@ -136,8 +138,7 @@ def in_phase() -> Job:
 def plucked() -> Job:
     """It rings for 57 periods, at a step that is too long for that."""
     y0 = np.pad(0.3 * np.sin(np.pi * X) + 0.2 * np.sin(2 * np.pi * X), (0, N))
-    silence = Wiener.from_increments(np.zeros((4800, 2)), 0.5)
-    return Job(Shaken(1.0, 5e-4), y0, silence, {"k": [0.9, 1.1]}, 2e-2, 24)
+    return Job(Chain(1.0, 5e-4), y0, Wiener(0, 0.5, 4800, 0), {"k": [0.9, 1.1]}, 2e-2, 24)
 
 
 @contextlib.contextmanager
