@@ -41,7 +41,7 @@ class Pressed(jaxrom.MechanicalSystem):
     def potential(self, q: Array) -> Array:
         return jnp.sum(_stretch(q) ** 2 / 2 + _stretch(q) ** 4 / 4)
 
-    def force(self, q: Array, p: Array, t: Array) -> Array:
+    def force(self, q: Array, p: Array, t: Array) -> Any:
         return 4e-4 * np.linspace(0.98, 1.02, N) * jnp.sin(self.omega * t)
 
 
@@ -55,7 +55,7 @@ class Pumped(jaxrom.MechanicalSystem):
         tension = 1 + 0.05 * jnp.cos(self.omega * t)
         return jnp.sum(tension * _stretch(q) ** 2 / 2 + _stretch(q) ** 4 / 4)
 
-    def noise_forces(self, q: Array, p: Array) -> Array:
+    def noise_forces(self, q: Array, p: Array) -> Any:
         return 1e-5 * np.sin(np.pi * X) * (0.99 + 0.02 * X)
 
 
@@ -68,7 +68,7 @@ class Beam(jaxrom.MechanicalSystem):
     def potential(self, q: Array) -> Array:
         return jnp.sum(jnp.diff(_stretch(q)) ** 2) / 2 + jnp.sum(_stretch(q) ** 4) / 4
 
-    def force(self, q: Array, p: Array, t: Array) -> Array:
+    def force(self, q: Array, p: Array, t: Array) -> Any:
         return 2e-3 * np.sin(np.pi * X) * jnp.sin(self.omega * t)
 
 
@@ -84,7 +84,7 @@ class Chain(jaxrom.MechanicalSystem):
 class Shaken(Chain):
     """With a shaker under each half."""
 
-    def noise_forces(self, q: Array, p: Array) -> Array:
+    def noise_forces(self, q: Array, p: Array) -> Any:
         return 0.01 * np.stack([X < 0.5, X > 0.5], axis=1)
 
 
@@ -103,7 +103,7 @@ class Job(NamedTuple):
 
     def spread(self, count: int) -> dict[str, np.ndarray]:
         """So many cases, evenly over the range."""
-        return {name: np.linspace(*ends, count) for name, ends in self.cases.items()}
+        return {name: np.linspace(low, high, count) for name, (low, high) in self.cases.items()}
 
     def truth(self, noise: Wiener, cases: Any, trainer: Callable[..., Any]) -> Array:
         """The full states that a model of one trainer or the other is to match."""

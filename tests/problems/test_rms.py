@@ -52,16 +52,19 @@ def test_the_fields_are_those_of_all_saves_within_the_stated_error(bent):
 
 @pytest.mark.slow
 def test_a_stress_that_the_validated_states_show_to_be_wrong_is_warned_of(bent):
-    """A ripple of half a percent of the motion is nothing to q, and much to the stress."""
+    """A ripple from node to node is little to q, and much to the stress."""
     solid, rom, _ = bent
-    y0, noise, heun = rom.lift(1e-3 * np.eye(6)[0]), jaxrom.Wiener(0, 0.5, 60, 0), jaxrom.Heun()
+    y0, noise, heun = rom.lift(1e-3 * np.eye(6)[0]), jaxrom.Wiener(0, 0.5, 60), jaxrom.Heun()
     sol = jaxrom.solve(rom, rom.project(y0), noise, heun)
     ys = np.asarray(rom.lift(sol))
-    ripple = 5e-3 * ys.std(axis=0).max() * np.random.default_rng(0).normal(size=ys.shape)
+    size = ys[:, : ys.shape[1] // 2].var(axis=0).mean() ** 0.5
+    ripple = 0.045 * size * np.random.default_rng(0).normal(size=ys.shape)
     exact, rippled = (
         jaxrom.validate(rom, y0, noise, None, 5e-2, heun, observe=solid.displacement, targets=x)
         for x in (ys, ys + ripple)
     )
+    stresses = (solid.von_mises(x).mean(axis=0) for x in (ys, ys + ripple))
+    assert jaxrom.relative_error(*stresses) > 0.15
     assert exact.met and rippled.met and rms_fields(exact.model, sol).error < 1e-2
     with pytest.warns(jaxrom.ExtrapolationWarning, match="von Mises stress misses"):
         rms_fields(rippled.model, sol)
