@@ -214,7 +214,8 @@ def _hazards() -> Iterator[tuple[str, hazards.Job, bool, dict[str, Any]]]:
     """A name, a job, whether it is taken to be costly, and what its model is then put to."""
     for name, job in hazards.resonances().items():
         yield f"{name} resonance", job, False, {"500 frequencies": hazards.frequencies}
-        yield f"{name}, as if costly", job, True, {"500 frequencies": hazards.frequencies}
+    pumped = hazards.resonances()["Parametric"]
+    yield "Parametric, as if costly", pumped, True, {"500 frequencies": hazards.frequencies}
     uses = {"6 correlations": hazards.correlations, "5 outputs": hazards.outputs}
     yield "Two shakers in phase", hazards.in_phase(), False, uses
     yield "Plucked chain", hazards.plucked(), False, {"4 integrators": hazards.integrators}
@@ -251,7 +252,7 @@ def _hazard_study(settings: Settings) -> Iterator[str]:
     rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for hazard in list(_hazards())[-settings.size(8, 1) :]:
+        for hazard in list(_hazards())[-settings.size(6, 1) :]:
             for trainer in (jaxrom.fit, jaxrom.condense):
                 rows += _hazard_rows(*hazard, trainer)
     totals = np.sum([row[5:] for row in rows], axis=0).tolist()
