@@ -1,5 +1,6 @@
 """Functions of the full state, evaluated from the reduced one."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrom._bases.basis import require_length
-from jaxrom._core.arrays import Numbers, as_real, map_states, matmul
+from jaxrom._core.arrays import Numbers, as_real, is_traced, map_states, matmul
 from jaxrom._core.digest import Derived, digest_of
 from jaxrom._core.memo import remembered
 from jaxrom._reduction.decoder import Decoder, Span
@@ -22,29 +23,45 @@ from jaxrom._tracing.rewrites import FEW
 from jaxrom._trust.outputs import true_state
 
 
+@dataclasses.dataclass(frozen=True)
+class _Origin:
+    """What an output is made again from. Compiled code does not read it, and is not kept by it.
+
+    Attributes:
+        like: a full state.
+        decoder: None if that was traced, since such an output does not outlast its trace.
+    """
+
+    like: jax.ShapeDtypeStruct
+    decoder: Decoder | None = dataclasses.field(compare=False, repr=False)
+
+
 class Output(Derived):
     """A function of reduced states with any leading axes, as `ReducedModel.output` returns."""
 
     function: Callable[[Array], Any]
     of_full: Callable[[Array], Any]
-    decoder: Decoder
-    like: jax.ShapeDtypeStruct = eqx.field(static=True)  # a full state
+    dim: int = eqx.field(static=True)
+    origin: _Origin = eqx.field(static=True)
     digest: str = eqx.field(static=True)  # that of ``of_full``, when this was made from it
 
     def __call__(self, z: Numbers) -> Any:
         if (y := true_state(z)) is not None:
             return self.of_full(y)
-        states = require_length(as_real(z, "z"), self.decoder.dim, "reduced states")
+        states = require_length(as_real(z, "z"), self.dim, "reduced states")
         return map_states(self.current().function, states)
 
     def current(self) -> "Output":
-        digest = digest_of(self.of_full, self.like)
+        if self.origin.decoder is None:
+            return self
+        digest = digest_of(self.of_full, self.origin.like)
         return self if digest == self.digest else _remade(self, None, digest)
 
 
 @remembered
 def _remade(old: Output, _: None, digest: str) -> Output:
-    return output(old.of_full, old.decoder, old.like)
+    assert old.origin.decoder is not None
+    return output(old.of_full, old.origin.decoder, old.origin.like)
 
 
 def output(function: Any, decoder: Decoder, like: jax.ShapeDtypeStruct) -> Output:
@@ -56,7 +73,8 @@ def output(function: Any, decoder: Decoder, like: jax.ShapeDtypeStruct) -> Outpu
     if shortened and span and span.features:
         shortened = _Composed(shortened, span.features)
     composed = shortened or _Composed(function, decoder.decode)
-    return Output(composed, function, decoder, like, digest_of(function, like))
+    origin = _Origin(like, None if is_traced(decoder) else decoder)
+    return Output(composed, function, decoder.dim, origin, digest_of(function, like))
 
 
 class _Composed(eqx.Module):
