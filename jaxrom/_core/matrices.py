@@ -190,6 +190,17 @@ def _has_positive_pivots(scaled: Any) -> bool:
         return False
 
 
+def divide_roughly(mass: Matrix, p: Float[Array, " size"]) -> Float[Array, " size"]:
+    """M⁻¹p to about four digits, by conjugate gradients. On a unit diagonal, a mass needs few."""
+    roots = jnp.sqrt(diagonal_of(mass, len(p)))
+    unit = jnp.maximum(jnp.abs(p / roots).max(), jnp.finfo(p.dtype).tiny)
+
+    def scaled(x: Array) -> Array:
+        return times(mass, x / roots) / roots
+
+    return unit * jax.scipy.sparse.linalg.cg(scaled, p / roots / unit, tol=1e-4)[0] / roots
+
+
 def divider(matrix: Matrix) -> Callable[[Array], Array]:
     """x ↦ M⁻¹x for a positive definite M, and a vector or the columns of a matrix."""
     if is_sparse(matrix):

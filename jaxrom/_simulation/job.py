@@ -163,8 +163,9 @@ class Job(eqx.Module):
         """A reduced model's steps are not judged, since its guard vouches for the whole run."""
         watched = None
         if contract.is_written(model):
-            watched = contract.field(jax.tree.map(_frozen, model), self.like)
-            assert isinstance(watched, AssembledField)
+            field = contract.field(jax.tree.map(_frozen, model), self.like)
+            assert isinstance(field, AssembledField)
+            watched = field.for_checks()
         plan_for = functools.partial(self.plan, model) if self.resolves else None
         return Course(self.plan(model), self.rescue(model), watched, plan_for, self.listens_every)
 

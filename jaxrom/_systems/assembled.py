@@ -80,6 +80,10 @@ class AssembledField(Field):
         others.pieces = [piece for piece in self.pieces if not _is_hamiltonian(piece)]
         return others.increment(state, dt, dw, t)
 
+    def for_checks(self) -> "AssembledField":
+        """The same field to a few digits, if that is much cheaper."""
+        return self
+
     def linear_solver(self, dt: Array) -> LinearSolver | None:
         return None if self.equation is None else periodic_solver(self.equation(), dt)
 

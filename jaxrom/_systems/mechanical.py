@@ -15,7 +15,16 @@ from jaxtyping import Float
 from jaxrom._core.arrays import Parts, cast_floats
 from jaxrom._core.checks import Check, enforce
 from jaxrom._core.factors import SMALL
-from jaxrom._core.matrices import Matrix, as_matrix, diagonal_of, divider, require_definite, times
+from jaxrom._core.matrices import (
+    Matrix,
+    as_matrix,
+    diagonal_of,
+    divide_roughly,
+    divider,
+    is_sparse,
+    require_definite,
+    times,
+)
 from jaxrom._core.rules import has_jvp
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
@@ -253,7 +262,17 @@ class MechanicalField(AssembledField):
         return super().is_driven or self.damping is not None
 
     def energy(self, state: Parts, t: Array) -> Array:
-        return (state[1] * self.divide(state[1])).sum() / 2 + self.potential(state[0], t)
+        q, p = state
+        # The kinetic energy is the largest p·v − ½ v·Mv, so an error in v hardly shows.
+        v = jax.lax.stop_gradient(self.divide(p))
+        return (v * (p - times(self.mass, v) / 2)).sum() + self.potential(q, t)
+
+    def for_checks(self) -> "MechanicalField":
+        """Implicit steps never factorise a large mass, and a check is not worth doing so."""
+        field = copy.copy(self)
+        if is_sparse(self.mass) and self.mass.shape[0] > SMALL:
+            field.divide = functools.partial(divide_roughly, self.mass)
+        return field
 
     def driven(self, state: Parts, dt: Array, dw: Array, t: Array) -> Parts:
         shift, impulse = super().driven(state, dt, dw, t)
