@@ -325,6 +325,14 @@ def read_steps(
     return noise.source.read(jnp.asarray(path).astype(jnp.int32), steps, noise.dt)
 
 
+def typical_increment(noise: Wiener, path: ArrayLike) -> Float[Array, ""]:
+    """The size of ΔW on a path. Of a record, which may be a transient, it is the largest."""
+    if not noise.source.is_endless:
+        return jnp.abs(read_steps(noise, path, 0, noise.steps)).max(initial=0)
+    rms = noise.rms
+    return jnp.sqrt(noise.dt) if rms is None else noise.dt * rms.astype(noise.dt.dtype)
+
+
 def select_paths(noise: Wiener, first: int, paths: int | None = None) -> Wiener:
     """The paths from number ``first`` on. A new ``first`` does not recompile."""
     source = Offset(noise.source, jnp.asarray(first, jnp.int32))

@@ -4,7 +4,7 @@ After each block, a screen compares the energy with what the forces could have s
 that it cannot clear is taken again, and the energy of each step is then accounted for.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,15 @@ _USUAL_ERROR = 0.1
 # The work of a step is only an estimate, so it excuses this many times itself.
 _WORK_MARGIN = 3
 _ROUND_OFF = 1000
+
+
+class Span(NamedTuple):
+    """The first time of a run, its step, the number of those, and the typical size of its ΔW."""
+
+    t0: Float[Array, ""]
+    dt: Float[Array, ""]
+    steps: Any
+    kick: Float[Array, ""]
 
 
 class Ledger(NamedTuple):
@@ -51,7 +60,7 @@ class Balance:
     Args:
         field: one that has an energy.
         start: the first state.
-        span: the first time, the step, and the length of the run.
+        span: its times and its noise.
         margin: how many times the energy of the start the steps may create.
         width: how many runs a CPU works on together.
     """
@@ -60,24 +69,23 @@ class Balance:
         self,
         field: AssembledField,
         start: Parts,
-        span: tuple[Array, Array, Array],
+        span: Span,
         margin: float,
         width: int,
     ) -> None:
         self.field = field
         self.margin = margin
-        self.t0, self.dt, _ = span
+        self.t0, self.dt = span.t0, span.dt
         # As a kernel, it works on a few runs at a time.
-        opened = first_success([lambda: self._open(start, *span)], 0, jnp.array(True), width)
+        opened = first_success([lambda: self._open(start, span)], 0, jnp.array(True), width)
         self.first, self.push, self.opening = lax.stop_gradient(opened)
 
-    def _open(
-        self, start: Parts, t0: Array, dt: Array, duration: Array
-    ) -> tuple[Array, Array, Ledger]:
+    def _open(self, start: Parts, span: Span) -> tuple[Array, Array, Ledger]:
         """The first energy, what the forces can add to it in one step, and the ledger."""
         field = self.field
-        times = t0 + duration * np.array(_PROBES, dt.dtype)
-        dw = jnp.full(field.channels, jnp.sqrt(dt))
+        t0, dt = lax.stop_gradient((span.t0, span.dt))
+        times = t0 + dt * jnp.asarray(span.steps, dt.dtype) * np.array(_PROBES, dt.dtype)
+        dw = jnp.full(field.channels, span.kick)
         pushes = lax.map(lambda t: field.join(field.driven(start, dt, dw, t)), times)
         y = field.join(start)
         # Central differences give q·∂H/∂q and p·∂H/∂p, which show what energy the start holds.

@@ -17,7 +17,8 @@ from jaxrom._core.kernel import first_success
 from jaxrom._core.marks import nan_unless
 from jaxrom._core.progress import report_progress
 from jaxrom._integrators.method import Plan, Step
-from jaxrom._noise.wiener import Wiener, read_steps, time_at
+from jaxrom._noise.wiener import Wiener, read_steps, time_at, typical_increment
+from jaxrom._simulation.balance import Span
 from jaxrom._simulation.block import Pass, Position, advance, select
 from jaxrom._simulation.folds import Fold
 from jaxrom._simulation.resolution import COARSEST
@@ -125,7 +126,9 @@ def rollout(
     width = cpu_width(y0.size, field.is_dense)
     state = field.split(y0)
     t0, dt = noise.t0.astype(y0.dtype), noise.dt.astype(y0.dtype)
-    watch = Watch(watched, state, (t0, dt, schedule.steps), plan_for is not None, width)
+    kick = typical_increment(noise, path).astype(y0.dtype) if watched else dt
+    span = Span(t0, dt, schedule.steps, lax.stop_gradient(kick))
+    watch = Watch(watched, state, span, plan_for is not None, width)
 
     def look(y: Array) -> Any:
         if observe is None:

@@ -1,7 +1,7 @@
 """All that judges the steps of one run: its energy, its resolution and its round-off."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxrom._core.arrays import Parts
-from jaxrom._simulation.balance import Balance, Entries, Ledger
+from jaxrom._simulation.balance import Balance, Entries, Ledger, Span
 from jaxrom._simulation.precision import compensated, has_stalled
 from jaxrom._simulation.resolution import Motion, turn_of
 from jaxrom._systems.assembled import AssembledField
@@ -51,7 +51,7 @@ class Watch:
     Args:
         field: the field of a full model, or None to judge nothing. A state may have more parts.
         start: the first state.
-        span: the first time, the step, and the number of steps of the run.
+        span: the times and the noise of the run.
         resolves: whether the step must resolve the motion.
         width: how many runs a CPU works on together.
     """
@@ -60,7 +60,7 @@ class Watch:
         self,
         field: AssembledField | None,
         start: Parts,
-        span: tuple[Array, Array, Any],
+        span: Span,
         resolves: bool,
         width: int,
     ) -> None:
@@ -69,15 +69,14 @@ class Watch:
         self.opening = Memory()
         if field is None:
             return
-        t0, dt, self.total = span
+        self.total = span.steps
         start = self._own(start)
         if start[0].dtype != jnp.float64:
             self.opening = Memory(lost=tuple(map(jnp.zeros_like, start)))
         if field.has_energy:
-            times = t0, dt, dt * jnp.asarray(self.total, dt.dtype)
             margin = _IMBALANCE if resolves else _EXPLOSION
-            self.balance = Balance(field, start, lax.stop_gradient(times), margin, width)
-            energy = jnp.zeros_like(dt) if resolves else None
+            self.balance = Balance(field, start, span, margin, width)
+            energy = jnp.zeros_like(span.dt) if resolves else None
             self.opening = self.opening._replace(ledger=self.balance.opening, energy=energy)
 
     def _own(self, state: Parts) -> Parts:
