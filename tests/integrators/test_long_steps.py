@@ -189,7 +189,8 @@ def test_cases_and_paths_take_the_same_steps():
 
     def run(factor):
         noise = Wiener.from_increments(increments, 0.5)
-        return jaxrom.solve(sheet.replace(mass=sheet.mass * factor), np.zeros(18), noise).ys[:, -1]
+        heavier = sheet.replace(mass=sheet.mass * factor)
+        return jaxrom.solve(heavier, np.zeros(18), noise, Midpoint()).ys[:, -1]
 
     found = jax.vmap(run)(jnp.array(masses))
     for case, path in np.ndindex(2, 2):
