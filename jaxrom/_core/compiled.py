@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_context
 
 from jaxrom._core.arrays import is_staged, is_traced
 from jaxrom._core.digest import stamps
@@ -135,7 +136,7 @@ def hasty(function: F) -> F:
 
 def once(function: Callable[..., Any], *args: Any, is_hasty: bool = False) -> Any:
     """``function(*args)`` in NumPy arrays, at once even inside a trace. No code is kept."""
-    with jax.core.eval_context(), jax.default_matmul_precision("highest"):
+    with eval_context(), jax.default_matmul_precision("highest"):
         traced = jax.jit(function).trace(*args)
         jaxpr = live(traced.jaxpr.jaxpr)
         if not is_worth_interpreting(jaxpr):

@@ -15,6 +15,7 @@ from jaxrom._integrators import traits
 from jaxrom._noise.wiener import read_steps
 from jaxrom._simulation.job import Job
 from jaxrom._simulation.rollout import Run
+from jaxrom._simulation.shorter import PIECES
 from jaxrom._systems import contract
 from jaxrom._systems.assembled import AssembledField
 from jaxrom._systems.field import Field
@@ -113,6 +114,8 @@ def advice(job: Job, is_implicit: bool) -> str:
     remedy = "Use a smaller dt or, for a stiff system, method=Midpoint()"
     if is_implicit:
         remedy = "Use a smaller dt, or raise the method's max_iterations or rtol"
+    if job.resolves and contract.kind(job.model) != "general":  # shorter steps have failed too
+        remedy = f"Use a smaller dt, by a factor of {PIECES} or more"
     if (
         is_implicit
         and isinstance(job.model, MechanicalSystem)
