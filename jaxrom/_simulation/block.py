@@ -1,5 +1,6 @@
 """One pass over the steps of a block, by one way of taking them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -58,8 +59,12 @@ def advance(
     now: Position,
     stretch: Stretch,
     is_careful: bool,
+    pieces: int = 1,
 ) -> Pass:
-    """Only a careful pass pays for finding the very step that fails."""
+    """Only a careful pass pays for finding the very step that fails.
+
+    Each step of the schedule is so many ``pieces``, which are what ``stretch`` counts.
+    """
     parts = len(now.state)
     kept = parts + plan.memory
     is_masked = schedule.is_padded and not schedule.is_trial
@@ -76,11 +81,16 @@ def advance(
             last = select(finite, new[:parts], last)
         return new, later, index + 1, taken, lax.stop_gradient(last)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # a reverse pass stores whole steps
+    def in_pieces(carry: tuple) -> tuple:
+        return lax.scan(lambda x, _: (one_step(x), None), carry, length=pieces)[0]
+
     def one_save(carry: tuple, _: None) -> Any:
         if schedule.is_trial:  # a loop of unknown length, which has no reverse derivative
             carry = lax.while_loop(lambda carry: carry[2] < stretch.steps, one_step, carry)
         else:
-            carry, _ = lax.scan(lambda x, _: (one_step(x), None), carry, length=schedule.length)
+            whole = one_step if pieces == 1 else in_pieces
+            carry, _ = lax.scan(lambda x, _: (whole(x), None), carry, length=schedule.length)
         return carry, carry[0][:parts]
 
     first = lax.stop_gradient(now.state)

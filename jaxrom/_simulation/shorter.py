@@ -38,12 +38,7 @@ def in_shorter_steps(
     t0 = coarse.clock(jnp.int32(0))
     increments = _finer(noise, *place, schedule.block_steps, coarse)
     stretch = Stretch(lambda i: t0 + i.astype(dt.dtype) * dt, increments, dt, coarse.steps * PIECES)
-    finer = schedule._replace(
-        steps=schedule.steps * PIECES,
-        save_every=schedule.save_every * PIECES,
-        length=schedule.length * PIECES,
-    )
-    found = advance(plan.usual_steps[-1], plan, finer, watch, now, stretch, is_careful=True)
+    found = advance(plan.usual_steps[-1], plan, schedule, watch, now, stretch, True, PIECES)
     assert found.motion is not None
     memory, turn = watch.turn(found.memory, found.motion, (now.state, found.end), stretch)
     has_failed = (turn > COARSEST) | found.is_broken | ~all_finite(found.end)
