@@ -10,6 +10,9 @@ from jaxtyping import Array, Float
 from jaxrom._integrators.method import IMPLICIT_EVALUATIONS, Method, Plan
 from jaxrom._systems.field import Field
 
+# A step with sparse solves costs about this many times more for each unknown.
+_SPARSE_COST = 20
+
 
 def plan(method: Method, field: Field, like: Float[Array, " state"], dt: Float[Array, ""]) -> Plan:
     """The method's steps of length ``dt``, for states shaped as ``like``."""
@@ -74,6 +77,11 @@ def evaluations(method: Method, is_separable: bool = True) -> float:
     if method._is_partitioned and method._iterates and not is_separable:
         return max(method._evaluations, IMPLICIT_EVALUATIONS)
     return method._evaluations
+
+
+def step_effort(method: Method, size: int, is_sparse: bool) -> float:
+    """About the evaluations of an unknown in one step, for a state of this size."""
+    return size * evaluations(method) * (_SPARSE_COST if is_sparse else 1)
 
 
 def label(method: Method) -> str:

@@ -58,16 +58,16 @@ def launch(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: A
         if mesh is None and not is_traced((values, rest)) and is_unplaced(values):
             return job, *lazily(function, job, bar, mesh, *rest)
     elif may_hope:
-        results = _watched(function, with_fields(job, is_thorough=False), bar, mesh, *rest)
+        results = _launch_plain(function, with_fields(job, is_thorough=False), bar, mesh, *rest)
         if int(results[-1].failure.good) == job.noise.steps:
             return results
         _troubled.append(shape)
         del results
     is_plain = not (is_traced(leaves) or job.reads_tracers or is_staged())
-    return (_watched if is_plain else _launch)(function, job, bar, mesh, *rest)
+    return (_launch_plain if is_plain else _launch)(function, job, bar, mesh, *rest)
 
 
-def _watched(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
+def _launch_plain(function: Callable[..., Any], job: Any, bar: Any, mesh: Any, *rest: Any) -> Any:
     """`_launch` for a job that is not transformed. A long one can be interrupted."""
     if mesh is not None or not is_unplaced(jax.tree.leaves(job)):
         return _launch(function, job, bar, mesh, *rest)

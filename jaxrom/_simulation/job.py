@@ -47,8 +47,6 @@ WORKING_STATES = 64
 _FILTER_BYTES = 2**15
 # A coloured noise lengthens the blocks up to this many steps.
 _LONGEST_FILTERED_BLOCK = 8192
-# A step with sparse solves costs about this many times more for each unknown.
-_SPARSE_COST = 20
 
 
 class Survey(NamedTuple):
@@ -100,8 +98,7 @@ class Job(eqx.Module):
     def step_work(self) -> float:
         """About the evaluations of an unknown in one step of all runs."""
         runs = count_cases(self.cases) * (self.noise.paths or 1)
-        work = runs * self.y0.shape[-1] * traits.evaluations(self.method)
-        return work * (1 if self.pattern is None else _SPARSE_COST)
+        return runs * traits.step_effort(self.method, self.y0.shape[-1], self.pattern is not None)
 
     def case(self, values: Mapping[str, Array]) -> SDE:
         """The model with one case's parameters, in the precision of the state."""

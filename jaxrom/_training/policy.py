@@ -27,8 +27,6 @@ FEWEST_TESTS = 4
 MOST_TESTS = 32
 # They may take this many evaluations of an unknown, which is one to five seconds on a core.
 TEST_EFFORT = 1e9
-# A step with sparse solves costs about this many times more for each unknown.
-SPARSE_COST = 20
 # A model that fails its tests is chosen again, with the worst of them among the choosing runs
 # and with a goal that is lower by a share. Each such round draws new tests.
 ROUNDS = 4

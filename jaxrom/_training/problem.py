@@ -117,8 +117,7 @@ class Problem(NamedTuple):
     @property
     def effort(self) -> float:
         """The evaluations of an unknown in one full run."""
-        work = self.like.size * self.noise.steps * traits.evaluations(self.method)
-        return work * (policy.SPARSE_COST if self.is_sparse else 1)
+        return self.noise.steps * traits.step_effort(self.method, self.like.size, self.is_sparse)
 
     def stride(self, most_saves: int) -> int:
         """The least multiple of the steps between saves that gives about so many saves."""
