@@ -17,7 +17,8 @@ import numpy as np
 from jax.core import eval_context
 
 from jaxrom._backend.digest import stamps
-from jaxrom._backend.interpreter import in_jax, interpret, is_worth_interpreting, live
+from jaxrom._backend.interpreter import in_jax, interpret, is_worth_interpreting
+from jaxrom._backend.jaxprs import live
 from jaxrom._backend.placement import is_unplaced
 from jaxrom._backend.reach import is_ours
 from jaxrom._core.arrays import is_staged, is_traced

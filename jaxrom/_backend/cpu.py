@@ -24,13 +24,15 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from jaxrom._backend.jaxprs import as_call, rewritten
+from jaxrom._backend.jaxprs import as_call, live, rewritten
+from jaxrom._backend.stencils import with_early_crops
 
 # --- Write sums over short axes out as additions, before a CPU compiles them.
 #
 # XLA hands a large reduction to a library that is made for long axes. On the two or three
 # components of a mesh's cells, in float32, that is a hundred times slower than additions.
-# An outer product sums over no axis, and as a plain product it can join a loop's one kernel.
+# A matrix product over so short an axis, as a model of a few modes has, can then join a loop's one
+# kernel too.
 
 # From this many elements on, XLA gives a reduction to a library.
 LIBRARY_REDUCTION = 4096
@@ -38,16 +40,20 @@ _MOST_TERMS = 4
 
 
 def write_out(program: Any) -> Any:
-    """A jaxpr of the same function. It is ``program`` if nothing changes."""
-    return rewritten(program, _written_out)
+    """A jaxpr of the same function, in the form that a CPU runs fastest."""
+    # A gradient leaves the energy's own sum unread, and that would keep a loop from one kernel.
+    return rewritten(program, _written_out, lambda jaxpr: live(with_early_crops(jaxpr)))
 
 
 def _written_out(equation: Any) -> Any:
     name = equation.primitive.name
     if name == "reduce_sum" and _is_short(equation.invars[0].aval, equation.params["axes"]):
         return as_call(equation, functools.partial(_sum, equation.params["axes"]))
-    if name == "dot_general" and not jax.tree.leaves(equation.params["dimension_numbers"]):
-        return as_call(equation, _outer)
+    if name == "dot_general":
+        numbers = (contracted, _), _ = equation.params["dimension_numbers"]
+        shape = equation.invars[0].aval.shape
+        if 0 < math.prod(shape[axis] for axis in contracted) <= _MOST_TERMS:
+            return as_call(equation, functools.partial(_product, numbers))
     return equation
 
 
@@ -61,10 +67,17 @@ def _sum(axes: Any, x: Array) -> Array:
     return functools.reduce(operator.add, (x[index] for index in itertools.product(*choices)))
 
 
-def _outer(a: Array, b: Array) -> Array:
-    shape = a.shape + b.shape
-    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
-    return left * lax.broadcast_in_dim(b, shape, range(a.ndim, len(shape)))
+def _product(numbers: Any, a: Array, b: Array) -> Array:
+    """`lax.dot_general`, whose result has the batch axes, and then those left of a and of b."""
+    contracted, batched = numbers
+    shared = len(contracted[0]) + len(batched[0])
+    left, right = (
+        jnp.moveaxis(x, (*summed, *kept), range(shared))
+        for x, summed, kept in zip((a, b), contracted, batched, strict=True)
+    )
+    left = lax.expand_dims(left, range(a.ndim, a.ndim + b.ndim - shared))
+    right = lax.expand_dims(right, range(shared, a.ndim))
+    return _sum(range(len(contracted[0])), left * right)
 
 
 # --- Decide where CPU kernels begin and end.
@@ -148,6 +161,11 @@ def unfused(function: Callable[..., Any], *args: Any) -> Any:
         return lax.cond(lax.optimization_barrier(True), traced, never, *args)
 
     return lax.platform_dependent(*args, cpu=in_a_branch, default=traced)
+
+
+def unfused_value(x: Array) -> Array:
+    """The identity. A CPU computes it once for all readers, and its derivatives too."""
+    return _apart.bind(x)
 
 
 @jax.custom_jvp

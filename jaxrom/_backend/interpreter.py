@@ -26,17 +26,6 @@ _MOST_ENTRIES = 3e7
 _PASSES = 30
 
 
-def live(jaxpr: Any) -> Any:
-    """The program without the equations that its results do not need."""
-    needed = {x for x in jaxpr.outvars if not isinstance(x, Literal)}
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(equation.outvars):
-            kept.append(equation)
-            needed.update(x for x in equation.invars if not isinstance(x, Literal))
-    return jaxpr.replace(eqns=kept[::-1])
-
-
 def is_worth_interpreting(jaxpr: Any) -> bool:
     """Whether NumPy has every operation of a program, and is quick at the whole."""
     return _entries(jaxpr) <= _MOST_ENTRIES

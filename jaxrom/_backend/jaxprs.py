@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -16,30 +16,44 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def rewritten(value: Any, rule: Callable[[Any], Any]) -> Any:
-    """A program in which ``rule`` has replaced each equation, the innermost first.
+def live(jaxpr: Any) -> Any:
+    """The program without the equations that its results do not need."""
+    needed = {x for x in jaxpr.outvars if not isinstance(x, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            kept.append(equation)
+            needed.update(x for x in equation.invars if not isinstance(x, Literal))
+    return jaxpr if len(kept) == len(jaxpr.eqns) else jaxpr.replace(eqns=kept[::-1])
 
+
+def rewritten(
+    value: Any, rule: Callable[[Any], Any], then: Callable[[Any], Any] = lambda jaxpr: jaxpr
+) -> Any:
+    """A program in which ``rule`` has replaced each equation, and ``then`` each whole program.
+
+    The innermost come first.
     ``value`` is a jaxpr, open or closed, or any other parameter of an equation. What does not
     change stays the same object, so that JAX's caches still know it.
     """
     if isinstance(value, tuple):
-        parts = [rewritten(part, rule) for part in value]
+        parts = [rewritten(part, rule, then) for part in value]
         if _are_same(parts, value):
             return value
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
     if not hasattr(value, "eqns"):
         return value
     if (inner := getattr(value, "jaxpr", value)) is not value:
-        new = rewritten(inner, rule)
+        new = rewritten(inner, rule, then)
         return value if new is inner else value.replace(jaxpr=new)
 
     def visited(equation: Any) -> Any:
-        params = {name: rewritten(x, rule) for name, x in equation.params.items()}
+        params = {name: rewritten(x, rule, then) for name, x in equation.params.items()}
         is_same = _are_same(params.values(), equation.params.values())
         return rule(equation if is_same else equation.replace(params=params))
 
     new = [visited(equation) for equation in value.eqns]
-    return value if _are_same(new, value.eqns) else value.replace(eqns=new)
+    return then(value if _are_same(new, value.eqns) else value.replace(eqns=new))
 
 
 def as_call(equation: Any, function: Callable[..., Any], inputs: Sequence[Any] = ()) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jax import Array
 from jaxtyping import Float
 
+from jaxrom._backend.cpu import unfused_value
 from jaxrom._core.arrays import Parts
 from jaxrom._integrators.fixed_point import Solver, fixed_point, newton, picard
 from jaxrom._integrators.halves import Halves, Q, T, carrying
@@ -87,6 +88,8 @@ class StormerVerlet(ImplicitMethod):
                 moved = solve(lambda x: q + first + u(x, t + dt, kicked, dw), moved)
             # p′ = Λ + ½ v(q′, Λ, t′)
             known = forces(moved, t + dt)
+            if carries and not field.is_dense:  # both this kick and the next step read them
+                known = list(map(unfused_value, known))
             return moved, kicked + kick(known, kicked, dw), *(known if carries else ())
 
         iterates = Q in u_reads or direct is None

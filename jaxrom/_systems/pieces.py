@@ -86,9 +86,11 @@ class Sites:
                 (xp.roll(field, [-o for o in offset], axes) if any(offset) else field).ravel()
                 for offset in self.offsets
             ]
-        margin = 2 * int(np.abs(self.offsets).max())
-        padded = xp.pad(field, margin)
-        corners = margin + np.add(self.offsets, self.origin)
+        corners = np.add(self.offsets, self.origin)
+        before = np.maximum(-corners.min(axis=0), 0)
+        after = np.maximum(corners.max(axis=0) + self.shape - self.grid, 0)
+        padded = xp.pad(field, np.c_[before, after].tolist())
+        corners = corners + before
         return [
             padded[tuple(map(slice, corner, corner + self.shape))].ravel() for corner in corners
         ]
