@@ -40,9 +40,9 @@ from jaxrom._systems.sde import require_system
 from jaxrom._validation import policy
 from jaxrom._validation.criterion import PathError, criterion_for
 from jaxrom._validation.draws import Draw
-from jaxrom._validation.gradients import unheld_scalars
 from jaxrom._validation.problem import Problem, require_tolerance
 from jaxrom._validation.runner import Grid
+from jaxrom._validation.secants import Secant
 from jaxrom._validation.stepping import Stepper, Stepping, ever_finer
 
 # --- The families that `condense` tries: manifolds, and then bases that hold more.
@@ -237,14 +237,8 @@ def _condensed(
     if verdict.error <= tolerance:
         runner = checks.runner(chosen.model, stepping.method)
         grid = Grid(stride, stepping.step)
-        # The runner of whole runs is built only if a scalar needs it.
-        names = unheld_scalars(
-            problem, verdict.model, runner, grid, lambda draws: full.whole.states(draws)
-        )
-        if names:
-            return fitted(
-                problem._replace(gradients=tuple(names)), tolerance, max_dim, started, bar
-            )
+        if secants := Secant.missed_by(verdict.model, runner, grid, problem, full.whole_states):
+            return fitted(problem, tolerance, max_dim, started, bar, None, secants)
     seconds, rival = full_time(chosen.model, checks, tolerance)
     advice = estimate_in_words(chosen.model, checks, verdict, tolerance)
     model = verdict.model

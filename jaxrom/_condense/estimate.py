@@ -16,7 +16,7 @@ runs whole on those that are in doubt, and the estimate is never below the error
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,12 +138,7 @@ class Estimator:
         hunt = Hunt(self.problem, self.runner(model, stepping.method), grid, self.tolerance, seed)
         if not hunt.can_resonate():
             return
-
-        def truth(draws: Sequence[Draw]) -> Iterator[States]:
-            # A costly model is never asked, and so is not compiled for whole runs.
-            return self.full.whole.states(draws)
-
-        suspects = hunt.suspects(self.judge, truth, larger)
+        suspects = hunt.suspects(self.judge, self.full.whole_states, larger)
         self.reduced.put_first([suspect.draw for suspect in suspects])
         self._flaws.clear()
         self._passed.clear()

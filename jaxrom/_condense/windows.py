@@ -103,6 +103,10 @@ class WindowRunner:
             other._take(other.plan)
         return other
 
+    def whole_states(self, draws: Sequence[Draw]) -> Iterator[States]:
+        """Those of whole runs. A costly model is seldom asked, and is not compiled until it is."""
+        return self.whole.states(draws)
+
     def _take(self, plan: WindowPlan) -> None:
         problem = self._problem
         source = self._source

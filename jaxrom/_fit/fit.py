@@ -34,9 +34,10 @@ from jaxrom._validation.checks import ValidationSet
 from jaxrom._validation.criterion import PathError, StatisticsError, criterion_for
 from jaxrom._validation.draws import choosing_draws
 from jaxrom._validation.evidence import evidence_for
-from jaxrom._validation.gradients import GradientChecks, unheld_scalars
+from jaxrom._validation.gradients import GradientChecks
 from jaxrom._validation.problem import Problem, require_tolerance
 from jaxrom._validation.runner import FullModel, Grid
+from jaxrom._validation.secants import Secant
 from jaxrom._validation.stepping import Stepper
 from jaxrom._validation.trial import put_to_test
 
@@ -175,15 +176,19 @@ def fitted(
     started: float,
     bar: Any,
     source: ModalSource | None = None,
+    secants: Sequence[Secant] = (),
 ) -> tuple[ReducedModel, FitReport]:
-    """The stages of `fit`, in order. A structure's modes may be known already."""
+    """The stages of `fit`, in order.
+
+    A structure's modes may be known already, and so may the ``secants`` that a first model missed.
+    """
     match = problem.match
     draws = choosing_draws(problem, policy.CORNERS, policy.INTERIOR, seed=0)
     stride = problem.validation_stride(len(draws))
     full = FullModel(problem, [training_stride(problem), stride], bar)
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
 
-    rounds = Rounds(problem, full, stride, tolerance, max_dim, source)
+    rounds = Rounds(problem, full, stride, tolerance, max_dim, source, secants)
     if isinstance(problem.system, MechanicalSystem):  # which may need no training runs at all
         parts, runs = 2, [ys for _, ys in checks.runs]
     else:
@@ -196,7 +201,8 @@ def fitted(
     if problem.gradients:
         gradients = GradientChecks(problem, criterion.paths, stride, rounds.reverse, checks.runs)
     stepper = Stepper(problem, tolerance, parts)
-    search = Search(rounds.families(steering), stepper, is_costly, bar, gradients)
+    derivatives = [*secants, gradients] if gradients else secants
+    search = Search(rounds.families(steering), stepper, is_costly, bar, derivatives)
     goal = criterion.margin * tolerance
     seed = 1
     while True:
@@ -211,6 +217,8 @@ def fitted(
         verdict = put_to_test(evidence, stepping, problem, full, checks, tolerance, seed, larger)
         if gradients is not None:
             verdict = gradients.tested(verdict, stepping, full, seed)
+        if error := max((x.error(chosen.model, stepping) for x in secants), default=0):
+            verdict = verdict.with_gradient_error(error)
         lacks_gradients = verdict.error > max(tolerance, verdict.score.error)
         has_missed = verdict.hardest or lacks_gradients
         if not has_missed or chosen.score.error > goal or seed == policy.ROUNDS:
@@ -226,13 +234,12 @@ def fitted(
             search.reject(chosen, verdict.score._replace(error=verdict.error))
         goal = policy.TIGHTENING * goal
 
-    if verdict.error <= tolerance:
+    if verdict.error <= tolerance and not secants:
         runner = checks.runner(stepping.stepped(chosen.model), stepping.method)
         grid = Grid(stride, stepping.step)
         truth = functools.partial(full.run, stride=stride)
-        if names := unheld_scalars(problem, verdict.model, runner, grid, truth):
-            problem = problem._replace(gradients=(*problem.gradients, *names))
-            return fitted(problem, tolerance, max_dim, started, bar)
+        if secants := Secant.missed_by(verdict.model, runner, grid, problem, truth):
+            return fitted(problem, tolerance, max_dim, started, bar, None, secants)
 
     hints = gradients.advice(runs[0]) if gradients else []
     if match == "paths" and verdict.score.error > tolerance:

@@ -387,7 +387,7 @@ def redrawn(noise: Wiener, channels: int) -> Wiener:
         if isinstance(source, Generated | Coloured):
             return dataclasses.replace(source, channels=channels)
         inner = {name: rebuilt(x) for name, x in vars(source).items() if isinstance(x, Source)}
-        if isinstance(source, Coarsened) and isinstance(inner["fine"], Generated):
+        if isinstance(source, Coarsened) and colour_of(source) is None:
             return inner["fine"]  # a sum of white increments is one
         return dataclasses.replace(source, **inner)
 

@@ -14,13 +14,21 @@ from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._selection.candidates import Family, learned_families
 from jaxrom._selection.manifolds import ModalSource, modal_source
-from jaxrom._selection.runs import TrainingSet, from_runs, training_stride, with_adjoints, with_runs
+from jaxrom._selection.runs import (
+    TrainingSet,
+    from_runs,
+    training_stride,
+    with_adjoints,
+    with_difference,
+    with_runs,
+)
 from jaxrom._validation import policy
 from jaxrom._validation.adjoints import Reverse, adjoint_runs, directions_along
 from jaxrom._validation.criterion import PathError, States, StatisticsError, norm
 from jaxrom._validation.draws import Draw, fresh, spread_cases
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.runner import FullModel
+from jaxrom._validation.secants import Secant
 
 # The runs whose adjoints rank the modes have a seed of their own.
 _ADJOINT_SEED = 49
@@ -40,7 +48,9 @@ class Rounds:
         tolerance: float,
         max_dim: int,
         source: ModalSource | None,
+        secants: Sequence[Secant],
     ) -> None:
+        self.secants = secants
         self.problem = problem
         self.full = full
         self.stride = stride
@@ -68,17 +78,19 @@ class Rounds:
         # A structure's statistics have a basis of their own: see `thermal.py`.
         is_thermal = problem.match == "statistics" and not data.group.unit
         if problem.gradients or (problem.observe is not None and is_noise_felt and not is_thermal):
-            return with_adjoints(data, problem, self.reverse)
+            data = with_adjoints(data, problem, self.reverse)
+        for secant in self.secants:
+            data = with_difference(data, problem, self.full, secant.ends)
         return data
 
     def _adjoint_positions(self) -> Float[np.ndarray, "snapshots unknowns"] | None:
-        """What a structure's modes must hold, if gradients are asked for. Each run counts alike."""
+        """What a structure's modes must hold for the sake of derivatives. Each run counts alike."""
         problem = self.problem
-        if not problem.gradients:
-            return None
-        draws = fresh(problem, 0, adjoint_runs(problem), _ADJOINT_SEED)
-        runs = zip(draws, self.full.run(draws, self.stride), strict=True)
-        found = directions_along(problem, self.reverse, PathError(2, problem.observe), runs)
+        found: list[States | None] = [x.runs[1] - x.runs[0] for x in self.secants]
+        if problem.gradients:
+            draws = fresh(problem, 0, adjoint_runs(problem), _ADJOINT_SEED)
+            runs = zip(draws, self.full.run(draws, self.stride), strict=True)
+            found += directions_along(problem, self.reverse, PathError(2, problem.observe), runs)
         positions = [np.split(x.astype(float), 2, axis=1)[0] for x in found if x is not None]
         return np.vstack([x / norm(x) for x in positions]) if positions else None
 

@@ -69,6 +69,7 @@ class TrainingSet(NamedTuple):
         carried: the sets of noise Hamiltonians that generate them.
         bath: the terms of a noise on every site, which looks the same from any such frame.
         draws: what each run was made from, if that is known.
+        differences: the runs whose way to the next one counts as an adjoint does.
     """
 
     system: SDE
@@ -78,6 +79,7 @@ class TrainingSet(NamedTuple):
     carried: tuple[Keys, ...]
     bath: Keys = ()
     draws: Sequence[Draw] = ()
+    differences: tuple[int, ...] = ()
 
     @property
     def has_adjoints(self) -> bool:
@@ -108,6 +110,11 @@ class TrainingSet(NamedTuple):
         return regress(tracks, symmetry), group, tracks
 
     def view(self, shifts: bool, turns: bool) -> View:
+        frame, runs, adjoints = self._seen(shifts, turns)
+        # Taken in the frame, a difference holds no shift, which a basis must leave to that frame.
+        return View(frame, runs, [*adjoints, *(runs[i + 1] - runs[i] for i in self.differences)])
+
+    def _seen(self, shifts: bool, turns: bool) -> View:
         if not (shifts or turns):
             adjoints = [run.adjoints for run in self.runs if run.adjoints is not None]
             return View(None, [run.states for run in self.runs], adjoints)
@@ -149,6 +156,19 @@ def with_adjoints(data: TrainingSet, problem: Problem, full: Reverse) -> Trainin
         if found is not None:
             runs[index] = runs[index]._replace(adjoints=found[runs[index].saves])
     return data._replace(runs=runs)
+
+
+def with_difference(
+    data: TrainingSet, problem: Problem, full: FullModel, ends: Sequence[Draw]
+) -> TrainingSet:
+    """With two more runs, whose difference a basis is to hold however small it is."""
+    kept = len(data.runs[0].states)
+    # Each is added to the same set, so that both keep the same saves.
+    pair = [with_runs(data, problem, full, [draw], kept).runs[-1] for draw in ends]
+    differences = (*data.differences, len(data.runs))
+    return data._replace(
+        runs=[*data.runs, *pair], draws=[*data.draws, *ends], differences=differences
+    )
 
 
 def with_runs(

@@ -15,6 +15,7 @@ from jaxrom._validation import policy
 from jaxrom._validation.checks import Checks
 from jaxrom._validation.criterion import Score
 from jaxrom._validation.gradients import GradientChecks
+from jaxrom._validation.secants import Secant
 from jaxrom._validation.stepping import Stepper, Stepping, lag_of, work
 
 
@@ -48,9 +49,9 @@ class Search:
         stepper: Stepper,
         is_costly: bool,
         bar: Any,
-        gradients: GradientChecks | None = None,
+        derivatives: Sequence[GradientChecks | Secant] = (),
     ) -> None:
-        self.gradients = gradients
+        self.derivatives = derivatives
         self.rounds = iter(rounds)
         self.stepper = stepper
         self.is_costly = is_costly
@@ -70,7 +71,7 @@ class Search:
             passed = [min(nearest, key=lambda x: x.score.error)]
         chosen = min(passed, key=lambda x: work(x.model))
         stepping = chosen.stepping or self._steps(checks, chosen, goal)
-        if self.is_costly and chosen.score.error <= goal and self.gradients is None:
+        if self.is_costly and chosen.score.error <= goal and not self.derivatives:
             for dim, slack in _variations(chosen, stepping.step < checks.steps[0]):
                 other = self._attempt(checks, chosen.family, dim, slack, goal)
                 if other.score.error > goal:
@@ -100,7 +101,7 @@ class Search:
     ) -> Stepping:
         error = chosen.score.error
         most = policy.STEP_GROWTH_PAST * error if error > self.tolerance else max(goal, error)
-        share = policy.STEP_MARGIN if self.gradients is None else policy.GRADIENT_STEP_SHARE
+        share = policy.GRADIENT_STEP_SHARE if self.derivatives else policy.STEP_MARGIN
         wanted = goal * share / policy.MARGIN
         limit = min(max(wanted, policy.STEP_GROWTH * error), most)
         return self.stepper.cheapest(checks, chosen.model, chosen.method, limit, known)
@@ -129,9 +130,10 @@ class Search:
             candidate = self._measured(checks, internals.with_lag(model, lag), family, slack, goal)
             error = policy.OVERFITTING * candidate.score.error
             candidate = candidate._replace(score=candidate.score._replace(error=error))
-        if self.gradients is not None and candidate.score.error <= goal:
+        if self.derivatives and candidate.score.error <= goal:
             stepping = self._steps(checks, candidate, goal)
-            error = max(candidate.score.error, self.gradients.error(candidate.model, stepping))
+            errors = (check.error(candidate.model, stepping) for check in self.derivatives)
+            error = max(candidate.score.error, *errors)
             score = candidate.score._replace(error=error)
             candidate = candidate._replace(score=score, stepping=stepping)
         if candidate.score.error > goal:

@@ -1,6 +1,6 @@
 """The error of a model's gradients, against the full model's."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom._noise.wiener import select_paths
 from jaxrom._reduction import internals
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
@@ -26,9 +25,8 @@ from jaxrom._validation.adjoints import (
     objective_of,
 )
 from jaxrom._validation.criterion import PathError, States, norm
-from jaxrom._validation.draws import Draw, fresh, placed, varied_names
+from jaxrom._validation.draws import Draw, fresh
 from jaxrom._validation.problem import Problem
-from jaxrom._validation.runner import Grid, Runner
 from jaxrom._validation.stepping import Stepping
 from jaxrom._validation.trial import Reference, Verdict
 
@@ -72,13 +70,7 @@ class GradientChecks:
         runs = list(zip(draws, full.run(draws, self.stride), strict=True))
         tests = GradientChecks(self.problem, self.paths, self.stride, self.full, runs)
         self.references += tests.references
-        model = verdict.model
-        error = tests.error(model, stepping)
-        trust = internals.trust(model)
-        assert trust and trust.origin
-        if verdict.score.error <= trust.origin.tolerance < error:
-            model = internals.with_trust(model, trust.spoilt("missed its tolerance in a gradient"))
-        return verdict._replace(model=model, gradient_error=error)
+        return verdict.with_gradient_error(tests.error(verdict.model, stepping))
 
     def advice(self, states: States) -> list[str]:
         """What the gradients do not hold for, where a run has these states."""
@@ -132,48 +124,6 @@ class GradientChecks:
         value = getattr(contract.full(self.problem.system), name)
         size = max(float(np.abs(x).max()) for x in jax.tree.leaves(value))
         return _ROUND_OFFS * float(precision.eps) / size if size else float(precision.tiny)
-
-
-def unheld_scalars(
-    problem: Problem,
-    model: ReducedModel,
-    runner: Runner,
-    grid: Grid,
-    truth: Callable[[Sequence[Draw]], Iterable[States]],
-) -> list[str]:
-    """The swept scalars whose derivatives a fitted model gets wrong.
-
-    Runs that are right over a range hold the derivative along it, unless the range hardly moves
-    them. The basis may then lack all that the parameter does, so the difference between the two
-    ends of the range is compared with the full model's.
-    """
-    trust = internals.trust(model)
-    assert trust and trust.origin and trust.derivatives
-    least = min(policy.FELT * trust.origin.tolerance, policy.PLAINLY_FELT)
-    state = PathError(contract.parts(problem.system))
-    judged = PathError(state.parts, problem.observe)
-    varied = varied_names(problem.cases)
-    found = []
-    for axis, name in enumerate(varied):
-        if problem.cases[name].ndim > 1 or name in problem.gradients or problem.match != "paths":
-            continue
-        shares = np.full((2, len(varied)), 0.5)
-        shares[:, axis] = 0, 1
-        ends = placed(problem, shares, [select_paths(problem.noise, 0)])
-        low, high = (saves.full for saves in runner.run(ends, grid))
-        if state.score([(low, high)]).error >= least or trust.derivatives.only_rescales(name):
-            continue
-        own = _change(judged, (low, high))
-        right = _change(judged, truth(ends))
-        if not all(policy.FELT * norm(a - b) <= norm(b) for a, b in zip(own, right, strict=True)):
-            found.append(name)
-    return found
-
-
-def _change(paths: PathError, runs: Iterable[States]) -> list[np.ndarray]:
-    """That of each judged array, from the first of two runs to the second."""
-    low, high = ([np.array(x) for x in paths.view(ys)] for ys in runs)
-    return [b - a for a, b in zip(low, high, strict=True)]
 
 
 def unsampled_terms(problem: Problem) -> frozenset[tuple[int, int]]:

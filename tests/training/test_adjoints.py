@@ -100,7 +100,6 @@ def test_an_overall_stiffness_or_damping_needs_no_naming(plain, truth):
     assert_right(gradients(plain, ["k", "damping"]), truth)
 
 
-@pytest.mark.slow
 def test_a_swept_scalar_is_held_though_its_range_hardly_moves_the_runs(truth):
     cases = {"tilt": [0.0, 1e-4]}
     rom, report = jaxrom.fit(CHAIN, REST, NOISE, cases, 0.03, VERLET, EVERY, observe=sensor)
