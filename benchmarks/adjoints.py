@@ -103,11 +103,11 @@ def _gradient(job: Job, model: Any, y0: Array, method: Any, step: int, observe: 
         sol = jaxrom.solve(changed, y0, noise, method, job.every // step, observe)
         return jnp.mean(sol.ys**2)
 
-    def on(seed: int) -> Array:
-        noise = job.noise(seed)
-        return gradient(getattr(job.system, job.field), noise.coarsen(step) if step > 1 else noise)
+    @functools.cache  # the filter of a coloured noise is designed once, off the clock
+    def noise(seed: int) -> jaxrom.Wiener:
+        return job.noise(seed).coarsen(step) if step > 1 else job.noise(seed)
 
-    return on
+    return lambda seed: gradient(getattr(job.system, job.field), noise(seed))
 
 
 def _error(found: Sequence[Array], truth: Sequence[Array]) -> float:

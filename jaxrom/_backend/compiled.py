@@ -21,6 +21,7 @@ from jaxrom._backend.interpreter import in_jax, interpret, is_worth_interpreting
 from jaxrom._backend.jaxprs import live
 from jaxrom._backend.placement import is_unplaced
 from jaxrom._backend.reach import is_ours
+from jaxrom._backend.threads import count_cores
 from jaxrom._core.arrays import is_staged, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -37,7 +38,7 @@ _HASTY: dict[str, Any] = BRISK | {"xla_backend_optimization_level": 0}
 _QUICK: dict[str, Any] = BRISK | {"xla_backend_optimization_level": 1}
 # XLA would cut each sum of over 32 terms into three kernels, which pays only for long sums.
 _QUICK["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+if count_cores() == 1:
     _QUICK["xla_cpu_parallel_codegen_split_count"] = 1
 # An option that the user has set is left as it is.
 _QUICK = {name: x for name, x in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")}

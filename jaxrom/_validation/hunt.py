@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom._integrators import traits
+from jaxrom._integrators.exponential import Exponential
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction import internals
 from jaxrom._reduction.hyper import thin
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._simulation.schedule import count_saves
@@ -55,6 +57,8 @@ _FEWEST_SAVES = 32
 # A witness turns its fastest mode by at most this many radians a step. Its resonances are then
 # within 0.3% of their places, and those of its lower modes much closer.
 _WITNESS_TURN = 0.25
+# The impulse method puts them in their very places at any step, and need only sample the forces.
+_IMPULSE_TURN = 1.5
 # Random validation runs are about this share of the range apart. They can miss a resonance if the
 # model's motion turns in phase by more than so many radians from one to the next.
 _SPACING = 1 / 32
@@ -216,8 +220,12 @@ class Hunt(NamedTuple):
             return lambda draws: (states[saves] for states in truth(draws)), affordable(full_work)
 
         model, method = larger()
+        most = _WITNESS_TURN
+        # A learned basis has stiff modes that follow statically, which that method gets wrong.
+        if isinstance(self.runner.method, Exponential) and not internals.is_learned(model):
+            method, most = self.runner.method, _IMPULSE_TURN
         turn = fastest_turn(model, problem)
-        step = next((x for x in divisors(self.grid.step) if x * turn <= _WITNESS_TURN), 1)
+        step = next((x for x in divisors(self.grid.step) if x * turn <= most), 1)
         grid = self.grid._replace(step=step)
         like = fresh(problem, 0, 1, 0)[0]
         runner = Runner(model, method, like, [grid.stride], is_reduced=True).widened(_WIDTH)

@@ -146,8 +146,10 @@ ALIASING = 0.8
 # Where the noise's own step is too long, it is cut into at least so many pieces, and then as many
 # again. Beyond the second number, a few implicit pieces cost less than the explicit ones.
 FEWEST_PIECES, MOST_PIECES = 4, 64
-# A step that can resonate is compared with a shorter one on this many more cases.
+# A step that can resonate is compared with a shorter one on this many more cases. Moments take the
+# second number of paths for each.
 RESONANCE_PROBES = 32
+PROBE_PATHS = 8
 # They may differ by this share of what the model's own error leaves of the tolerance, if the two
 # add up as squares. They do not quite, since both hold a drift of phase.
 RESONANCE_SHARE = 0.75

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxrom._backend.compiled import brisk, hasty, short_lived
 from jaxrom._backend.cpu import is_accelerator
+from jaxrom._backend.jaxprs import calls_back
+from jaxrom._backend.threads import count_cores, side_by_side
 from jaxrom._core.checks import enforce
 from jaxrom._core.modules import remembered
 from jaxrom._core.progress import timed
@@ -24,6 +26,7 @@ from jaxrom._simulation.hooks import Guard
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.schedule import Schedule, count_saves
 from jaxrom._simulation.solve import solve
+from jaxrom._systems import contract
 from jaxrom._trust.guard import quietly
 from jaxrom._validation import policy
 from jaxrom._validation.draws import Draw, listed, listed_cases
@@ -32,6 +35,8 @@ from jaxrom._validation.problem import Problem
 # The most increments to hold for one run, and the most runs in a batch on a GPU.
 _TABLE = 2**24
 _BATCH = 16
+# A call of so many evaluations of an unknown takes some milliseconds, and is worth a thread.
+_THREAD_WORK = 1e7
 
 
 class Grid(NamedTuple):
@@ -64,7 +69,7 @@ class Runner:
     may be a window of that of ``like``. Unless it ``lifts``, the full saves are the model's own. A
     start is then projected once for all cases, so the model must have no frame.
 
-    A GPU takes the runs in batches of one size, at most ``batch``, and a CPU takes them in turn.
+    A GPU takes the runs in batches of one size, at most ``batch``, and a CPU one on each core.
     """
 
     def __init__(
@@ -90,9 +95,9 @@ class Runner:
         self.job = dataclasses.replace(job, is_thorough=False, guard=Guard())
         self.steps = noise.steps
         self.has_table = grid.steps * grid.channels <= _TABLE
-        size = count_saves(grid.steps, min(strides)) * like.y0.nbytes
+        self._room = policy.BUDGET // (count_saves(grid.steps, min(strides)) * like.y0.nbytes)
         is_batched = is_accelerator() and self.has_table
-        self.batch = max(1, min(policy.BUDGET // size, batch)) if is_batched else 1
+        self.batch = max(1, min(self._room, batch)) if is_batched else 1
 
     def with_method(self, method: Method) -> "Runner":
         """With a method of the same kind, which shares the compiled code."""
@@ -129,16 +134,33 @@ class Runner:
         enforce(_survey(dataclasses.replace(self.job, cases=cases)))
 
     def run(self, draws: Sequence[Draw], grid: Grid) -> Iterator[Saves]:
-        """Each is run only when it is asked for."""
+        """Each is run only when it is asked for, or to fill a batch or the cores."""
         if not self.has_table:
             yield from (self.solve(draw, grid, throw=False) for draw in draws)
             return
         count = count_saves(draws[0].noise.steps, grid.stride) if draws else 0
-        for first in range(0, len(draws), self.batch):
-            batch = draws[first : first + self.batch]
-            own, full = jax.device_get(self.prepared(batch, grid)())
+        batches = [draws[first : first + self.batch] for first in range(0, len(draws), self.batch)]
+        calls = (self.prepared(batch, grid) for batch in batches)
+        results = side_by_side(calls, self.cores(grid) if len(batches) > 2 else 1)
+        for batch, result in zip(batches, results, strict=True):
+            own, full = jax.device_get(result)
             own = full if own is None else own
             yield from (Saves(own[i, :count], full[i, :count]) for i in range(len(batch)))
+
+    def cores(self, grid: Grid) -> int:
+        """How many batches are run at once. The host makes its sparse solves one at a time."""
+        work = self.batch * self.job.step_work * (grid.length or self.steps) / grid.step
+        if work < _THREAD_WORK or is_accelerator() or self.job.pattern is not None:
+            return 1
+        return 1 if self._calls_back else max(1, min(count_cores(), self._room))
+
+    @functools.cached_property
+    def _calls_back(self) -> bool:
+        def increment(y: Array) -> Any:
+            field = contract.field(self.job.case({}), y)
+            return field.increment(field.split(y), y[0], jnp.zeros(field.channels, y.dtype), y[0])
+
+        return calls_back(jax.make_jaxpr(increment)(self.job.y0).jaxpr)
 
     def prepared(self, draws: Sequence[Draw], grid: Grid) -> Callable[[], tuple[Any, Any]]:
         """A call that runs one batch, and does no other work."""
@@ -250,32 +272,30 @@ class FullModel:
 
     def run(self, draws: Sequence[Draw], stride: int) -> Iterator[Float[np.ndarray, "saves state"]]:
         width = self.runner.batch
-        for first in range(0, len(draws), width):
-            self._latest = draws[first : first + width], stride
-            for ys in self._run_batch(*self._latest):
-                self.count += 1
-                self.bar.update()
-                yield ys
+        runs = self.runner.run(draws, Grid(stride))
+        for number, draw in enumerate(draws):
+            ys = None
+            if not self.needs_fallback:
+                saves, seconds = timed(functools.partial(next, runs))
+                ys = saves.full
+                self.needs_fallback = not np.isfinite(ys).all()
+                # A batch is timed by its first run, unless it shares the cores with another.
+                is_alone = not number or self.runner.cores(Grid(stride)) == 1
+                if is_alone and not number % width and not self.needs_fallback:
+                    self._times.append(seconds / width)
+            if ys is None or self.needs_fallback:
+                ys, seconds = timed(functools.partial(self._solve, draw, stride))
+                self._times.append(seconds)
+            self._latest = [draw], stride
+            self.count += 1
+            self.bar.update()
+            yield ys
 
     def seconds(self) -> float:
         """The least that one run has taken, as its share of a batch and without compiling."""
         if len(self._times) == 1:  # that call was compiled on the clock
-            next(self._run_batch(*self._latest))
+            next(self.run(*self._latest))
         return min(self._times)
-
-    def _run_batch(self, draws: Sequence[Draw], stride: int) -> Iterator[np.ndarray]:
-        runs = [np.array(np.nan)] * len(draws)
-        if not self.needs_fallback:
-            runs, seconds = timed(lambda: [x.full for x in self.runner.run(draws, Grid(stride))])
-            self.needs_fallback = not all(np.isfinite(ys).all() for ys in runs)
-            if not self.needs_fallback:
-                # A batch is padded to its full width, with runs that cost as much as the others.
-                self._times.append(seconds / self.runner.batch)
-        for draw, ys in zip(draws, runs, strict=True):
-            if not np.isfinite(ys).all():
-                ys, seconds = timed(functools.partial(self._solve, draw, stride))
-                self._times.append(seconds)
-            yield ys
 
     def _solve(self, draw: Draw, stride: int) -> np.ndarray:
         try:

@@ -1,7 +1,6 @@
 """The cheapest integrator and step with which a model meets a tolerance."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +29,7 @@ from jaxrom._trust.coverage import Integrator
 from jaxrom._validation import policy
 from jaxrom._validation.checks import Checks
 from jaxrom._validation.criterion import PathError
-from jaxrom._validation.draws import Draw, fresh, spread_cases
+from jaxrom._validation.draws import Draw, distinct_runs, fresh, label, repeated, spread_cases
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.runner import Grid
 
@@ -319,7 +318,14 @@ class Stepper:
 
     @functools.cached_property
     def _probes(self) -> list[Draw]:
-        return fresh(self.problem, 0, policy.RESONANCE_PROBES, _PROBE_SEED)
+        """Each case is on one path, unless only its moments over many are to be right."""
+        problem = self.problem
+        if problem.match != "moments":
+            return fresh(problem, 0, policy.RESONANCE_PROBES, _PROBE_SEED)
+        drawn = spread_cases(problem.cases, 0, policy.RESONANCE_PROBES, _PROBE_SEED)
+        cases = list({label(case): case for case in drawn}.values())
+        paths = int(min(policy.PROBE_PATHS, distinct_runs(problem)))
+        return repeated(problem, cases, range(paths), _PROBE_SEED)
 
     def _is_clear(self, checks: Checks, rom: ReducedModel, lag: Any, step: int) -> bool:
         """A resonance may be narrow. Cases with no full run are compared at a far shorter step."""
@@ -336,5 +342,4 @@ class Stepper:
             for x, own in lags.items()
         )
         pairs = ((a.full, b.full) for a, b in zip(*runs, strict=True))
-        criterion = checks.criterion.for_snapshots()  # each probe is a case of its own
-        return criterion.score(pairs, room, itertools.count()).error <= room
+        return checks.criterion.score(pairs, room, [x.case for x in self._probes]).error <= room
