@@ -161,6 +161,12 @@ def brisk(function: F) -> F:
     return compiled(function, _KEPT, BRISK)
 
 
+def brisk_by_size(function: F) -> Callable[[bool], F]:
+    """Given whether a call is small, the function compiled quickly or else as `brisk` does."""
+    quick, other = compiled(function, _KEPT, _QUICK), brisk(function)
+    return lambda is_small: quick if is_small else other
+
+
 def hasty(function: F) -> F:
     """For code that runs seldom. NumPy evaluates it if it is light; else it is not optimised."""
     return compiled(function, _KEPT, _HASTY)

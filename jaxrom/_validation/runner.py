@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom._backend.compiled import brisk, hasty, short_lived
+from jaxrom._backend.compiled import brisk_by_size, hasty, short_lived
 from jaxrom._backend.cpu import is_accelerator
 from jaxrom._backend.jaxprs import calls_back
 from jaxrom._backend.threads import count_cores, side_by_side
@@ -36,7 +36,7 @@ from jaxrom._validation.problem import Problem
 _TABLE = 2**24
 _BATCH = 16
 # A call of so many evaluations of an unknown takes some milliseconds, and is worth a thread.
-_THREAD_WORK = 1e7
+_THREAD_WORK = 1e6
 
 
 class Grid(NamedTuple):
@@ -183,7 +183,7 @@ class Runner:
         counts = np.array([grid.length or length, min(grid.stride, length)], np.int32)
         dt = np.asarray(float(noise.dt) * grid.step * grid.stretch, noise.dt.dtype)
         arguments = jax.device_put((*inputs, dws, dt, counts // grid.step))
-        run = _run_reduced if self.is_reduced else _run_full
+        run = _run_reduced(self.job.is_small) if self.is_reduced else _run_full
         return functools.partial(run, self.job, self.lifts, self.longest, *arguments)
 
     def solve(self, draw: Draw, grid: Grid, throw: bool) -> Saves:
@@ -243,7 +243,7 @@ def _run(
 
 # The full model's runs are timed, so they get the code that `solve` would.
 _run_full = short_lived(_run)
-_run_reduced = brisk(_run)
+_run_reduced = brisk_by_size(_run)
 
 
 # --- The runs of the full model.
