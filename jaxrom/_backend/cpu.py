@@ -10,9 +10,7 @@ Set the environment variable ``JAXROM_ONE_KERNEL=0`` to switch it off.
 """
 
 import functools
-import itertools
 import math
-import operator
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,63 +22,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from jaxrom._backend.jaxprs import as_call, live, rewritten
-from jaxrom._backend.stencils import with_early_crops
-
-# --- Write sums over short axes out as additions, before a CPU compiles them.
-#
-# XLA hands a large reduction to a library that is made for long axes. On the two or three
-# components of a mesh's cells, in float32, that is a hundred times slower than additions.
-# A matrix product over so short an axis, as a model of a few modes has, can then join a loop's one
-# kernel too.
-
-# From this many elements on, XLA gives a reduction to a library.
-LIBRARY_REDUCTION = 4096
-_MOST_TERMS = 4
-
-
-def write_out(program: Any) -> Any:
-    """A jaxpr of the same function, in the form that a CPU runs fastest."""
-    # A gradient leaves the energy's own sum unread, and that would keep a loop from one kernel.
-    return rewritten(program, _written_out, lambda jaxpr: live(with_early_crops(jaxpr)))
-
-
-def _written_out(equation: Any) -> Any:
-    name = equation.primitive.name
-    if name == "reduce_sum" and _is_short(equation.invars[0].aval, equation.params["axes"]):
-        return as_call(equation, functools.partial(_sum, equation.params["axes"]))
-    if name == "dot_general":
-        numbers = (contracted, _), _ = equation.params["dimension_numbers"]
-        shape = equation.invars[0].aval.shape
-        if 0 < math.prod(shape[axis] for axis in contracted) <= _MOST_TERMS:
-            return as_call(equation, functools.partial(_product, numbers))
-    return equation
-
-
-def _is_short(aval: Any, axes: Any) -> bool:
-    terms = math.prod(aval.shape[axis] for axis in axes)
-    return aval.size >= LIBRARY_REDUCTION and 1 < terms <= _MOST_TERMS
-
-
-def _sum(axes: Any, x: Array) -> Array:
-    choices = [range(n) if axis in axes else [slice(None)] for axis, n in enumerate(x.shape)]
-    return functools.reduce(operator.add, (x[index] for index in itertools.product(*choices)))
-
-
-def _product(numbers: Any, a: Array, b: Array) -> Array:
-    """`lax.dot_general`, whose result has the batch axes, and then those left of a and of b."""
-    contracted, batched = numbers
-    shared = len(contracted[0]) + len(batched[0])
-    left, right = (
-        jnp.moveaxis(x, (*summed, *kept), range(shared))
-        for x, summed, kept in zip((a, b), contracted, batched, strict=True)
-    )
-    left = lax.expand_dims(left, range(a.ndim, a.ndim + b.ndim - shared))
-    right = lax.expand_dims(right, range(shared, a.ndim))
-    return _sum(range(len(contracted[0])), left * right)
-
-
-# --- Decide where CPU kernels begin and end.
+from jaxrom._backend.cpu_rewrites import LIBRARY_REDUCTION, for_cpu
 
 # From JAX 0.12 on, XLA merges small loops by itself, to the same effect.
 _NEEDED = jax.__version_info__ < (0, 12)
@@ -106,7 +48,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapped(*args: Any) -> Any:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
-        traced = write_out(traced)
+        traced = for_cpu(traced)
         if not _NEEDED or os.environ.get("JAXROM_ONE_KERNEL") == "0":
             results = jaxpr_as_fun(traced)(*args)
         elif is_fusible(traced.jaxpr):

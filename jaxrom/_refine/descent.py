@@ -46,15 +46,21 @@ def gauss_newton(evaluate: Evaluate, point: Point) -> Iterator[Point]:
     def moved(step: np.ndarray) -> Point:
         return evaluate(jax.device_put((np.asarray(point.x) + step).astype(point.x.dtype)))
 
-    def column(unit: Float[np.ndarray, " coordinates"]) -> np.ndarray:
-        change = np.asarray(moved(_DIFFERENCE * unit).slope, float) - np.asarray(point.slope, float)
-        # A coordinate that makes a run fail is left where it is.
-        return np.nan_to_num(change / _DIFFERENCE, nan=0, posinf=0, neginf=0)
+    def jacobian() -> Float[np.ndarray, "coordinates residuals"]:
+        # It may take hundreds of megabytes, so each row is written once, in its place.
+        rows = np.zeros((point.x.size, point.slope.size))
+        here = np.asarray(point.slope, float)
+        for row, unit in zip(rows, np.eye(point.x.size), strict=True):
+            there = moved(_DIFFERENCE * unit)
+            if np.isfinite(there.value):  # a coordinate that makes a run fail is left where it is
+                np.subtract(np.asarray(there.slope), here, out=row)
+                row /= _DIFFERENCE
+        return rows
 
     gain = np.inf
     while gain > _JACOBIAN_GAIN:
         first = float(point.value)
-        columns = np.array([column(unit) for unit in np.eye(point.x.size)])
+        columns = jacobian()
         squares, directions = np.linalg.eigh(columns @ columns.T)
         last = np.inf
         while last - float(point.value) > _STEP_GAIN:

@@ -193,7 +193,10 @@ class ModalSource:
         if not self.is_hopeful and self.problem.match == "paths":
             return
         effect = self._share_of_inertia(self.sizes[0]) * self._phase / self.tolerance
-        yield [_Modal(self, "static" if effect < policy.UNFELT else "inertial", self.sizes)]
+        # The sizes are those that paths need. If the first has the statistics, so may one below it.
+        fewer = [x for x in policy.MANIFOLD_SIZES if x < self.sizes[0]][-1:]
+        sizes = [*fewer, *self.sizes] if self.problem.match == "statistics" else self.sizes
+        yield [_Modal(self, "static" if effect < policy.UNFELT else "inertial", sizes)]
 
     @property
     def is_hopeful(self) -> bool:

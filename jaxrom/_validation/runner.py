@@ -271,21 +271,7 @@ class FullModel:
         self._latest: tuple[Sequence[Draw], int] = (), 0
 
     def run(self, draws: Sequence[Draw], stride: int) -> Iterator[Float[np.ndarray, "saves state"]]:
-        width = self.runner.batch
-        runs = self.runner.run(draws, Grid(stride))
-        for number, draw in enumerate(draws):
-            ys = None
-            if not self.needs_fallback:
-                saves, seconds = timed(functools.partial(next, runs))
-                ys = saves.full
-                self.needs_fallback = not np.isfinite(ys).all()
-                # A batch is timed by its first run, unless it shares the cores with another.
-                is_alone = not number or self.runner.cores(Grid(stride)) == 1
-                if is_alone and not number % width and not self.needs_fallback:
-                    self._times.append(seconds / width)
-            if ys is None or self.needs_fallback:
-                ys, seconds = timed(functools.partial(self._solve, draw, stride))
-                self._times.append(seconds)
+        for draw, ys in zip(draws, self._timed_runs(draws, stride), strict=True):
             self._latest = [draw], stride
             self.count += 1
             self.bar.update()
@@ -294,8 +280,26 @@ class FullModel:
     def seconds(self) -> float:
         """The least that one run has taken, as its share of a batch and without compiling."""
         if len(self._times) == 1:  # that call was compiled on the clock
-            next(self.run(*self._latest))
+            next(self._timed_runs(*self._latest))
         return min(self._times)
+
+    def _timed_runs(self, draws: Sequence[Draw], stride: int) -> Iterator[np.ndarray]:
+        """Once a run has needed a fallback, all later ones have them."""
+        width = self.runner.batch
+        runs = self.runner.run(draws, Grid(stride))
+        for number, draw in enumerate(draws):
+            if not self.needs_fallback:
+                saves, seconds = timed(functools.partial(next, runs))
+                self.needs_fallback = not np.isfinite(saves.full).all()
+                if not self.needs_fallback:
+                    # A batch is timed by its first run, unless it shares the cores with another.
+                    if not number or (not number % width and self.runner.cores(Grid(stride)) == 1):
+                        self._times.append(seconds / width)
+                    yield saves.full
+                    continue
+            ys, seconds = timed(functools.partial(self._solve, draw, stride))
+            self._times.append(seconds)
+            yield ys
 
     def _solve(self, draw: Draw, stride: int) -> np.ndarray:
         try:

@@ -106,6 +106,7 @@ def fitted():
 def test_a_snapping_beam_has_the_right_statistics_and_the_wrong_paths(fitted):
     rom, report = fitted
     assert report.met and report.validation_runs > 16  # the first were too few
+    assert rom.dim == 2  # where paths would need a second mode
     assert f"{report.spread_error:.1e} ± {report.spread_stderr:.1e}" in str(report)
     y0, noise = BuckledBeam.rest(POINTS), Wiener(5, 0.05, 40_000, paths=64)
     full = jaxrom.solve(BuckledBeam(0.2), y0, noise, VERLET, 20, middle).ys

@@ -1,18 +1,80 @@
-"""Cancel the padding that the derivative of a stencil adds and then cuts off again.
+"""Rewrite the steps of a run into the form that a CPU runs fastest."""
 
-The gradient of an energy of ``diff(pad(q, 1))`` pads each neighbour's share to the full width, adds
-those up, and crops the sum. A CPU computes each padded array in a loop of its own, without vector
-units. If each share is cropped before the sum, XLA sees that no padding is left.
-"""
-
+import functools
+import itertools
+import math
+import operator
 from collections.abc import Iterator
 from typing import Any
 
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import Var
 
+from jaxrom._backend.jaxprs import as_call, live, rewritten
 
-def with_early_crops(jaxpr: Any) -> Any:
+
+def for_cpu(program: Any) -> Any:
+    """A jaxpr of the same function."""
+    # A gradient leaves the energy's own sum unread, and that would keep a loop from one kernel.
+    return rewritten(program, _written_out, lambda jaxpr: live(_with_early_crops(jaxpr)))
+
+
+# --- Write sums over short axes out as additions.
+#
+# XLA hands a large reduction to a library that is made for long axes. On the two or three
+# components of a mesh's cells, in float32, that is a hundred times slower than additions.
+# A matrix product over so short an axis, as a model of a few modes has, can then join a loop's one
+# kernel too.
+
+# From this many elements on, XLA gives a reduction to a library.
+LIBRARY_REDUCTION = 4096
+_MOST_TERMS = 4
+
+
+def _written_out(equation: Any) -> Any:
+    name = equation.primitive.name
+    if name == "reduce_sum" and _is_short(equation.invars[0].aval, equation.params["axes"]):
+        return as_call(equation, functools.partial(_sum, equation.params["axes"]))
+    if name == "dot_general":
+        numbers = (contracted, _), _ = equation.params["dimension_numbers"]
+        shape = equation.invars[0].aval.shape
+        if 0 < math.prod(shape[axis] for axis in contracted) <= _MOST_TERMS:
+            return as_call(equation, functools.partial(_product, numbers))
+    return equation
+
+
+def _is_short(aval: Any, axes: Any) -> bool:
+    terms = math.prod(aval.shape[axis] for axis in axes)
+    return aval.size >= LIBRARY_REDUCTION and 1 < terms <= _MOST_TERMS
+
+
+def _sum(axes: Any, x: Array) -> Array:
+    choices = [range(n) if axis in axes else [slice(None)] for axis, n in enumerate(x.shape)]
+    return functools.reduce(operator.add, (x[index] for index in itertools.product(*choices)))
+
+
+def _product(numbers: Any, a: Array, b: Array) -> Array:
+    """`lax.dot_general`, whose result has the batch axes, and then those left of a and of b."""
+    contracted, batched = numbers
+    shared = len(contracted[0]) + len(batched[0])
+    left, right = (
+        jnp.moveaxis(x, (*summed, *kept), range(shared))
+        for x, summed, kept in zip((a, b), contracted, batched, strict=True)
+    )
+    left = lax.expand_dims(left, range(a.ndim, a.ndim + b.ndim - shared))
+    right = lax.expand_dims(right, range(shared, a.ndim))
+    return _sum(range(len(contracted[0])), left * right)
+
+
+# --- Cancel the padding that the derivative of a stencil adds and then cuts off again.
+#
+# The gradient of an energy of `diff(pad(q, 1))` pads each neighbour's share to the full width, adds
+# those up, and crops the sum. A CPU computes each padded array in a loop of its own, without vector
+# units. If each share is cropped before the sum, XLA sees that no padding is left.
+
+
+def _with_early_crops(jaxpr: Any) -> Any:
     """The same program, in which a crop of a sum of padded arrays is a sum of their crops."""
     if not any(_pads(equation) for equation in jaxpr.eqns):
         return jaxpr
