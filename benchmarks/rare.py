@@ -18,7 +18,7 @@ from jaxrom._core.progress import timed
 DRAWS = 40_000
 # The cell of the panel whose RMS stress is highest, and a stress that it very seldom reaches.
 HOT_SPOT = 1798
-STRESS = 1.3e9
+STRESS = 1.45e9
 
 
 def coverage_row(name: str, problem: tails.Problem, truth: float, repeats: int) -> list[Any]:

@@ -248,7 +248,9 @@ def _hazard_study(settings: Settings) -> Iterator[str]:
         "full one, and `condense` takes short runs. A model from `condense` is compared with a "
         'full run at an eighth of the step. "Inside" counts the runs with the correlation, the '
         "output and the integrator that the model was made for. `condense` misses on the 3:1 "
-        "resonance, where some cases do not converge even at 16 substeps, and may be chaotic."
+        "resonance, where a few cases are chaotic: a change of one part in 10⁷ in the frequency "
+        "moves a converged full run by 30%. No model can be met there, so none of its runs is "
+        "trusted."
     )
     rows = []
     with warnings.catch_warnings():

@@ -8,6 +8,9 @@ import pytest
 import jaxrom
 from benchmarks.random_vibration import Lattice, slowest_mode
 from jaxrom import Wiener
+from jaxrom._frames.frame import Polynomial
+from jaxrom._noise.wiener import redrawn, select_paths
+from jaxrom._reduction import internals
 from jaxrom._simulation.job import make_job
 from jaxrom._statistics.moments import in_law
 
@@ -55,6 +58,23 @@ def test_projected_noise_has_the_covariance_of_all_sites_and_a_derivative():
     (found, stderr), (slope, _) = jax.jvp(variance, (1.0,), (1.0,))
     assert abs(found - SHAPES.sum(axis=0) ** 2 @ HEAT) < 3 * stderr < 0.05 * found
     assert float(slope) == pytest.approx(2 * float(found), rel=1e-3)
+
+
+def test_a_mean_force_stiffens_a_model_in_a_bath():
+    # It adds ½ · 3 |a|² to the unit wells, which leaves a quarter of their variance.
+    stiffening = np.append(3 * np.eye(2), np.zeros(2))
+    force = Polynomial(((),), {}, jnp.asarray(stiffening)[None])
+    rom = internals.with_mean_force(reduced(Uneven(1.0)), force)
+    noise = Wiener(0, 0.25, 4000, N, paths=32)
+    stats = jaxrom.stationary(rom, jnp.zeros(4), noise, lambda z: z[0], BAOAB, 4, 10.0)
+    exact = (np.asarray(rom.basis.matrix)[:N, 0] ** 2 @ HEAT) / 4
+    assert abs(stats.variance - exact) < 3 * stats.variance_stderr < 0.05 * exact
+
+
+def test_long_steps_of_selected_paths_are_drawn_directly():
+    white = select_paths(Wiener(0, 0.25, 8, paths=4), 2)
+    direct = select_paths(Wiener(0, 1.0, 2, paths=4), 2)
+    np.testing.assert_array_equal(redrawn(white.coarsen(4), 1).increments(), direct.increments())
 
 
 def test_only_additive_noise_that_is_no_record_is_projected():
