@@ -63,6 +63,7 @@ class _Version:
         call.__name__ = function.__name__
         self.latest: tuple[Any, tuple[Any, ...]] = None, ()
         self.used = 0
+        self.is_new = True
         self.call = jax.jit(call, compiler_options=options)
         self._program: tuple[Any, Any, Any] | None = None
 
@@ -80,6 +81,7 @@ class _Version:
 
 
 _SHORT_LIVED: list[dict[Any, _Version]] = []
+_VERSIONS: dict[Callable[..., Any], Callable[[Any], tuple[_Version, list[Any], bool]]] = {}
 _clock = itertools.count()
 _lock = threading.RLock()
 
@@ -104,7 +106,8 @@ def compiled(function: F, kept: int | None = None, options: dict[str, Any] | Non
         with in_jax():
             return called(*args)
 
-    def called(*args: Any) -> Any:
+    def version_for(args: Any) -> tuple[_Version, list[Any], bool]:
+        """The code, its arrays, and whether it is compiled with the options."""
         arrays, tree, fixed = _separated(args)
         # Code that becomes part of a caller's is compiled as that is.
         hurries = options is not None and not (is_traced(arrays) or is_staged())
@@ -113,7 +116,7 @@ def compiled(function: F, kept: int | None = None, options: dict[str, Any] | Non
         shapes = kept and (jax.enable_x64.value, *((x.shape, x.dtype) for x in arrays))
         key = outline, code, fixed, hurries, shapes
         with _lock:
-            if is_new := key not in versions:
+            if key not in versions:
                 versions[key] = _Version(function, options if hurries and options else None)
             own = versions[key]
             own.used = next(_clock)
@@ -122,12 +125,25 @@ def compiled(function: F, kept: int | None = None, options: dict[str, Any] | Non
                 versions.move_to_end(key)
                 if len(versions) > kept:
                     versions.popitem(last=False)
+        return own, arrays, hurries
+
+    def called(*args: Any) -> Any:
+        own, arrays, hurries = version_for(args)
         is_light = hurries and options is _HASTY and is_unplaced(arrays)
+        is_new, own.is_new = own.is_new, False
         with _without_collection() if is_new else contextlib.nullcontext():
             results, rest = own.interpreted(arrays) if is_light else own.call(arrays)
         return jax.tree.unflatten(rest.value[0], _merged(rest.value[1], results))
 
+    _VERSIONS[wrapped] = version_for
     return cast(F, wrapped)
+
+
+def lowered_text(function: Callable[..., Any], *args: Any) -> str:
+    """The StableHLO of a call of a `compiled` function. The call itself need not trace again."""
+    with in_jax(), _without_collection():
+        own, arrays, _ = _VERSIONS[function](args)
+        return own.call.lower(arrays).as_text()
 
 
 @contextlib.contextmanager

@@ -1,10 +1,10 @@
 """Rewrite the steps of a run into the form that a CPU runs fastest."""
 
+import collections
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -75,30 +75,39 @@ def _product(numbers: Any, a: Array, b: Array) -> Array:
 
 
 def _with_early_crops(jaxpr: Any) -> Any:
-    """The same program, in which a crop of a sum of padded arrays is a sum of their crops."""
+    """The same program. If it pads at all, each crop of a sum becomes a sum of crops."""
     if not any(_pads(equation) for equation in jaxpr.eqns):
         return jaxpr
-    makers: dict[Var, Any] = {}
+    jaxpr = _inlined(jaxpr)
+    inputs = (*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars))
+    readers = collections.Counter(x for x in inputs if isinstance(x, Var))
+    # The sums of a derivative that have one reader, and so need not be formed.
+    sums = {
+        x.outvars[0]: x
+        for x in jaxpr.eqns
+        if x.primitive.name == "add_any" and readers[x.outvars[0]] == 1
+    }
     equations = []
-
-    def crop(equation: Any) -> None:
-        whole, *rest = equation.invars
-        total = makers.get(whole) if isinstance(whole, Var) else None
-        if total is None or total.primitive.name != "add_any":
-            equations.append(equation)
-            return
-        shares = [Var(equation.outvars[0].aval) for _ in total.invars]
-        for addend, share in zip(total.invars, shares, strict=True):
-            crop(equation.replace(invars=[addend, *rest], outvars=[share]))
-        equations.append(total.replace(invars=shares, outvars=equation.outvars))
-
-    for equation in _inlined(jaxpr):
-        if _is_crop(equation):
-            crop(equation)
-        else:
-            equations.append(equation)
-        makers.update(dict.fromkeys(equation.outvars, equations[-1]))
+    for equation in jaxpr.eqns:
+        equations += _before_sums(equation, sums) if _is_crop(equation) else [equation]
     return jaxpr.replace(eqns=equations)
+
+
+def _before_sums(crop: Any, sums: dict[Var, Any]) -> list[Any]:
+    """The equations that crop each addend of the operand, and then add those up."""
+    found = []
+    waiting = [crop]
+    while waiting:
+        crop = waiting.pop()
+        whole, *rest = crop.invars
+        if not (isinstance(whole, Var) and whole in sums):
+            found.append(crop)
+            continue
+        shares = [Var(crop.outvars[0].aval) for _ in sums[whole].invars]
+        found.append(sums[whole].replace(invars=shares, outvars=crop.outvars))
+        for addend, share in zip(sums[whole].invars, shares, strict=True):
+            waiting.append(crop.replace(invars=[addend, *rest], outvars=[share]))
+    return found[::-1]
 
 
 def _is_crop(equation: Any) -> bool:
@@ -116,27 +125,26 @@ def _pads(equation: Any) -> bool:
     return not inner.consts and any(x.primitive is lax.pad_p for x in inner.eqns)
 
 
-def _inlined(jaxpr: Any) -> Iterator[Any]:
-    """Its equations, with those of each call that pads in the place of that call."""
-    for call in jaxpr.eqns:
-        if call.primitive.name != "jit" or not _pads(call):
-            yield call
+def _inlined(jaxpr: Any) -> Any:
+    """The program, with the equations of each call that pads in the place of that call."""
+    results: dict[Var, Any] = {}
+    equations = []
+    for outer in jaxpr.eqns:
+        arguments = _renamed(outer.invars, results)
+        if outer.primitive.name != "jit" or not _pads(outer):
+            equations.append(outer.replace(invars=arguments))
             continue
-        inner = getattr(call.params["jaxpr"], "jaxpr", call.params["jaxpr"])
-        # Two calls may share one program, so each gets variables of its own.
-        names = dict(zip(inner.invars, call.invars, strict=True))
-        made = {x for equation in inner.eqns for x in equation.outvars}
-        results = list(zip(inner.outvars, call.outvars, strict=True))
-        names |= {x: Var(x.aval) for x in made}
-        names |= {x: outer for x, outer in results if isinstance(x, Var) and x in made}
-
-        def renamed(atoms: Any, names: dict[Var, Any] = names) -> list[Any]:
-            return [names[x] if isinstance(x, Var) else x for x in atoms]
-
+        inner = getattr(outer.params["jaxpr"], "jaxpr", outer.params["jaxpr"])
+        names = dict(zip(inner.invars, arguments, strict=True))
         for equation in inner.eqns:
-            yield equation.replace(
-                invars=renamed(equation.invars), outvars=renamed(equation.outvars)
-            )
-        for own, outer in zip(renamed(inner.outvars), call.outvars, strict=True):
-            if own is not outer:  # an argument, a constant, or a result that is returned twice
-                yield call.replace(primitive=lax.copy_p, invars=[own], outvars=[outer], params={})
+            # Two calls may share one program, so each gets variables of its own.
+            inputs = _renamed(equation.invars, names)
+            outputs = [Var(x.aval) for x in equation.outvars]
+            names.update(zip(equation.outvars, outputs, strict=True))
+            equations.append(equation.replace(invars=inputs, outvars=outputs))
+        results.update(zip(outer.outvars, _renamed(inner.outvars, names), strict=True))
+    return jaxpr.replace(eqns=equations, outvars=_renamed(jaxpr.outvars, results))
+
+
+def _renamed(atoms: Any, names: dict[Var, Any]) -> list[Any]:
+    return [names.get(x, x) if isinstance(x, Var) else x for x in atoms]

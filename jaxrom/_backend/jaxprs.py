@@ -93,8 +93,3 @@ def has_vmap(jaxpr: Any) -> bool:
         equation.primitive.name == "pure_callback" and equation.params.get("vmap_method") is None
         for equation in equations(jaxpr)
     )
-
-
-def calls_back(jaxpr: Any) -> bool:
-    """Whether a program runs some Python code of a user's."""
-    return any("callback" in equation.primitive.name for equation in equations(jaxpr))

@@ -19,11 +19,20 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_self_contained(stablehlo: str) -> bool:
+    """Whether a program calls no library and no Python code.
+
+    LAPACK, the FFT and a callback each hold one of XLA's threads while they wait for another. If a
+    call on every core does that at once, they all wait for ever.
+    """
+    return "custom_call" not in stablehlo and "stablehlo.fft" not in stablehlo
+
+
 def side_by_side(calls: Iterable[Callable[[], T]], width: int) -> Iterator[T]:
     """The results of some calls in order, of which so many are made at once.
 
     The first is made alone, so that it compiles the code, and a caller that needs no more waits
-    for no more. No call may reach `jax.pure_callback`, where two can wait for each other for ever.
+    for no more. Their programs must be `is_self_contained`.
     """
     # A new thread does not see the settings of a `with` block.
     has_x64 = jax.enable_x64.value
@@ -39,4 +48,6 @@ def side_by_side(calls: Iterable[Callable[[], T]], width: int) -> Iterator[T]:
     while wave := list(itertools.islice(calls, width)):
         with ThreadPoolExecutor(width) as pool:
             results = list(pool.map(finished, wave))
-        yield from results
+        del wave  # so that its inputs are freed before the next are made
+        while results:
+            yield results.pop(0)

@@ -17,7 +17,7 @@ from jaxrom._condense.windows import WindowRunner
 from jaxrom._core.arrays import Numbers
 from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
-from jaxrom._fit.fit import fitted
+from jaxrom._fit.fit import fitted, holding
 from jaxrom._frames.group import Group
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
@@ -42,7 +42,7 @@ from jaxrom._validation.criterion import PathError, criterion_for
 from jaxrom._validation.draws import Draw
 from jaxrom._validation.problem import Problem, require_tolerance
 from jaxrom._validation.runner import Grid
-from jaxrom._validation.secants import Secant
+from jaxrom._validation.secants import refusing, unheld_scalars
 from jaxrom._validation.stepping import Stepper, Stepping, ever_finer
 
 # --- The families that `condense` tries: manifolds, and then bases that hold more.
@@ -237,8 +237,10 @@ def _condensed(
     if verdict.error <= tolerance:
         runner = checks.runner(chosen.model, stepping.method)
         grid = Grid(stride, stepping.step)
-        if secants := Secant.missed_by(verdict.model, runner, grid, problem, full.whole_states):
-            return fitted(problem, tolerance, max_dim, started, bar, None, secants)
+        unheld = unheld_scalars(problem, verdict.model, runner, grid, full.whole_states)
+        if better := holding(unheld, (), problem, tolerance, max_dim, started, bar):
+            return better
+        verdict = verdict._replace(model=refusing(verdict.model, unheld))
     seconds, rival = full_time(chosen.model, checks, tolerance)
     advice = estimate_in_words(chosen.model, checks, verdict, tolerance)
     model = verdict.model

@@ -130,7 +130,7 @@ class WindowRunner:
         return [Window(draw, ys.copy()) for draw, ys in zip(draws, runs, strict=True)]
 
     def states(self, draws: Sequence[Draw]) -> Iterator[States]:
-        """Each is run only when it is asked for."""
+        """None is run before the first is asked for."""
         coarse = [draw._replace(noise=self._coarse(draw.noise)) for draw in draws]
         return self.model.run(coarse, self.plan.grid.stride // self.plan.grid.step)
 

@@ -16,6 +16,7 @@ from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.method import Method
 from jaxrom._noise.wiener import Wiener
+from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._reduction.trust import Match
 from jaxrom._selection.baseline import race
@@ -37,7 +38,7 @@ from jaxrom._validation.evidence import evidence_for
 from jaxrom._validation.gradients import GradientChecks
 from jaxrom._validation.problem import Problem, require_tolerance
 from jaxrom._validation.runner import FullModel, Grid
-from jaxrom._validation.secants import Secant
+from jaxrom._validation.secants import Secant, refusing, unheld_scalars
 from jaxrom._validation.stepping import Stepper
 from jaxrom._validation.trial import put_to_test
 
@@ -176,17 +177,20 @@ def fitted(
     started: float,
     bar: Any,
     source: ModalSource | None = None,
-    secants: Sequence[Secant] = (),
+    scalars: Sequence[str] = (),
 ) -> tuple[ReducedModel, FitReport]:
     """The stages of `fit`, in order.
 
-    A structure's modes may be known already, and so may the ``secants`` that a first model missed.
+    A structure's modes may be known already, and so may the swept ``scalars`` whose derivatives an
+    earlier model got wrong.
     """
     match = problem.match
     draws = choosing_draws(problem, policy.CORNERS, policy.INTERIOR, seed=0)
     stride = problem.validation_stride(len(draws))
     full = FullModel(problem, [training_stride(problem), stride], bar)
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
+    truth = functools.partial(full.run, stride=stride)
+    secants = [Secant.of(problem, name, stride, truth) for name in scalars]
 
     rounds = Rounds(problem, full, stride, tolerance, max_dim, source, secants)
     if isinstance(problem.system, MechanicalSystem):  # which may need no training runs at all
@@ -217,8 +221,6 @@ def fitted(
         verdict = put_to_test(evidence, stepping, problem, full, checks, tolerance, seed, larger)
         if gradients is not None:
             verdict = gradients.tested(verdict, stepping, full, seed)
-        if error := max((x.error(chosen.model, stepping) for x in secants), default=0):
-            verdict = verdict.with_gradient_error(error)
         lacks_gradients = verdict.error > max(tolerance, verdict.score.error)
         has_missed = verdict.hardest or lacks_gradients
         if not has_missed or chosen.score.error > goal or seed == policy.ROUNDS:
@@ -234,12 +236,12 @@ def fitted(
             search.reject(chosen, verdict.score._replace(error=verdict.error))
         goal = policy.TIGHTENING * goal
 
-    if verdict.error <= tolerance and not secants:
+    if verdict.error <= tolerance:
         runner = checks.runner(stepping.stepped(chosen.model), stepping.method)
-        grid = Grid(stride, stepping.step)
-        truth = functools.partial(full.run, stride=stride)
-        if secants := Secant.missed_by(verdict.model, runner, grid, problem, truth):
-            return fitted(problem, tolerance, max_dim, started, bar, None, secants)
+        unheld = unheld_scalars(problem, verdict.model, runner, Grid(stride, stepping.step), truth)
+        if better := holding(unheld, scalars, problem, tolerance, max_dim, started, bar):
+            return better
+        verdict = verdict._replace(model=refusing(verdict.model, unheld))
 
     hints = gradients.advice(runs[0]) if gradients else []
     if match == "paths" and verdict.score.error > tolerance:
@@ -257,3 +259,21 @@ def fitted(
         can_grow=model.dim >= max_dim - 1,
     )
     return model, dataclasses.replace(report, advice=(*hints, *report.advice))
+
+
+def holding(
+    unheld: Sequence[str],
+    tried: Sequence[str],
+    problem: Problem,
+    tolerance: float,
+    max_dim: int,
+    started: float,
+    bar: Any,
+) -> tuple[ReducedModel, FitReport] | None:
+    """A model that is met and holds the derivatives which another got wrong, if one is found."""
+    if set(unheld) <= set(tried):
+        return None
+    scalars = sorted({*unheld, *tried})
+    model, report = fitted(problem, tolerance, max_dim, started, bar, None, scalars)
+    origin = internals.origin(model)
+    return (model, report) if report.met and origin and not origin.unheld else None

@@ -34,6 +34,7 @@ class Origin(NamedTuple):
         is_observed: whether the tolerance is of an output, though ``observe`` may be lost.
         match: what the tolerance holds for.
         gradients: the fields whose derivatives it holds for too.
+        unheld: the swept scalars whose derivatives the model was found to get wrong.
     """
 
     y0: Start | None
@@ -46,6 +47,7 @@ class Origin(NamedTuple):
     is_observed: bool
     match: Match = "paths"
     gradients: tuple[str, ...] = ()
+    unheld: tuple[str, ...] = ()
 
 
 class Misses(NamedTuple):
@@ -118,9 +120,12 @@ class Trust:
 
     def of_model(self, model: Any) -> "Trust":
         """As the trust of a reduced model, which is given without any."""
-        swept = (name for job in self.jobs for name, ends in job.ranges.items() if np.ptp(ends))
-        held = frozenset((*swept, *(self.origin.gradients if self.origin else ())))
-        return dataclasses.replace(self, derivatives=Derivatives(model, self.jobs[0], held))
+        held = {name for job in self.jobs for name, ends in job.ranges.items() if np.ptp(ends)}
+        if self.origin is not None:
+            held = held.difference(self.origin.unheld).union(self.origin.gradients)
+        return dataclasses.replace(
+            self, derivatives=Derivatives(model, self.jobs[0], frozenset(held))
+        )
 
     def spoilt(self, flaw: str) -> "Trust":
         """For a model that has changed since. Its coordinates may be others now."""

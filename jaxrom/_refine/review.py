@@ -28,6 +28,7 @@ from jaxrom._validation.evidence import evidence_for
 from jaxrom._validation.gradients import GradientChecks
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.runner import FullModel
+from jaxrom._validation.secants import refusing
 from jaxrom._validation.stepping import Stepper, Stepping
 from jaxrom._validation.trial import put_to_test
 
@@ -132,7 +133,7 @@ def review(
     verdict = put_to_test(evidence, stepping, problem, full, checks, tolerance, _MEASURING, larger)
     if gradients is not None:
         verdict = gradients.tested(verdict, stepping, full, _MEASURING)
-    model = verdict.model
+    model = refusing(verdict.model, origin.unheld if origin else ())
     stopwatch = race(problem, checks, full, tolerance, model)
     report = reported(verdict, stepping, stopwatch, time.perf_counter() - started, ())
     report = dataclasses.replace(report, advice=(*advice, *report.advice))

@@ -69,7 +69,7 @@ class TrainingSet(NamedTuple):
         carried: the sets of noise Hamiltonians that generate them.
         bath: the terms of a noise on every site, which looks the same from any such frame.
         draws: what each run was made from, if that is known.
-        differences: the runs whose way to the next one counts as an adjoint does.
+        differences: each i for which run i + 1 less run i is weighted as an adjoint is.
     """
 
     system: SDE
@@ -112,7 +112,8 @@ class TrainingSet(NamedTuple):
     def view(self, shifts: bool, turns: bool) -> View:
         frame, runs, adjoints = self._seen(shifts, turns)
         # Taken in the frame, a difference holds no shift, which a basis must leave to that frame.
-        return View(frame, runs, [*adjoints, *(runs[i + 1] - runs[i] for i in self.differences)])
+        differences = (runs[i + 1] - runs[i] for i in self.differences)
+        return View(frame, runs, [*adjoints, *filter(np.any, differences)])
 
     def _seen(self, shifts: bool, turns: bool) -> View:
         if not (shifts or turns):

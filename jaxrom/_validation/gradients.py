@@ -70,7 +70,13 @@ class GradientChecks:
         runs = list(zip(draws, full.run(draws, self.stride), strict=True))
         tests = GradientChecks(self.problem, self.paths, self.stride, self.full, runs)
         self.references += tests.references
-        return verdict.with_gradient_error(tests.error(verdict.model, stepping))
+        model = verdict.model
+        error = tests.error(model, stepping)
+        trust = internals.trust(model)
+        assert trust and trust.origin
+        if verdict.score.error <= trust.origin.tolerance < error:
+            model = internals.with_trust(model, trust.spoilt("missed its tolerance in a gradient"))
+        return verdict._replace(model=model, gradient_error=error)
 
     def advice(self, states: States) -> list[str]:
         """What the gradients do not hold for, where a run has these states."""

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom._backend.compiled import brisk_by_size, hasty, short_lived
+from jaxrom._backend.compiled import brisk_by_size, hasty, lowered_text, short_lived
 from jaxrom._backend.cpu import is_accelerator
-from jaxrom._backend.jaxprs import calls_back
-from jaxrom._backend.threads import count_cores, side_by_side
+from jaxrom._backend.threads import count_cores, is_self_contained, side_by_side
 from jaxrom._core.checks import enforce
 from jaxrom._core.modules import remembered
 from jaxrom._core.progress import timed
@@ -26,7 +25,6 @@ from jaxrom._simulation.hooks import Guard
 from jaxrom._simulation.job import Job, make_job
 from jaxrom._simulation.schedule import Schedule, count_saves
 from jaxrom._simulation.solve import solve
-from jaxrom._systems import contract
 from jaxrom._trust.guard import quietly
 from jaxrom._validation import policy
 from jaxrom._validation.draws import Draw, listed, listed_cases
@@ -35,8 +33,8 @@ from jaxrom._validation.problem import Problem
 # The most increments to hold for one run, and the most runs in a batch on a GPU.
 _TABLE = 2**24
 _BATCH = 16
-# A call of so many evaluations of an unknown takes some milliseconds, and is worth a thread.
-_THREAD_WORK = 1e6
+# A call of so many evaluations of an unknown takes ten milliseconds or more, and is worth a thread.
+_THREAD_WORK = 1e7
 
 
 class Grid(NamedTuple):
@@ -69,7 +67,8 @@ class Runner:
     may be a window of that of ``like``. Unless it ``lifts``, the full saves are the model's own. A
     start is then projected once for all cases, so the model must have no frame.
 
-    A GPU takes the runs in batches of one size, at most ``batch``, and a CPU one on each core.
+    A GPU takes the runs in batches of one size, at most ``batch``, and a CPU one on each of
+    its `cores`.
     """
 
     def __init__(
@@ -95,9 +94,11 @@ class Runner:
         self.job = dataclasses.replace(job, is_thorough=False, guard=Guard())
         self.steps = noise.steps
         self.has_table = grid.steps * grid.channels <= _TABLE
-        self._room = policy.BUDGET // (count_saves(grid.steps, min(strides)) * like.y0.nbytes)
+        size = count_saves(grid.steps, min(strides)) * like.y0.nbytes
         is_batched = is_accelerator() and self.has_table
-        self.batch = max(1, min(self._room, batch)) if is_batched else 1
+        self.batch = max(1, min(policy.BUDGET // size, batch)) if is_batched else 1
+        self._run_bytes = size + grid.steps * grid.channels * like.y0.itemsize
+        self._is_self_contained: bool | None = None
 
     def with_method(self, method: Method) -> "Runner":
         """With a method of the same kind, which shares the compiled code."""
@@ -113,8 +114,10 @@ class Runner:
         job = self.job
         numbers = count_saves(self.steps, job.save_every) * job.y0.size
         numbers += self.steps * job.noise.channels
+        other._run_bytes = numbers * job.y0.itemsize
+        other._is_self_contained = None
         if self.has_table:
-            other.batch = max(1, min(policy.BUDGET // (numbers * job.y0.itemsize), batch))
+            other.batch = max(1, min(policy.BUDGET // other._run_bytes, batch))
         return other
 
     def anchor_at(self, y: Float[np.ndarray, " state"]) -> None:
@@ -128,6 +131,7 @@ class Runner:
     def persist(self) -> None:
         """Take the driver's last resort too."""
         self.job = dataclasses.replace(self.job, is_thorough=True)
+        self._is_self_contained = None
 
     def check(self, cases: dict[str, Array]) -> None:
         """Refuse a wrong declaration, as a solve does."""
@@ -141,28 +145,25 @@ class Runner:
         count = count_saves(draws[0].noise.steps, grid.stride) if draws else 0
         batches = [draws[first : first + self.batch] for first in range(0, len(draws), self.batch)]
         calls = (self.prepared(batch, grid) for batch in batches)
-        results = side_by_side(calls, self.cores(grid) if len(batches) > 2 else 1)
+        results = side_by_side(calls, self.cores(draws, grid))
         for batch, result in zip(batches, results, strict=True):
             own, full = jax.device_get(result)
             own = full if own is None else own
             yield from (Saves(own[i, :count], full[i, :count]) for i in range(len(batch)))
 
-    def cores(self, grid: Grid) -> int:
-        """How many batches are run at once. The host makes its sparse solves one at a time."""
+    def cores(self, draws: Sequence[Draw], grid: Grid) -> int:
+        """How many batches of some runs are made at once."""
         work = self.batch * self.job.step_work * (grid.length or self.steps) / grid.step
-        if work < _THREAD_WORK or is_accelerator() or self.job.pattern is not None:
+        are_few = len(draws) <= 2 * self.batch
+        if are_few or work < _THREAD_WORK or is_accelerator() or not self.has_table:
             return 1
-        return 1 if self._calls_back else max(1, min(count_cores(), self._room))
+        if self._is_self_contained is None:
+            call = self.prepared(draws[:1], grid)
+            self._is_self_contained = is_self_contained(lowered_text(call.func, *call.args))
+        room = policy.BUDGET // (self.batch * self._run_bytes)
+        return max(1, min(count_cores(), room)) if self._is_self_contained else 1
 
-    @functools.cached_property
-    def _calls_back(self) -> bool:
-        def increment(y: Array) -> Any:
-            field = contract.field(self.job.case({}), y)
-            return field.increment(field.split(y), y[0], jnp.zeros(field.channels, y.dtype), y[0])
-
-        return calls_back(jax.make_jaxpr(increment)(self.job.y0).jaxpr)
-
-    def prepared(self, draws: Sequence[Draw], grid: Grid) -> Callable[[], tuple[Any, Any]]:
+    def prepared(self, draws: Sequence[Draw], grid: Grid) -> functools.partial[tuple[Any, Any]]:
         """A call that runs one batch, and does no other work."""
         if not self.has_table:
             return functools.partial(self.solve, draws[0], grid, throw=False)
@@ -293,7 +294,8 @@ class FullModel:
                 self.needs_fallback = not np.isfinite(saves.full).all()
                 if not self.needs_fallback:
                     # A batch is timed by its first run, unless it shares the cores with another.
-                    if not number or (not number % width and self.runner.cores(Grid(stride)) == 1):
+                    is_alone = not number or self.runner.cores(draws, Grid(stride)) == 1
+                    if is_alone and not number % width:
                         self._times.append(seconds / width)
                     yield saves.full
                     continue

@@ -3,11 +3,12 @@
 Runs that are right over a range hold the derivative along it, unless the range moves them by little
 more than the tolerance. The basis may then lack all that the parameter does. So the difference
 between the runs at the two ends of such a range is compared with the full model's. If it is wrong,
-it joins the snapshots of another basis.
+it joins the snapshots of another basis. If that does not help, the model refuses that derivative.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from jaxrom._reduction import internals
 from jaxrom._reduction.model import ReducedModel
 from jaxrom._systems import contract
 from jaxrom._validation import policy
-from jaxrom._validation.criterion import PathError, States, norm
+from jaxrom._validation.criterion import PathError, States, distance, norm
 from jaxrom._validation.draws import Draw, placed, varied_names
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.runner import Grid, Runner
 from jaxrom._validation.stepping import Stepping
+
+Truth: TypeAlias = Callable[[Sequence[Draw]], Iterable[States]]
 
 
 class Secant(NamedTuple):
@@ -36,50 +39,64 @@ class Secant(NamedTuple):
     stride: int
     judged: PathError
 
+    @classmethod
+    def of(cls, problem: Problem, name: str, stride: int, truth: Truth) -> "Secant":
+        ends = _ends(problem, name)
+        judged = PathError(contract.parts(problem.system), problem.observe)
+        return cls(ends, [np.array(states) for states in truth(ends)], stride, judged)
+
     def error(self, model: ReducedModel, stepping: Stepping) -> float:
         """That of a model's difference between the ends; or 0, if it is right to a tenth."""
         model = stepping.stepped(model)
         runner = Runner(model, stepping.method, self.ends[0], [self.stride], is_reduced=True)
         runs = runner.run(self.ends, Grid(self.stride, stepping.step))
-        return self._error_of([saves.full for saves in runs])
+        return self.error_of([saves.full for saves in runs])
 
-    def _error_of(self, runs: Sequence[States]) -> float:
+    def error_of(self, runs: Sequence[States]) -> float:
+        """The same for two runs of a model."""
         views = (list(map(np.array, self.judged.view(run))) for run in (*runs, *self.runs))
-        errors = []
+        error = 0.0
         for own_low, own_high, low, high in zip(*views, strict=True):
-            # A difference that is not far above round-off is no truth to judge by.
-            floor = np.finfo(runs[0].dtype).eps ** 0.5 * norm(low) + np.finfo(float).tiny
-            errors.append(norm(own_high - own_low - (high - low)) / max(norm(high - low), floor))
-        error = float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
+            change = np.subtract(high, low, dtype=np.result_type(low, float))
+            # A change that is not far above round-off is no truth to judge by.
+            if norm(change) > np.finfo(runs[0].dtype).eps ** 0.5 * norm(low):
+                own = np.subtract(own_high, own_low, dtype=change.dtype)
+                error = max(error, distance(own, change, norm(change)))
         return error if policy.FELT * error > 1 else 0.0
 
-    @classmethod
-    def missed_by(
-        cls,
-        model: ReducedModel,
-        runner: Runner,
-        grid: Grid,
-        problem: Problem,
-        truth: Callable[[Sequence[Draw]], Iterable[States]],
-    ) -> list["Secant"]:
-        """Those that a fitted model gets wrong. The ``runner`` takes its steps."""
-        trust = internals.trust(model)
-        assert trust and trust.origin and trust.derivatives
-        least = min(policy.FELT * trust.origin.tolerance, policy.PLAINLY_FELT)
-        state = PathError(contract.parts(problem.system))
-        varied = varied_names(problem.cases) if problem.match == "paths" else []
-        found = []
-        for axis, name in enumerate(varied):
-            if problem.cases[name].ndim > 1 or name in problem.gradients:
-                continue
-            shares = np.full((2, len(varied)), 0.5)
-            shares[:, axis] = 0, 1
-            ends = placed(problem, shares, [select_paths(problem.noise, 0)])
-            low, high = (saves.full for saves in runner.run(ends, grid))
-            if state.score([(low, high)]).error >= least or trust.derivatives.only_rescales(name):
-                continue
-            runs = [np.array(states) for states in truth(ends)]
-            secant = cls(ends, runs, grid.stride, PathError(state.parts, problem.observe))
-            if secant._error_of([low, high]):
-                found.append(secant)
-        return found
+
+def unheld_scalars(
+    problem: Problem, model: ReducedModel, runner: Runner, grid: Grid, truth: Truth
+) -> list[str]:
+    """The swept scalars whose derivatives a fitted model gets wrong. The ``runner`` runs it."""
+    trust = internals.trust(model)
+    assert trust and trust.origin and trust.derivatives
+    least = min(policy.FELT * trust.origin.tolerance, policy.PLAINLY_FELT)
+    state = PathError(contract.parts(problem.system))
+    found = []
+    for name in varied_names(problem.cases):
+        if problem.cases[name].ndim > 1 or name in problem.gradients or problem.match != "paths":
+            continue
+        low, high = (saves.full for saves in runner.run(_ends(problem, name), grid))
+        if state.score([(low, high)]).error >= least or trust.derivatives.only_rescales(name):
+            continue
+        if Secant.of(problem, name, grid.stride, truth).error_of([low, high]):
+            found.append(name)
+    return found
+
+
+def refusing(model: ReducedModel, unheld: Sequence[str]) -> ReducedModel:
+    """A fitted model that raises an error if it is differentiated in some swept scalars."""
+    trust = internals.trust(model)
+    if not (unheld and trust and trust.origin):
+        return model
+    origin = trust.origin._replace(unheld=tuple(unheld))
+    return internals.with_trust(model, dataclasses.replace(trust, origin=origin))
+
+
+def _ends(problem: Problem, name: str) -> list[Draw]:
+    """The two of one scalar's range, with the other parameters in the middle of theirs."""
+    varied = varied_names(problem.cases)
+    shares = np.full((2, len(varied)), 0.5)
+    shares[:, varied.index(name)] = 0, 1
+    return placed(problem, shares, [select_paths(problem.noise, 0)])

@@ -70,15 +70,6 @@ class Verdict(NamedTuple):
     def error(self) -> float:
         return max(self.score.error, self.gradient_error or 0)
 
-    def with_gradient_error(self, error: float) -> "Verdict":
-        """With that of some more derivatives. A model that misses by them alone loses its trust."""
-        model = self.model
-        trust = internals.trust(model)
-        assert trust and trust.origin
-        if self.error <= trust.origin.tolerance < error:
-            model = internals.with_trust(model, trust.spoilt("missed its tolerance in a gradient"))
-        return self._replace(model=model, gradient_error=max(error, self.gradient_error or 0))
-
 
 def unseen_draws(problem: Problem, seed: int) -> list[Draw]:
     """New runs: many where they are cheap, and the corners of the range first.

@@ -59,6 +59,14 @@ def test_stencils_keep_their_forces(energy):
     rewritten(lambda q: (jax.value_and_grad(energy)(q), shared(q)[2:]), normal(12))
 
 
+def test_a_sum_of_very_many_neighbours_keeps_its_forces():
+    def energy(q):
+        padded = jnp.pad(q, 1)
+        return sum(jax.lax.slice(padded, (i % 3,), (i % 3 + 2,)) for i in range(1500)).sum()
+
+    rewritten(jax.grad(energy), normal(3))
+
+
 def test_a_long_chain_adds_no_padded_arrays_and_is_one_kernel():
     jaxpr = rewritten(jax.grad(chain), normal(5000))
     sums = [x.outvars[0].aval.shape for x in equations(jaxpr) if x.primitive.name == "add_any"]
@@ -90,13 +98,21 @@ def test_calls_meet_in_threads_and_keep_their_order_and_precision():
     assert [(float(x), x.dtype) for x in found] == [(n, np.float32) for n in range(5)]
 
 
-@pytest.mark.parametrize("calls_back", [False, True])
-def test_long_runs_take_all_cores_unless_they_call_python(calls_back):
+@pytest.mark.parametrize(
+    ("drift", "is_shared"),
+    [
+        (jnp.negative, True),
+        (lambda y: jax.pure_callback(np.negative, y, y), False),
+        (lambda y: -jnp.fft.fft(y).real, False),
+        (lambda y: -jnp.linalg.solve(jnp.eye(100) + jnp.outer(y, y), y), False),
+    ],
+)
+def test_long_runs_take_all_cores_unless_they_call_out(drift, is_shared):
     class Decay(jaxrom.SDE):
         def drift(self, y):
-            return jax.pure_callback(np.negative, y, y) if calls_back else -y
+            return drift(y)
 
     draw = Draw({}, np.ones(100), jaxrom.Wiener(0, 0.1, 100_000, 0))
     runner = Runner(Decay(), jaxrom.Heun(), draw, [50_000], is_reduced=False)
-    is_shared = jax.default_backend() == "cpu" and not calls_back
-    assert runner.cores(Grid(50_000)) == (count_cores() if is_shared else 1)
+    is_shared &= jax.default_backend() == "cpu"
+    assert runner.cores([draw] * 3, Grid(50_000)) == (count_cores() if is_shared else 1)

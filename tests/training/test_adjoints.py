@@ -107,6 +107,16 @@ def test_a_swept_scalar_is_held_though_its_range_hardly_moves_the_runs(truth):
     assert_right(gradients(rom, ["tilt"]), truth)
 
 
+def test_a_swept_scalar_that_no_model_can_hold_is_refused(tmp_path):
+    # One mode holds the symmetric motion, and leaves no room for what the tilt does.
+    job = REST, NOISE, {"tilt": [0.0, 1e-4]}, 0.3, VERLET, EVERY
+    rom, report = jaxrom.fit(CHAIN, *job, max_dim=2, observe=sensor)
+    assert report.met
+    jaxrom.save(tmp_path / "rom.jaxrom", rom)
+    with pytest.raises(ValueError, match=r"gradients=\['tilt'\]"):
+        gradients(jaxrom.load(tmp_path / "rom.jaxrom", CHAIN), ["tilt"])
+
+
 @pytest.mark.slow
 def test_gradients_in_other_units_and_single_precision(truth):
     chain = jax.tree.map(np.float32, CHAIN.replace(unit=1e-6))
