@@ -40,7 +40,8 @@ from jaxrom._integrators.midpoint import Midpoint
 from jaxrom._integrators.splitting import Splitting
 from jaxrom._integrators.stormer_verlet import StormerVerlet
 from jaxrom._noise.wiener import Wiener
-from jaxrom._rare.probability import Risk, probability
+from jaxrom._rare.probability import probability
+from jaxrom._rare.risk import Risk
 from jaxrom._readers.snapshots import read_snapshots
 from jaxrom._readers.spectrum import read_spectrum
 from jaxrom._reduction.deim import DEIM

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrom._bases.basis import Basis
 from jaxrom._core.arrays import Numbers
 from jaxrom._diagnostics.errors import instant_error
-from jaxrom._rare.probability import Risk
+from jaxrom._rare.risk import Risk
 from jaxrom._simulation.solution import Solution
 
 if TYPE_CHECKING:
