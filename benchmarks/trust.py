@@ -249,7 +249,7 @@ def _hazard_study(settings: Settings) -> Iterator[str]:
         'full run at an eighth of the step. "Inside" counts the runs with the correlation, the '
         "output and the integrator that the model was made for. `condense` misses on the 3:1 "
         "resonance, where a few cases are chaotic: a change of one part in 10⁷ in the frequency "
-        "moves a converged full run by 30%. No model can be met there, so none of its runs is "
+        "moves a finely stepped run by 30%. No model can be met there, so none of its runs is "
         "trusted."
     )
     rows = []
