@@ -158,10 +158,12 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def by_size(function: F) -> Callable[[bool], F]:
-    """Given whether a call is small, the function compiled quickly or else fully optimised."""
-    quick, optimised = compiled(function, options=_QUICK), compiled(function)
-    return lambda is_small: quick if is_small else optimised
+def by_size(
+    function: F, kept: int | None = None, options: dict[str, Any] | None = None
+) -> Callable[[bool], F]:
+    """Given whether a call is small, the function compiled quickly or else as by `compiled`."""
+    quick, other = compiled(function, kept, _QUICK), compiled(function, kept, options)
+    return lambda is_small: quick if is_small else other
 
 
 def short_lived(function: F) -> F:
@@ -179,8 +181,7 @@ def brisk(function: F) -> F:
 
 def brisk_by_size(function: F) -> Callable[[bool], F]:
     """Given whether a call is small, the function compiled quickly or else as `brisk` does."""
-    quick, other = compiled(function, _KEPT, _QUICK), brisk(function)
-    return lambda is_small: quick if is_small else other
+    return by_size(function, _KEPT, BRISK)
 
 
 def hasty(function: F) -> F:

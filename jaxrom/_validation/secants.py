@@ -7,8 +7,8 @@ it joins the snapshots of another basis. If that does not help, the model refuse
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,10 @@ from jaxrom._systems import contract
 from jaxrom._validation import policy
 from jaxrom._validation.criterion import PathError, States, distance, norm
 from jaxrom._validation.draws import Draw, placed, varied_names
+from jaxrom._validation.hunt import Truth
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.runner import Grid, Runner
 from jaxrom._validation.stepping import Stepping
-
-Truth: TypeAlias = Callable[[Sequence[Draw]], Iterable[States]]
 
 
 class Secant(NamedTuple):
