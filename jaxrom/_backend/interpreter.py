@@ -14,7 +14,7 @@ import numpy as np
 from jax.core import Trace, eval_context
 from jax.extend.core import Literal, jaxprs_in_params, set_current_trace
 
-from jaxrom._backend.numpy_rules import RULES
+from jaxrom._backend.numpy_rules import FACTORISATIONS, RULES
 from jaxrom._backend.placement import is_unplaced
 from jaxrom._core.arrays import current_trace, is_untransformed
 
@@ -37,7 +37,8 @@ def _entries(jaxpr: Any) -> float:
         name = equation.primitive.name
         avals = [x.aval for x in (*equation.invars, *equation.outvars)]
         is_numeric = all(getattr(x.dtype, "kind", "V") in "biufc" for x in avals)
-        if not is_numeric or not (name in RULES or name in _CONTROL):
+        is_empty = name in FACTORISATIONS and not all(x.size for x in avals)  # LAPACK refuses that
+        if is_empty or not is_numeric or not (name in RULES or name in _CONTROL):
             return math.inf
         passes = _PASSES if name == "while" else equation.params.get("length", 1)
         total += passes * sum(map(_entries, jaxprs_in_params(equation.params)))
@@ -85,6 +86,13 @@ def _cond(index: Any, *args: Any, branches: Sequence[Any], **_: Any) -> list[np.
     return _run(branches[int(index)], *args)
 
 
+def _linear_solve(*args: Any, const_lengths: Any, jaxprs: Any) -> list[np.ndarray]:
+    """The operands are the constants of each of four programs, and then the right-hand side."""
+    first = const_lengths.matvec + const_lengths.vecmat
+    constants = args[first : first + const_lengths.solve]
+    return _run(jaxprs.solve, *constants, *args[sum(const_lengths) :])
+
+
 def _platform_index(*, platforms: Sequence[Any]) -> int:
     """The branch for any platform. Those for a named one only steer its compiler."""
     return list(platforms).index(None)
@@ -125,6 +133,7 @@ def _count_carried(equation: Any) -> int:
 _CONTROL: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"), _call),
     "cond": _cond,
+    "custom_linear_solve": _linear_solve,
     "platform_index": _platform_index,
     "scan": _scan,
     "while": _while,

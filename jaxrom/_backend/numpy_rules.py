@@ -172,6 +172,66 @@ def _cumsum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
     return np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis)
 
 
+def _sort(*operands: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+    order = np.lexsort(operands[:num_keys][::-1], axis=dimension)
+    return [np.take_along_axis(x, order, dimension) for x in operands]
+
+
+# --- Factorisations, by the LAPACK routines that JAX calls on a CPU. None raises on a NaN.
+
+
+def _lu(a: np.ndarray) -> tuple[np.ndarray, ...]:
+    from scipy.linalg import get_lapack_funcs  # slow to import
+
+    def one(a: np.ndarray) -> tuple[np.ndarray, ...]:
+        factors, pivots, _ = get_lapack_funcs(["getrf"], [a])[0](a)
+        order = np.arange(len(a))
+        for row, pivot in enumerate(pivots):
+            order[[row, pivot]] = order[[pivot, row]]
+        return factors, pivots, order
+
+    return np.vectorize(one, signature="(m,n)->(m,n),(k),(m)")(a)
+
+
+def _triangular_solve(a: np.ndarray, b: np.ndarray, **params: Any) -> np.ndarray:
+    from scipy.linalg import get_blas_funcs
+
+    solve = functools.partial(
+        get_blas_funcs(["trsm"], [a, b])[0],
+        1,
+        side=not params["left_side"],
+        lower=params["lower"],
+        trans_a=params["transpose_a"],
+        diag=params["unit_diagonal"],
+    )
+    a = a.conj() if params["conjugate_a"] else a
+    return np.vectorize(solve, signature="(k,k),(m,n)->(m,n)")(a, b)
+
+
+def _svd(a: np.ndarray, *, full_matrices: bool, compute_uv: bool, **_: Any) -> list[np.ndarray]:
+    is_finite = np.isfinite(a).all(axis=(-2, -1), keepdims=True)
+    u, values, v = np.linalg.svd(np.where(is_finite, a, 0), full_matrices)
+    values = np.where(is_finite[..., 0], values, np.nan)
+    return [values, *(np.where(is_finite, x, np.nan) for x in (u, v) if compute_uv)]
+
+
+def _qr(a: np.ndarray, *, full_matrices: bool, pivoting: bool, **_: Any) -> Sequence[np.ndarray]:
+    from scipy.linalg import qr
+
+    mode = "full" if full_matrices else "economic"
+    one = functools.partial(qr, mode=mode, pivoting=pivoting, check_finite=False)
+    return np.vectorize(one, signature="(m,n)->(m,k),(k,n)" + ",(n)" * pivoting)(a)
+
+
+FACTORISATIONS: dict[str, Rule] = {
+    "lu": _lu,
+    "qr": _qr,
+    "svd": _svd,
+    "triangular_solve": _triangular_solve,
+}
+
+# --- The table of all rules.
+
 _SAME_NAME = "abs add cbrt ceil conj cos cosh exp expm1 floor imag log log1p real sign sin sinh"
 _SAME_NAME += " sqrt square tan tanh"
 _ELEMENTWISE: dict[str, Rule] = {
@@ -244,4 +304,6 @@ RULES: dict[str, Rule] = {
     "scatter": functools.partial(_scatter, np.put),
     "scatter-add": functools.partial(_scatter, np.add.at),
     "fft": _fft,
+    "sort": _sort,
+    **FACTORISATIONS,
 }

@@ -30,16 +30,12 @@ def wavenumbers(grid: tuple[int, ...]) -> list[np.ndarray]:
 def translate(
     states: Float[Array, "*batch state"], shifts: Float[Array, "*batch axes"], grid: tuple[int, ...]
 ) -> Float[Array, "*batch state"]:
-    """Move states forward by ``shifts`` periods: y(x − s) has the spectrum exp(−iks) ŷ(k)."""
-    fields = states.reshape(*states.shape[:-1], -1, *grid)
-    axes = tuple(range(-len(grid), 0))
-    spectrum = jnp.fft.rfftn(fields, axes=axes)
-    spectrum = shift_spectrum(spectrum, shifts[..., None, :], grid)
-    return jnp.fft.irfftn(spectrum, grid, axes).reshape(states.shape)
+    """Move states forward by ``shifts`` periods."""
+    return Group(grid, None).act(states, shifts)
 
 
 def shift_spectrum(spectrum: Array, shifts: Array, grid: tuple[int, ...]) -> Array:
-    """The same move of a whole or a half spectrum, whose last axes are those of the grid."""
+    """y(x − s) has the spectrum exp(−iks) ŷ(k), whole or half. Its last axes are the grid's."""
     for axis, n in enumerate(grid):
         factors = _waves(shifts[..., axis] % 1, n)[..., : spectrum.shape[axis - len(grid)]]
         others = [other - len(grid) for other in range(len(grid)) if other != axis]
@@ -161,19 +157,35 @@ class Group(NamedTuple):
         self, states: Float[Array, "*batch state"], s: Float[Array, "*batch axes"]
     ) -> Float[Array, "*batch state"]:
         """Shift states forward, and turn their phase."""
+        return self.placed(self.spectrum(states), s)
+
+    def spectrum(self, states: Float[Array, "*batch state"]) -> Complex[Array, "..."]:
+        """The Fourier coefficients of each field, ``(*batch, fields, *grid)``: a linear map."""
+        shape = *states.shape[:-1], -1, *self.grid
         if self.unit is None:
-            return translate(states, s, self.grid)
+            return jnp.fft.rfftn(states.reshape(shape), axes=self._last_axes)
+        # One complex transform carries both q and p.
         q, p = halves(states)
-        angle = 2 * math.pi * (s[..., -1:] % 1)
         psi = lax.complex(q / self.unit, p * self.unit)
-        psi *= phasors(angle)
+        return jnp.fft.fftn(psi.reshape(shape), axes=self._last_axes) if self.grid else psi
+
+    def placed(
+        self, spectrum: Complex[Array, "..."], s: Float[Array, "*batch axes"]
+    ) -> Float[Array, "*batch state"]:
+        """g(s) of the states that have some `spectrum`."""
+        shape = *spectrum.shape[: -1 - len(self.grid)], -1
+        if self.unit is None:
+            spectrum = shift_spectrum(spectrum, s[..., None, :], self.grid)
+            return jnp.fft.irfftn(spectrum, self.grid, self._last_axes).reshape(shape)
+        psi = spectrum.reshape(shape) * phasors(2 * math.pi * (s[..., -1:] % 1))
         if self.grid:
-            # One complex transform carries both q and p.
-            axes = tuple(range(-len(self.grid), 0))
-            spectrum = jnp.fft.fftn(psi.reshape(*psi.shape[:-1], *self.grid), axes=axes)
-            spectrum = shift_spectrum(spectrum, s[..., :-1], self.grid)
-            psi = jnp.fft.ifftn(spectrum, axes=axes).reshape(psi.shape)
+            moved = shift_spectrum(psi.reshape(*shape[:-1], *self.grid), s, self.grid)
+            psi = jnp.fft.ifftn(moved, axes=self._last_axes).reshape(shape)
         return jnp.concatenate([psi.real * self.unit, psi.imag / self.unit], axis=-1)
+
+    @property
+    def _last_axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.grid), 0))
 
     def momenta(self, equation: Equation, state: Parts) -> Float[Array, " axes"]:
         """The quadratic Hamiltonians whose flows over a unit of time are the g(eₐ)."""

@@ -6,15 +6,20 @@ from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._backend.compiled import brisk, hasty
+from jaxrom._backend.cpu import is_accelerator
 from jaxrom._bases.basis import Basis
-from jaxrom._core.arrays import map_states
+from jaxrom._core.arrays import map_states, matmul
 from jaxrom._frames.frame import Layout, MovingFrame
 from jaxrom._systems.analysis import Analysis
 from jaxrom._systems.form import Equation
+
+# So many numbers, and a few copies of them, fit the cache of a CPU core.
+_CACHED = 2**14
 
 
 class Span(NamedTuple):
@@ -96,7 +101,25 @@ class InFrame(Decoder):
 
     def decode(self, z: Array) -> Array:
         group = self.frame.group(self._equation(z))
-        return group.act(self.inner.decode(z[..., self.layout.own]), z[..., self.layout.shift])
+        own, shift = self.layout.own, self.layout.shift
+        rows = z.reshape(-1, self.dim)
+        basis = self.inner.affine
+        if basis is None or len(rows) <= self.dim:
+            return group.act(self.inner.decode(z[..., own]), z[..., shift])
+
+        # For many states, it is the modes that are transformed, and the centre as one more.
+        center = basis.lift(jnp.zeros(basis.dim, z.dtype))
+        spectra = group.spectrum(jnp.vstack([basis.matrix.T.astype(z.dtype), center]))
+        table = jnp.stack([spectra.real, spectra.imag], axis=1).reshape(len(spectra), -1)
+        modes, offset = table[:-1], table[-1]
+
+        def decoded(row: Array) -> Array:
+            parts = jnp.split(offset + matmul(row[own], modes), 2)
+            return group.placed(jax.lax.complex(*parts).reshape(spectra.shape[1:]), row[shift])
+
+        # Each state is passed over several times, which a CPU does sooner on a few in its cache.
+        batch = len(rows) if is_accelerator() else max(1, _CACHED // center.size)
+        return jax.lax.map(decoded, rows, batch_size=batch).reshape(*z.shape[:-1], -1)
 
     def encode(self, y: Array) -> Array:
         equation = self._equation(y)

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxrom._backend.compiled import hasty, short_lived
-from jaxrom._backend.cpu import is_accelerator
 from jaxrom._bases.basis import Basis, require_length
 from jaxrom._core.arrays import (
     Numbers,
@@ -48,8 +47,6 @@ from jaxrom._trust.coverage import Coverage, Integrator, longest_step
 from jaxrom._trust.guard import Validated, marked, warn_of_extrapolation
 from jaxrom._trust.outputs import true_state
 
-# So many numbers, and a few copies of them, fit the cache of a CPU core.
-_CACHED = 2**14
 # A sample point costs as much as this many multiplications, for each value that it reads.
 _SITE_COST = 16
 
@@ -475,10 +472,4 @@ def _encode_start(decoder: Decoder, misses: Misses, center: Any, y: Array) -> tu
 
 @short_lived
 def _decode(decoder: Decoder, z: Array) -> Array:
-    rows = z.reshape(-1, z.shape[-1])
-    if not isinstance(decoder, InFrame) or is_accelerator() or len(rows) <= 1:
-        return decoder.decode(z)
-    # A frame passes over the states several times, which is quicker while a few are in the cache.
-    size = jax.eval_shape(decoder.decode, rows[0]).size
-    states = jax.lax.map(decoder.decode, rows, batch_size=max(1, _CACHED // size))
-    return states.reshape(*z.shape[:-1], size)
+    return decoder.decode(z)

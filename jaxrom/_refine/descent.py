@@ -22,7 +22,7 @@ _JACOBIAN_GAIN = 0.02
 
 
 class Point(NamedTuple):
-    """Coordinates, with the loss there, and its gradient or else the residuals that it sums."""
+    """Coordinates, with the loss there, and its gradient or else a sketch of its residuals."""
 
     x: Array
     value: Array
@@ -39,7 +39,7 @@ Evaluate = Callable[[Array], Point]
 def gauss_newton(evaluate: Evaluate, point: Point) -> Iterator[Point]:
     """Each step of Levenberg and Marquardt's method, until little is gained.
 
-    The points hold residuals, and the logarithm of their norm. The Jacobian is taken by finite
+    The value of a point is the logarithm of its residuals' norm. The Jacobian is taken by finite
     differences, so no derivative is compiled, and each step takes the best of several dampings.
     """
 
@@ -47,15 +47,12 @@ def gauss_newton(evaluate: Evaluate, point: Point) -> Iterator[Point]:
         return evaluate(jax.device_put((np.asarray(point.x) + step).astype(point.x.dtype)))
 
     def jacobian() -> Float[np.ndarray, "coordinates residuals"]:
-        # It may take hundreds of megabytes, so each row is written once, in its place.
-        rows = np.zeros((point.x.size, point.slope.size))
-        here = np.asarray(point.slope, float)
-        for row, unit in zip(rows, np.eye(point.x.size), strict=True):
-            there = moved(_DIFFERENCE * unit)
-            if np.isfinite(there.value):  # a coordinate that makes a run fail is left where it is
-                np.subtract(np.asarray(there.slope), here, out=row)
-                row /= _DIFFERENCE
-        return rows
+        # All are started before any is read, so that Python and XLA work side by side.
+        ends = [moved(_DIFFERENCE * unit) for unit in np.eye(point.x.size)]
+        # A coordinate that makes a run fail is left where it is.
+        rows = np.array([x.slope if np.isfinite(x.value) else point.slope for x in ends], float)
+        rows -= np.asarray(point.slope)
+        return rows / _DIFFERENCE
 
     gain = np.inf
     while gain > _JACOBIAN_GAIN:
@@ -67,7 +64,8 @@ def gauss_newton(evaluate: Evaluate, point: Point) -> Iterator[Point]:
             last = float(point.value)
             gradient = directions.T @ (columns @ np.asarray(point.slope, float))
             steps = (-directions @ (gradient / (squares + x * np.exp(2 * last))) for x in _DAMPINGS)
-            trials = [x for x in map(moved, steps) if x.is_finite and float(x.value) < last]
+            trials = list(map(moved, steps))
+            trials = [x for x in trials if x.is_finite and float(x.value) < last]
             if trials:
                 point = min(trials, key=lambda x: float(x.value))
                 yield point

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxrom._backend.compiled import brisk
 from jaxrom._backend.digest import digest_of
@@ -45,8 +45,9 @@ from jaxrom._validation.targets import Targets
 # gradient costs as much as a few Jacobians of the next number of multiplications.
 _FEW_COORDINATES = 50
 _JACOBIAN_WORK = 3e9
-# The most numbers that a Jacobian may hold.
+# The most numbers that a Jacobian may hold, and the most rows. More residuals are sketched.
 _JACOBIAN_ENTRIES = 2**26
+_JACOBIAN_ROWS = 2**16
 
 
 class Refinement(eqx.Module):
@@ -156,8 +157,8 @@ def refine(
     with progress_bar(steps, "refine", "step", progress) as bar:
         batch = Batch.of(rom, given, for_reduced(method), save_every, is_fitted and is_own_goal)
         objective = _objective(rom, given, batch, targets, loss, is_fitted)
-        has_residuals = optimizer is None and _suits_differences(objective, batch.work)
-        coordinates, losses = _descend(objective, has_residuals, optimizer, steps, bar)
+        signs = _sketch_for(objective, batch.work) if optimizer is None else None
+        coordinates, losses = _descend(objective, signs, optimizer, steps, bar)
     model: Any = rom if coordinates is None else _moved(rom, objective.chart(coordinates))
     if isinstance(rom, InferredModel):
         return Refinement(model, losses)
@@ -232,17 +233,22 @@ def _moved(rom: Any, model: Any) -> Any:
     )
 
 
-def _suits_differences(objective: Objective, work: float) -> bool:
-    """Whether Jacobians by finite differences cost less than gradients and their compilation.
+def _sketch_for(objective: Objective, work: float) -> Int[Array, "folds rows"] | None:
+    """Random signs that fold the residuals into few rows; or None, if gradients are the cheaper.
 
+    Such a CountSketch keeps inner products in the mean (Clarkson and Woodruff, arXiv:1207.6365).
     One evaluation of the loss takes about so much ``work``.
     """
     if not isinstance(objective.loss, Misfit):
-        return False
+        return None
     columns = objective.chart.origin.size
-    rows = jax.eval_shape(objective.loss.residuals, objective.targets, objective.targets).size
+    size = jax.eval_shape(objective.loss.residuals, objective.targets, objective.targets).size
+    rows = min(size, _JACOBIAN_ROWS)
     is_cheap = columns <= _FEW_COORDINATES or columns * work <= _JACOBIAN_WORK
-    return is_cheap and rows * columns <= _JACOBIAN_ENTRIES
+    if not is_cheap or rows * columns > _JACOBIAN_ENTRIES:
+        return None
+    bits = np.random.default_rng(0).integers(2, size=(-(-size // rows), rows), dtype=np.int8)
+    return jax.device_put(2 * bits - 1)
 
 
 @brisk
@@ -251,18 +257,23 @@ def _with_gradient(objective: Objective, x: Array) -> Point:
 
 
 @brisk
-def _with_residuals(objective: Objective, x: Array) -> Point:
+def _with_residuals(objective: Objective, x: Array, signs: Int[Array, "folds rows"]) -> Point:
+    """The loss is that of all residuals, so no step is taken for the sketch's sake alone."""
     residuals = objective.residuals(x)
-    return Point(x, jnp.log(jnp.sum(residuals**2)) / 2, residuals)
+    folds = jnp.pad(residuals, (0, signs.size - residuals.size)).reshape(signs.shape)
+    sketch = jnp.sum(signs.astype(folds.dtype) * folds, axis=0)
+    return Point(x, jnp.log(jnp.sum(residuals**2)) / 2, sketch)
 
 
 def _descend(
-    objective: Objective, has_residuals: bool, optimizer: Any, steps: int, bar: Any
+    objective: Objective, signs: Array | None, optimizer: Any, steps: int, bar: Any
 ) -> tuple[Any, Array]:
     """The best coordinates, or None if no step gained, and the loss after each step."""
 
     def evaluate(x: Array) -> Point:
-        return (_with_residuals if has_residuals else _with_gradient)(objective, x)
+        if signs is None:
+            return _with_gradient(objective, x)
+        return _with_residuals(objective, x, signs)
 
     def shown(point: Point) -> Array:
         return jnp.exp(point.value) if objective.is_logarithm else point.value
@@ -284,7 +295,7 @@ def _descend(
     elif optimizer is not None:
         path = follow(optimizer, objective.__call__, evaluate, start)
     else:
-        path = (gauss_newton if has_residuals else lbfgs)(evaluate, start)
+        path = (lbfgs if signs is None else gauss_newton)(evaluate, start)
     for point in itertools.islice(path, steps):
         best = point if point.value < best.value else best
         losses.append(shown(point))

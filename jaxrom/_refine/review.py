@@ -82,7 +82,7 @@ def review(
     problem = problem._replace(match=match)
     draws = choosing_draws(problem, policy.FEWEST_TESTS, policy.INTERIOR // 2, _COMPARING)
     stride = problem.validation_stride(len(draws))
-    full = FullModel(problem, [stride], bar)
+    full = FullModel(problem, [training_stride(problem), stride], bar)  # as `fit` compiled it
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
     references = [reference for _, reference in checks.runs]
     parts = count_parts(problem, references)

@@ -158,10 +158,12 @@ def _find_baseline(
         return score.error <= tolerance
 
     methods = [problem.method, *explicit_methods(system, problem.like)]
-    if can_split(contract.field(system, problem.like)):
+    is_split = isinstance(problem.method, Splitting)
+    if not is_split and can_split(contract.field(system, problem.like)):
         methods.append(Splitting())
     # On a Hamiltonian system, Heun costs twice what an explicit symplectic method does.
-    if len(methods) == 1 and equation_of(system, problem.like, periodic=True).period is None:
+    is_alone = len(methods) == 1 and not is_split
+    if is_alone and equation_of(system, problem.like, periodic=True).period is None:
         methods.append(Heun())
     given = _seconds(full.runner, checks, 1)
     best = Stepping(problem.method, 1, given if np.isfinite(given) else full.seconds())

@@ -189,6 +189,12 @@ def reported(
             "A rare path, far louder than most, missed the tolerance. Runs as loud as that are not "
             "trusted. To cover them, fit to a lower tolerance."
         )
+    if origin.is_observed:
+        advice.append(
+            "The tolerance holds only for what was observed. A stress or an acceleration that is "
+            "computed from `rom.lift` may be far off. Pass it as observe=rom.output(f) instead, "
+            "and the solve judges it."
+        )
     advice += [unresolved_in_words(*each) for each in verdict.unresolved.items()]
     like = jnp.zeros(model.basis.state_size, model.basis.matrix.dtype)
     if internals.is_learned(model):  # a polynomial evaluates nothing in full

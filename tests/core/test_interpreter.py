@@ -60,7 +60,31 @@ def loops(x, i):
     return jax.vmap(halved)(x), scanned, lax.switch(i[0], [jnp.sin, jnp.cos], x)
 
 
-@pytest.mark.parametrize("function", [arithmetic, layout, indexing, products, loops])
+def factorisations(x, i):
+    square = x[:, :4]
+    pair = jnp.stack([square, square.T + 1j * x[:, 2:]])
+    triangles = [
+        lax.linalg.triangular_solve(pair, pair, left_side=side, conjugate_a=side, transpose_a=True)
+        for side in (False, True)
+    ]
+    # The signs of singular vectors are free, so they are compared through their products.
+    u, values, v = jnp.linalg.svd(x, full_matrices=False)
+    return (
+        jnp.linalg.solve(square, x),
+        jnp.linalg.inv(pair),
+        jax.grad(lambda a: jnp.linalg.solve(a, x[:, 5]).sum())(square),
+        lax.linalg.lu(x),
+        triangles,
+        (values, u * values**2 @ v, jnp.linalg.svd(pair.at[0, 0, 0].set(jnp.nan))[1]),
+        jnp.linalg.qr(x.T),
+        jax.scipy.linalg.qr(x, pivoting=True),
+        (jnp.sort(x, 0), jnp.argsort(i), jnp.linalg.solve(0 * square, x[:, 0]) * 0),
+    )
+
+
+@pytest.mark.parametrize(
+    "function", [arithmetic, layout, indexing, products, loops, factorisations]
+)
 def test_it_agrees_with_compiled_code(function):
     traced = jax.make_jaxpr(function)(X, PLACES)
     assert is_worth_interpreting(traced.jaxpr)
@@ -71,7 +95,8 @@ def test_it_agrees_with_compiled_code(function):
 
 
 def test_what_it_lacks_is_compiled():
-    np.testing.assert_allclose(hasty(jnp.sort)(X), np.sort(X))
+    assert not is_worth_interpreting(jax.make_jaxpr(jnp.cumprod)(X).jaxpr)
+    np.testing.assert_allclose(hasty(jnp.cumprod)(X), np.cumprod(X))
 
 
 def test_single_operations_keep_their_types_and_derivatives_and_are_not_compiled():
