@@ -209,7 +209,7 @@ def _triangular_solve(a: np.ndarray, b: np.ndarray, **params: Any) -> np.ndarray
 
 
 def _svd(a: np.ndarray, *, full_matrices: bool, compute_uv: bool, **_: Any) -> list[np.ndarray]:
-    is_finite = np.isfinite(a).all(axis=(-2, -1), keepdims=True)
+    is_finite = np.asarray(np.isfinite(a).all(axis=(-2, -1), keepdims=True))
     u, values, v = np.linalg.svd(np.where(is_finite, a, 0), full_matrices)
     values = np.where(is_finite[..., 0], values, np.nan)
     return [values, *(np.where(is_finite, x, np.nan) for x in (u, v) if compute_uv)]

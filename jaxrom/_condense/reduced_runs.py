@@ -21,6 +21,10 @@ from jaxrom._validation.runner import Grid, Runner
 
 Runs = Float[np.ndarray, "runs saves dim"]
 
+# A CPU takes so many runs together in a few times the time of one. More would waste the gain on the
+# few runs that refuse a step.
+_WIDTH = 8
+
 
 class _Record(NamedTuple):
     """The runs of one model, by the kind of method, the step and the number of the draw.
@@ -47,6 +51,7 @@ class ReducedRuns:
         self.stride = strides[0]
         self.method = method
         self._strides = strides
+        self._width = min(_WIDTH, len(draws))
         self._records: dict[int, _Record] = {}
         self._lifted: tuple[ReducedModel, Lift] | None = None
 
@@ -126,7 +131,7 @@ class ReducedRuns:
         runner = Runner(model, method, like, strides, is_reduced=True, lifts=False)
         if self.is_stiff(model):
             runner.persist()
-        return runner
+        return runner.widened(max(runner.batch, self._width))
 
     def _detuned(self, method: Method, share: float) -> Detuned:
         return Detuned(method, jnp.asarray(share, self.draws[0].y0.dtype))

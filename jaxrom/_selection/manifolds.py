@@ -193,7 +193,7 @@ class ModalSource:
         if not self.is_hopeful and self.problem.match == "paths":
             return
         effect = self._share_of_inertia(self.sizes[0]) * self._phase / self.tolerance
-        # The sizes are those that paths need. If the first has the statistics, so may one below it.
+        # The sizes are those that paths need. Statistics may need fewer modes.
         fewer = [x for x in policy.MANIFOLD_SIZES if x < self.sizes[0]][-1:]
         sizes = [*fewer, *self.sizes] if self.problem.match == "statistics" else self.sizes
         yield [_Modal(self, "static" if effect < policy.UNFELT else "inertial", sizes)]
@@ -259,7 +259,9 @@ class _Modal:
         self._models: dict[int, ReducedModel] = {}
 
     def floor(self, dim: int) -> float:
-        return self.source.ranking.missed(dim // 2)
+        missed = self.source.ranking.missed(dim // 2)
+        # Modes are nearly uncorrelated, so they add up as squares in a standard deviation.
+        return missed**2 / 2 if self.source.problem.match == "statistics" else missed
 
     def slack(self, failures: int) -> float:
         return 0.0  # nothing is sampled
@@ -308,8 +310,8 @@ def modal_source(
 
 def _shortened(problem: Problem, stride: int) -> Problem:
     """The first stretch of a long job, which is enough to rank modes by their statistics."""
-    # However far apart the saves are, it keeps enough of them to rank by.
-    steps = stride * max(policy.RANKING_STEPS // stride, policy.MOST_SAVES)
+    # However far apart the saves are, its runs together keep enough of them to rank by.
+    steps = stride * max(policy.RANKING_STEPS // stride, policy.MOST_SAVES // policy.MODAL_RUNS)
     if steps >= problem.noise.steps:
         return problem
     return problem._replace(noise=problem.noise.window(0, steps))

@@ -108,7 +108,7 @@ class Runner:
         return other
 
     def widened(self, batch: int) -> "Runner":
-        """For hundreds of reduced runs, which a CPU too takes in batches. None is lifted."""
+        """For many reduced runs, which a CPU too takes in batches. None is lifted."""
         other = copy.copy(self)
         other.lifts = False
         job = self.job

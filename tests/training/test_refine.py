@@ -8,7 +8,7 @@ import pytest
 import jaxrom
 from jaxrom import Wiener
 from jaxrom._refine.objective import Misfit
-from jaxrom.problems import NLS
+from jaxrom.problems import FPUT, NLS
 from tests.helpers import symplectic_defect
 
 HEUN = jaxrom.Heun()
@@ -42,6 +42,22 @@ def test_the_default_gains_and_stays_symplectic(setting):
     )
     assert (np.diff(result.losses) < 0).all() and result.losses[-1] < 0.9 * result.losses[0]
     assert symplectic_defect(result.model.basis.matrix) < 1e-10
+
+
+def test_sketched_residuals_reach_the_loss_that_all_of_them_do():
+    """Every save gives 96,064 residuals, and every third few enough to be kept."""
+    chain, verlet, noise = FPUT(n=32), jaxrom.StormerVerlet(), Wiener(0, 0.1, 1500)
+    y0 = chain.mode(1)
+    ys = jaxrom.solve(chain, y0, noise, verlet).ys
+    rom = jaxrom.reduce(chain, jaxrom.cotangent_lift(ys[:20], dim=4))
+    sketched, whole = (
+        jaxrom.refine(rom, y0, noise, targets=ys[::x], method=verlet, save_every=x) for x in (1, 3)
+    )
+    model = sketched.model
+    found = model.lift(jaxrom.solve(model, model.project(y0), noise, verlet))
+    np.testing.assert_allclose(sketched.losses[-1], jaxrom.relative_error(found, ys), rtol=1e-6)
+    np.testing.assert_allclose(sketched.losses[-1], whole.losses[-1], rtol=0.03)
+    assert sketched.losses[-1] < 0.8 * sketched.losses[0]
 
 
 @pytest.mark.slow

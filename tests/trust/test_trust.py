@@ -147,7 +147,8 @@ def acceleration(y):
 
 
 def test_an_output_that_was_not_fitted_is_judged(tmp_path):
-    rom = fitted()[0]
+    rom, report = fitted()
+    assert any("holds only for what was observed" in line for line in report.advice)
     z0, full = rom.project(REST), jaxrom.solve(rom.system, REST, NOISE, VERLET, 8).ys
     jaxrom.save(tmp_path / "rom", rom)
     loaded = jaxrom.load(tmp_path / "rom", Chain)
