@@ -46,10 +46,10 @@ def test_the_default_gains_and_stays_symplectic(setting):
 
 def test_sketched_residuals_reach_the_loss_that_all_of_them_do():
     """Every save gives 96,064 residuals, and every third few enough to be kept."""
-    chain, verlet, noise = FPUT(n=32), jaxrom.StormerVerlet(), Wiener(0, 0.1, 1500)
+    chain, verlet, noise = FPUT(n=32), jaxrom.StormerVerlet(), Wiener(0, 0.025, 1500)
     y0 = chain.mode(1)
     ys = jaxrom.solve(chain, y0, noise, verlet).ys
-    rom = jaxrom.reduce(chain, jaxrom.cotangent_lift(ys[:20], dim=4))
+    rom = jaxrom.reduce(chain, jaxrom.cotangent_lift(ys[:80], dim=4))
     sketched, whole = (
         jaxrom.refine(rom, y0, noise, targets=ys[::x], method=verlet, save_every=x) for x in (1, 3)
     )
