@@ -180,7 +180,7 @@ def _sort(*operands: np.ndarray, dimension: int, num_keys: int, **_: Any) -> lis
 # --- Factorisations, by the LAPACK routines that JAX calls on a CPU. None raises on a NaN.
 
 
-def _lu(a: np.ndarray) -> tuple[np.ndarray, ...]:
+def _lu(a: np.ndarray, **_: Any) -> tuple[np.ndarray, ...]:
     from scipy.linalg import get_lapack_funcs  # slow to import
 
     def one(a: np.ndarray) -> tuple[np.ndarray, ...]:

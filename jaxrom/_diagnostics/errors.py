@@ -205,6 +205,8 @@ def step_error(
         SolveError: if one of the solves fails. Wrong arguments raise as in `solve`.
     """
     job = make_job(model, y0, noise, {}, method, save_every, observe)
+    if method is None:
+        noise, _ = contract.on_own_grid(model, noise, 1)
     own = noise.coarsen(job.step) if job.step > 1 else noise
 
     def run(factor: int) -> list[Array]:

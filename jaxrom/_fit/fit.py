@@ -26,8 +26,10 @@ from jaxrom._selection.report import FitReport, reported, warn_unless_met
 from jaxrom._selection.rounds import Rounds, larger_in
 from jaxrom._selection.runs import training_stride
 from jaxrom._selection.search import Candidate, Search
+from jaxrom._simulation.block import PIECES
 from jaxrom._simulation.cases import as_cases
 from jaxrom._simulation.starts import Start
+from jaxrom._systems import contract
 from jaxrom._systems.mechanical import MechanicalSystem
 from jaxrom._systems.sde import SDE
 from jaxrom._validation import policy
@@ -189,6 +191,8 @@ def fitted(
     stride = problem.validation_stride(len(draws))
     full = FullModel(problem, [training_stride(problem), stride], bar)
     checks = ValidationSet.of(problem, draws, stride, full, PathError(1))
+    if _needs_finer_noise(problem, full, checks, tolerance):
+        return _on_finer_noise(problem, tolerance, max_dim, started, bar)
     truth = functools.partial(full.run, stride=stride)
     secants = [Secant.of(problem, name, stride, truth) for name in scalars]
 
@@ -259,6 +263,36 @@ def fitted(
         can_grow=model.dim >= max_dim - 1,
     )
     return model, dataclasses.replace(report, advice=(*hints, *report.advice))
+
+
+def _needs_finer_noise(
+    problem: Problem, full: FullModel, checks: ValidationSet, tolerance: float
+) -> bool:
+    """Whether the full model has cut its steps, and so read detail that a model needs too."""
+    if not (full.needs_fallback and full.runner.job.resolves and problem.noise.source.is_endless):
+        return False
+    uncut = checks.runner(problem.system, problem.method, is_reduced=False)
+    judge = PathError(contract.parts(problem.system), problem.observe)
+    limit = policy.STEP_MARGIN * tolerance
+    references = ValidationSet(checks.runs, checks.stride, checks.steps, judge)
+    return references.score(uncut, 1, limit, persist=True).error > limit
+
+
+def _on_finer_noise(
+    problem: Problem, tolerance: float, max_dim: int, started: float, bar: Any
+) -> tuple[ReducedModel, FitReport]:
+    """A model that is fitted on the noise of the shorter steps, and that refines a noise itself."""
+    every = problem.save_every and PIECES * problem.save_every
+    finer = problem._replace(noise=problem.noise.refine(PIECES), save_every=every, default=None)
+    model, report = fitted(finer, tolerance, max_dim, started, bar)
+    pace = internals.pace(model)
+    assert pace is not None
+    note = (
+        f"The noise's step is too long for the motion, so both models cut it into {PIECES}. The "
+        "steps above are multiples of that shorter one."
+    )
+    model = internals.with_pace(model, pace._replace(refinement=PIECES))
+    return model, dataclasses.replace(report, advice=(note, *report.advice))
 
 
 def holding(

@@ -20,7 +20,7 @@ from jaxrom._core.checks import count, require_concrete
 from jaxrom._core.progress import progress_bar
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
-from jaxrom._noise.wiener import Wiener, select_paths
+from jaxrom._noise.wiener import Wiener, require_noise, select_paths
 from jaxrom._reduction import internals
 from jaxrom._reduction.inferred import InferredModel
 from jaxrom._reduction.model import ReducedModel
@@ -221,6 +221,9 @@ def validate(
         method = origin.method.method if method is None else method
         observe = origin.observe if observe is None else observe
     tolerance = require_tolerance(_DEFAULT_TOLERANCE if tolerance is None else tolerance)
+    require_noise(noise)
+    noise, factor = contract.on_own_grid(rom, noise, 1)
+    save_every = None if save_every is None else factor * count(save_every, "save_every")
     problem = Problem.for_model(rom, y0, noise, cases, method, observe)
     problem = problem._replace(match=origin.match if origin else "paths")
     if save_every is None and targets is not None:

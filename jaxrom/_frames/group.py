@@ -161,27 +161,30 @@ class Group(NamedTuple):
 
     def spectrum(self, states: Float[Array, "*batch state"]) -> Complex[Array, "..."]:
         """The Fourier coefficients of each field, ``(*batch, fields, *grid)``: a linear map."""
-        shape = *states.shape[:-1], -1, *self.grid
         if self.unit is None:
-            return jnp.fft.rfftn(states.reshape(shape), axes=self._last_axes)
+            return jnp.fft.rfftn(self._as_fields(states), axes=self._last_axes)
         # One complex transform carries both q and p.
         q, p = halves(states)
         psi = lax.complex(q / self.unit, p * self.unit)
-        return jnp.fft.fftn(psi.reshape(shape), axes=self._last_axes) if self.grid else psi
+        return jnp.fft.fftn(self._as_fields(psi), axes=self._last_axes) if self.grid else psi
 
     def placed(
         self, spectrum: Complex[Array, "..."], s: Float[Array, "*batch axes"]
     ) -> Float[Array, "*batch state"]:
         """g(s) of the states that have some `spectrum`."""
-        shape = *spectrum.shape[: -1 - len(self.grid)], -1
+        axes = self._last_axes
+        batch = spectrum.ndim - len(axes) - 1
         if self.unit is None:
             spectrum = shift_spectrum(spectrum, s[..., None, :], self.grid)
-            return jnp.fft.irfftn(spectrum, self.grid, self._last_axes).reshape(shape)
-        psi = spectrum.reshape(shape) * phasors(2 * math.pi * (s[..., -1:] % 1))
+            return lax.collapse(jnp.fft.irfftn(spectrum, self.grid, axes), batch)
+        psi = lax.collapse(spectrum, batch) * phasors(2 * math.pi * (s[..., -1:] % 1))
         if self.grid:
-            moved = shift_spectrum(psi.reshape(*shape[:-1], *self.grid), s, self.grid)
-            psi = jnp.fft.ifftn(moved, axes=self._last_axes).reshape(shape)
+            moved = shift_spectrum(psi.reshape(*psi.shape[:-1], *self.grid), s, self.grid)
+            psi = lax.collapse(jnp.fft.ifftn(moved, axes=axes), batch)
         return jnp.concatenate([psi.real * self.unit, psi.imag / self.unit], axis=-1)
+
+    def _as_fields(self, x: Array) -> Array:
+        return x.reshape(*x.shape[:-1], x.shape[-1] // math.prod(self.grid), *self.grid)
 
     @property
     def _last_axes(self) -> tuple[int, ...]:

@@ -119,6 +119,8 @@ def probability(
         raise ValueError(f"rtol={rtol:g} is not positive. Use a share of the value, such as 0.2.")
     budget = count(full_runs, "full_runs", minimum=0)
     values = _fields(model, [gradients] if isinstance(gradients, str) else gradients)
+    if method is None:  # the full model then reads the same increments
+        noise, _ = contract.on_own_grid(model, noise, 1)
     noise = select_paths(noise, 0)
     is_reduced = isinstance(model, ReducedModel | InferredModel)
     peaks, full = _runners(model, y0, noise, score, threshold, method, budget)

@@ -289,6 +289,9 @@ class ReducedModel(SDE):
             cache = Cache.of(self._recipe, cache)
         return eqx.tree_at(lambda model: model._cache, self, cache.verified())
 
+    def _refinement(self, noise: Any) -> int:
+        return 1 if self._pace is None else self._pace.refinement_of(noise)
+
     def _default(self, noise: Any, save_every: int) -> Any:
         if self._pace is None:
             return None

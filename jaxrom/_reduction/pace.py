@@ -31,6 +31,7 @@ class Pace(NamedTuple):
     steps that were validated of a method that can resonate. It takes no other above the least.
     For each, ``lags`` holds what to add to the slip of the model's frame, or None. That undoes the
     step's own error in the speed of a wave. Each step is taken in so many ``pieces``.
+    The noise that `fit` was given had a step of ``refinement`` times ``dt``.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Pace(NamedTuple):
     checked: tuple[int, ...] = ()
     lags: tuple[Any, ...] = ()
     pieces: int = 1
+    refinement: int = 1
 
     @classmethod
     def of(cls, method: Method, step: int, dt: float) -> "Pace":
@@ -76,6 +78,13 @@ class Pace(NamedTuple):
         )
         checks = [Check(jnp.asarray(step * dt <= longest), message)] if is_traced(dt) else []
         return self.method, step, checks
+
+    def refinement_of(self, noise: Wiener) -> int:
+        """The factor by which to refine a noise like that of the fit. It is 1 for any other."""
+        if self.refinement == 1 or not noise.source.is_endless:
+            return 1
+        is_alike = math.isclose(self._scale(noise.dt), self.refinement, rel_tol=_SAME)
+        return self.refinement if is_alike else 1
 
     def lag(self, noise: Wiener, step: int) -> Any:
         """That for so many steps of a noise. A traced ``dt`` is taken to be the training's."""

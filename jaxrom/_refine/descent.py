@@ -52,7 +52,8 @@ def gauss_newton(evaluate: Evaluate, point: Point) -> Iterator[Point]:
         # A coordinate that makes a run fail is left where it is.
         rows = np.array([x.slope if np.isfinite(x.value) else point.slope for x in ends], float)
         rows -= np.asarray(point.slope)
-        return rows / _DIFFERENCE
+        rows /= _DIFFERENCE
+        return rows
 
     gain = np.inf
     while gain > _JACOBIAN_GAIN:

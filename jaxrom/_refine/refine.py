@@ -22,7 +22,7 @@ from jaxrom._core.progress import progress_bar
 from jaxrom._fit.validate import require_model
 from jaxrom._integrators.composed import for_reduced
 from jaxrom._integrators.method import Method
-from jaxrom._noise.wiener import Wiener
+from jaxrom._noise.wiener import Wiener, require_noise
 from jaxrom._reduction import internals
 from jaxrom._reduction.inferred import CoefficientChart, InferredModel
 from jaxrom._reduction.model import ReducedModel
@@ -37,6 +37,7 @@ from jaxrom._selection.runs import count_parts
 from jaxrom._simulation.failure import SolveError
 from jaxrom._simulation.schedule import count_saves
 from jaxrom._simulation.starts import Start
+from jaxrom._systems import contract
 from jaxrom._validation.criterion import PathError, norm, require_match
 from jaxrom._validation.problem import Problem
 from jaxrom._validation.targets import Targets
@@ -145,6 +146,9 @@ def refine(
     save_every = count(save_every, "save_every")
     if require_match(match) != "paths" and loss is not None:
         raise ValueError(f"match={match!r} is a loss of its own. Leave out that, or `loss`.")
+    require_noise(noise)
+    if method is None:
+        noise, save_every = contract.on_own_grid(rom, noise, save_every)
     origin = internals.origin(rom)
     is_fitted = isinstance(rom, ReducedModel) and (origin or internals.pace(rom)) is not None
     is_own_goal = targets is None and loss is None

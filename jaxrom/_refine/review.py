@@ -140,7 +140,9 @@ def review(
     is_as_given = refined is rom and np.isfinite(report.error) and report.met
     if internals.trust(rom) is None or (is_as_given and (not origin or origin.match == match)):
         return refined, report  # which trusts what it did
-    return (model if pace else internals.with_pace(model, None)), report
+    own_pace = internals.pace(model)
+    pace = pace and own_pace and own_pace._replace(refinement=pace.refinement)
+    return internals.with_pace(model, pace), report
 
 
 def _trusts(rom: ReducedModel, method: Method) -> bool:

@@ -345,7 +345,9 @@ def make_job(
     require_system(model)
     require_noise(noise)
     save_every = count(save_every, "save_every")
-    if method is not None:
+    if method is None:
+        noise, save_every = contract.on_own_grid(model, noise, save_every)
+    else:
         require_method(method)
     if observe is not None and not callable(observe):
         raise TypeError(f"observe={observe!r} is not a function. Pass one of the state.")

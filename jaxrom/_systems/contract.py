@@ -8,6 +8,7 @@ this module. Throughout, ``like`` is any array with the length and the precision
 from collections.abc import Collection
 from typing import Any, Literal, TypeVar
 
+import jax
 from jaxtyping import Array, Float
 
 from jaxrom._core.arrays import Parts
@@ -116,6 +117,15 @@ def default_stepping(system: SDE, noise: Any, save_every: int) -> Any:
     That is the model to run, the method, how many of the noise's steps make one, and checks.
     """
     return system._default(noise, save_every)
+
+
+def on_own_grid(system: SDE, noise: Any, save_every: int) -> tuple[Any, int]:
+    """The noise as finely as the model's own steps need it, and the steps between its saves."""
+    factor = type(system)._refinement(system, noise)
+    if factor == 1:
+        return noise, save_every
+    with jax.ensure_compile_time_eval():  # the model reads the new step, under jit too
+        return noise.refine(factor), factor * save_every
 
 
 def guard(system: SDE, noise: Any, step: int, cases: Collection[str]) -> Any:

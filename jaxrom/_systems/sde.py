@@ -231,6 +231,10 @@ class SDE(eqx.Module):
         """Whether its inputs, such as measured records, span these times."""
         return []
 
+    def _refinement(self, noise: Any) -> int:
+        """The factor by which its own steps refine a noise."""
+        return 1
+
     def _default(self, noise: Any, save_every: int) -> Any:
         """The model for its own steps, their method and multiple of the noise's, and checks."""
         return None

@@ -65,6 +65,12 @@ def test_a_wave_is_found_where_the_group_put_it():
     np.testing.assert_allclose(found, places, atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [None, 3.0])
+def test_a_group_moves_no_states_to_none(unit):
+    group = Group((4, 6), unit)
+    assert group.act(jnp.zeros((0, 48)), jnp.zeros((0, group.axes))).shape == (0, 48)
+
+
 @pytest.mark.slow
 def test_long_steps_in_a_turning_frame():
     """A plane wave ψ = a exp(i(a²t + βW)) is steady in the frame, and has a ripple on it."""

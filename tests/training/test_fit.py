@@ -155,3 +155,32 @@ def test_a_poisson_system_that_is_not_periodic():
     full = jaxrom.solve(Transport(1.05), y0, noise, jaxrom.Heun(), 10).ys
     found = rom.lift(jaxrom.solve(rom.replace(speed=1.05), rom.project(y0), noise, save_every=10))
     assert jaxrom.relative_error(found, full) < 1e-2
+
+
+class Ringing(jaxrom.MechanicalSystem):
+    """Independent oscillators, of which the noise drives two."""
+
+    stiffness: jax.Array
+    mass, damping = 1.0, 0.1
+
+    def potential(self, q):
+        return self.stiffness * jnp.sum((jnp.arange(1.0, 7.0) * q) ** 2) / 2
+
+    def noise_forces(self, q, p):
+        return jnp.array([1.0, 0.5, 0, 0, 0, 0])
+
+
+def test_a_model_follows_a_full_one_that_subdivides_its_steps(tmp_path):
+    y0, noise, fresh = np.zeros(12), Wiener(0, 1.0, 40), Wiener(1, 1.0, 40)
+    rom, report = jaxrom.fit(Ringing(1.0), y0, noise, {"stiffness": [0.9, 1.1]}, 5e-2)
+    assert report.met and "cut it into 16" in report.advice[0]
+    jaxrom.save(tmp_path / "rom", rom)
+    rom, z0 = jaxrom.load(tmp_path / "rom", Ringing), rom.project(y0)
+
+    full = jaxrom.solve(Ringing(1.0), y0, fresh, save_every=2)
+    uncut = jaxrom.solve(Ringing(1.0), y0, fresh, jaxrom.Midpoint(), 2)
+    sol = jax.jit(lambda z: jaxrom.solve(rom, z, fresh, save_every=2))(z0)
+    np.testing.assert_allclose(sol.ts, full.ts)
+    assert sol.trusted and jaxrom.relative_error(rom.lift(sol), full.ys) < 5e-2
+    assert jaxrom.relative_error(uncut.ys, full.ys) > 0.3
+    assert jaxrom.validate(rom, y0, fresh, {"stiffness": [0.95]}, save_every=2).met
