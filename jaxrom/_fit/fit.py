@@ -213,9 +213,16 @@ def fitted(
     search = Search(rounds.families(steering), stepper, is_costly, bar, derivatives)
     goal = criterion.margin * tolerance
     seed = 1
+    unlearned = []
     while True:
         bar.set_description_str("fit: choosing")
         chosen, stepping = search.best(checks, goal)
+        if unlearned and chosen.score.error > tolerance:  # no size holds the runs that were missed
+            rounds.learn(unlearned)
+            search.restart(rounds.families(steering))
+            goal = criterion.margin * tolerance
+            chosen, stepping = search.best(checks, goal)
+        unlearned = []
         bar.set_description_str("fit: testing")
         larger = None
         if chosen.score.error <= tolerance:  # or else there is no worse case to look for
@@ -239,6 +246,7 @@ def fitted(
         if match != "paths" or lacks_gradients:
             search.reject(chosen, verdict.score._replace(error=verdict.error))
         goal = policy.TIGHTENING * goal
+        unlearned = verdict.hardest if verdict.can_resonate else []
 
     if verdict.error <= tolerance:
         runner = checks.runner(stepping.stepped(chosen.model), stepping.method)
